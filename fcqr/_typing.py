@@ -1,0 +1,18 @@
+"""Type aliases shared by every layer."""
+
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+Kind = Literal["quantile", "mean", "linear"]
+Method = Literal["refined", "paper"]
+Kernel = Literal["gaussian", "epanechnikov", "triangular", "biweight"]
+CovType = Literal["robust", "clustered", "driscoll-kraay", "paper"]
+Bias = Literal["quadratic", "jackknife", "undersmooth", "none"]
+Missing = Literal["drop", "raise"]
+Progress = Literal["auto"] | bool

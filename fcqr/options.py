@@ -1,0 +1,143 @@
+"""The options of a fit, and their checks."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Literal, get_args
+
+from fcqr._typing import Bias, CovType, Kernel, Kind, Method, Progress
+from fcqr.exceptions import OptionError
+from fcqr.smoothing.records import Estimator
+
+_OTHER_NAMES = {
+    "tau": "q",
+    "quantile": "q",
+    "h": "bandwidth",
+    "bw": "bandwidth",
+    "h1": "pooled_bandwidth",
+    "omega": "threshold",
+    "vcov": "cov_type",
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked arguments of ``fit``. Every value is a plain JSON scalar."""
+
+    kind: Kind = "quantile"
+    q: float | None = None
+    trim: float = 0.1
+    method: Method = "refined"
+    n_groups: int | None = None
+    max_groups: int = 5
+    threshold: Literal["auto"] | float = "auto"
+    bandwidth: Literal["cv"] | float = "cv"
+    pooled_bandwidth: Literal["cv"] | float = "cv"
+    kernel: Kernel = "gaussian"
+    cov_type: CovType = "robust"
+    bias: Bias = "quadratic"
+    solver: str = "auto"
+    n_jobs: int | None = None
+    progress: Progress = "auto"
+
+    def __post_init__(self) -> None:
+        for name, choices in (
+            ("kind", Kind),
+            ("method", Method),
+            ("kernel", Kernel),
+            ("cov_type", CovType),
+            ("bias", Bias),
+        ):
+            check_choice(name, getattr(self, name), get_args(choices))
+        plain: dict[str, Any] = {
+            "trim": check_fraction("trim", self.trim, below=0.5, example=0.1),
+            "max_groups": check_count("max_groups", self.max_groups),
+            "threshold": _check_size("threshold", self.threshold, "auto", zero=True),
+            "bandwidth": _check_size("bandwidth", self.bandwidth, "cv"),
+            "pooled_bandwidth": _check_size("pooled_bandwidth", self.pooled_bandwidth, "cv"),
+            "solver": _check_solver(self.solver),
+            "n_jobs": _check_jobs(self.n_jobs),
+        }
+        if self.kind == "quantile":
+            plain["q"] = check_fraction("q", self.q)
+        if self.n_groups is not None:
+            plain["n_groups"] = check_count("n_groups", self.n_groups)
+        if not isinstance(self.progress, bool):
+            check_choice("progress", self.progress, ("auto", True, False))
+        for name, value in plain.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def estimator(self) -> Estimator:
+        return Estimator(self.kind, self.q, self.trim, self.kernel, self.solver)
+
+
+def reject_unknown(unknown: Mapping[str, object], known: Iterable[str], where: str) -> None:
+    """Refuse keyword arguments that ``where`` does not take, naming the nearest."""
+    known = list(known)
+    for name in unknown:
+        near = [_OTHER_NAMES[name]] if _OTHER_NAMES.get(name) in known else []
+        near = near or difflib.get_close_matches(name, known, 1)
+        hint = f"Use {near[0]}= instead. " if near else ""
+        raise OptionError(f"{where} has no option {name!r}. {hint}It takes: {', '.join(known)}.")
+
+
+def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
+    """Require ``value`` to be one of the named ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise OptionError(f"{name}={value!r} is not valid. Use one of {listed}.")
+
+
+def check_fraction(name: str, value: Any, below: float = 1, example: float = 0.5) -> float:
+    """Require a number strictly between zero and ``below``."""
+    if not (_is_number(value) and 0 < value < below):
+        raise OptionError(
+            f"{name}={value!r} is not valid. Give one number strictly between 0 and "
+            f"{below:g}, such as {name}={example:g}."
+        )
+    return float(value)
+
+
+def check_count(name: str, value: Any) -> int:
+    """Require a whole number of at least one."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
+        raise OptionError(f"{name}={value!r} is not valid. Give a whole number of 1 or more.")
+    return int(value)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _check_size(name: str, value: Any, automatic: str, zero: bool = False) -> float | str:
+    if isinstance(value, str) and value == automatic:
+        return value
+    if _is_number(value) and (value > 0 or (zero and value == 0)):
+        return float(value)
+    wanted = "of 0 or more" if zero else "above 0, in the index's units"
+    raise OptionError(f"{name}={value!r} is not valid. Use {automatic!r} or a number {wanted}.")
+
+
+def _check_jobs(value: Any) -> int | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Integral) or value == 0:
+        raise OptionError(
+            f"n_jobs={value!r} is not valid. Give a number of threads, or None for all cores."
+        )
+    return int(value)
+
+
+def _check_solver(value: object) -> str:
+    if isinstance(value, str) and value in ("auto", "cvxpy"):
+        return value
+    import cvxpy
+
+    name = value.upper() if isinstance(value, str) else value
+    check_choice("solver", name, ("auto", "cvxpy", *cvxpy.installed_solvers()))
+    return str(name)

@@ -1,0 +1,108 @@
+"""The records that local fits take and return."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fcqr._typing import Bools, Floats, Ints, Kernel, Kind
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """The loss, and what the curves run over.
+
+    ``"quantile"`` and ``"mean"`` curves run over the index, under the check loss at
+    ``q`` and under squared loss. ``"linear"`` curves run over the quantile level,
+    from ``trim`` to ``1 - trim``, and use no kernel.
+    """
+
+    kind: Kind = "quantile"
+    q: float | None = 0.5
+    trim: float = 0.1
+    kernel: Kernel = "gaussian"
+    solver: str = "auto"
+
+    @property
+    def degree(self) -> int:
+        """Degree of the local polynomial."""
+        return 0 if self.kind == "linear" else 1
+
+
+@dataclass(frozen=True, eq=False)
+class BandwidthChoice:
+    """A bandwidth and the cross-validation curve behind it.
+
+    ``value`` is NaN for the linear model. ``candidates`` and ``loss`` are empty
+    when nothing was searched.
+    """
+
+    value: float
+    candidates: Floats = field(default_factory=lambda: np.empty(0))
+    loss: Floats = field(default_factory=lambda: np.empty(0))
+
+
+@dataclass(frozen=True, eq=False)
+class EntityCurves:
+    """The preliminary fits (3.1).
+
+    Attributes
+    ----------
+    at, mass
+        Evaluation points ``(G,)``, and the share of the sample that each stands for.
+    coef
+        ``(N, G, d)``; NaN for an entity that is not ``usable``.
+    usable
+        ``(N,)``: whether the entity supports a fit of its own.
+    widened
+        The share of windows that had to widen.
+    """
+
+    at: Floats
+    mass: Floats
+    coef: Floats
+    usable: Bools
+    bandwidth: BandwidthChoice
+    widened: float
+
+
+@dataclass(frozen=True, eq=False)
+class LocalFits:
+    """Solutions of the pooled problem (3.4) at ``G`` points, in the caller's units.
+
+    Attributes
+    ----------
+    bandwidth, widened
+        ``(G,)``: the bandwidth used at each point, and whether it had to widen.
+    coef
+        ``(G, degree + 1, d)``: ``coef[g, k]`` multiplies ``x (z - at[g])**k``, so
+        ``coef[:, 0]`` is the curve.
+    effects
+        ``(G, N, degree + 1)``: ``effects[g, i, k]`` multiplies ``(z - at[g])**k``.
+        NaN for an entity with no weight in the window.
+    """
+
+    at: Floats
+    bandwidth: Floats
+    widened: Bools
+    coef: Floats
+    effects: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class LocalProblem:
+    """One weighted problem, with every row of its panel, and its residuals.
+
+    With ``u = (z - at) / bandwidth``, ``own`` is ``[1, u, ...]``, which each entity
+    has to itself, and ``shared`` is ``[x, u x, ...]`` with ``x`` less its entity's
+    mean. The first ``d`` shared coefficients are the curve, in the caller's units.
+    ``weights`` is ``K(u) / K(0)``. ``q`` is ``None`` under squared loss.
+    """
+
+    shared: Floats
+    own: Floats
+    starts: Ints
+    weights: Floats
+    resid: Floats
+    q: float | None

@@ -1,0 +1,46 @@
+"""What a fit consists of: plain records that the results label, print and save."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from fcqr._typing import Floats
+from fcqr.grouping import Grouping
+from fcqr.options import Options
+from fcqr.panel import PanelData
+from fcqr.smoothing import BandwidthChoice, EntityCurves
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Everything that ``fit`` decides. Curves and intervals follow from it.
+
+    Attributes
+    ----------
+    preliminary
+        ``None`` when the groups were given, since nothing then needs it.
+    group_names
+        The label of each code in ``grouping.labels``.
+    bandwidths
+        The pooled bandwidth of each group.
+    grid
+        The default evaluation points: index values, or quantile levels.
+    notes
+        The text of each warning that the fit gave, for the summary.
+    problems, handovers
+        How many problems the fit solved, and how many of those the compiled
+        solvers handed to cvxpy.
+    """
+
+    data: PanelData
+    options: Options
+    preliminary: EntityCurves | None
+    grouping: Grouping
+    group_names: pd.Index
+    bandwidths: tuple[BandwidthChoice, ...]
+    grid: Floats
+    notes: tuple[str, ...]
+    problems: int
+    handovers: int
