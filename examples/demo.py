@@ -1,0 +1,22 @@
+"""Fit the Texas housing panel, print the summary and save the plot."""
+
+from pathlib import Path
+
+from fcqr import PanelFCQuantReg
+from fcqr.datasets import load_texas_housing
+
+model = PanelFCQuantReg.from_formula(
+    "price_growth ~ sales_growth + listings_growth",
+    load_texas_housing(),
+    entity="city",
+    index="state_inventory",
+    time="month",
+)
+# Growth over twelve months overlaps from one month to the next.
+results = model.fit(q=0.5, cov_type="driscoll-kraay")
+print(results.summary())
+
+picture = Path("build", "texas_coefficients.png")
+picture.parent.mkdir(exist_ok=True)
+results.plot_coefficients().savefig(picture, dpi=150)
+print(f"\nThe coefficient curves are in {picture}")
