@@ -1,0 +1,76 @@
+"""The multiplier bootstrap of the scores: uniform bands and the test of constancy.
+
+Scores times independent standard normal multipliers, summed over units, are jointly
+normal with the scores' cross products as their covariance. The draws come from that
+distribution directly, so their cost does not grow with the panel.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from fcqr._typing import Floats
+
+_DRAWS = 9999
+_MOST_UNITS = 2**15
+
+
+def fold(scores: Floats) -> Floats:
+    """Add up ``(d, units)`` scores, with random signs, in at most 32,768 buckets.
+
+    Every variance and covariance keeps its expected value, with a relative error below 1%.
+    """
+    units = scores.shape[1]
+    if units <= _MOST_UNITS:
+        return scores
+    bucket, sign = _buckets(units)
+    return np.array([np.bincount(bucket, row * sign, _MOST_UNITS) for row in scores])
+
+
+def correlation(scores: Floats) -> Floats:
+    """The correlation between points, from one term's ``(G, units)`` scores."""
+    products = np.einsum("gu,hu->gh", scores, scores)
+    spread = np.sqrt(np.diag(products))
+    return np.asarray(products / np.outer(spread, spread))
+
+
+def band_critical(correlation: Floats, dof: Floats, alpha: float, seed: int) -> Floats:
+    """Critical values that give every point the same level and the band ``1 - alpha``."""
+    largest = np.quantile(np.abs(_draws(correlation, seed)).max(axis=0), 1 - alpha)
+    # The level lies between the pointwise one and Bonferroni's, whatever the draws say.
+    tail = np.clip(ndtr(-largest), alpha / 2 / len(dof), alpha / 2)
+    if alpha * _DRAWS < 10:
+        tail = alpha / 2 / len(dof)
+    return np.asarray(-stdtrit(dof, tail))
+
+
+def flatness(
+    coef: Floats, std_err: Floats, dof: Floats, mass: Floats, correlation: Floats, seed: int
+) -> tuple[float, float]:
+    """The mean squared studentised gap between a curve and the nearest constant; its p-value."""
+    mass = mass / mass.sum()
+    centre = mass / std_err**2 / np.sum(mass / std_err**2)
+    studentised = (coef - np.sum(centre * coef)) / std_err
+    statistic = float(np.sum(mass * studentised**2))
+    draws = _draws(correlation, seed) * std_err[:, None]
+    gaps = (draws - np.einsum("g,gb->b", centre, draws)) / std_err[:, None]
+    normal = ndtri(np.maximum(stdtr(dof, -np.abs(studentised)), 1e-300))
+    larger = np.sum(np.einsum("g,gb->b", mass, gaps**2) >= np.sum(mass * normal**2))
+    return statistic, float((1 + larger) / (1 + _DRAWS))
+
+
+def _draws(correlation: Floats, seed: int) -> Floats:
+    """``(G, draws)``, through the symmetric root, which moves little when the data do."""
+    values, axes = np.linalg.eigh(correlation)
+    root = np.einsum("gk,hk->gh", axes * np.sqrt(np.maximum(values, 0)), axes)
+    normal = np.random.default_rng(seed).standard_normal((len(root), _DRAWS))
+    return np.asarray(np.einsum("gh,hb->gb", root, normal))
+
+
+@lru_cache(maxsize=1)
+def _buckets(units: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    return rng.integers(_MOST_UNITS, size=units), rng.choice(np.array([-1, 1], np.int8), units)

@@ -1,0 +1,218 @@
+"""Intervals, bands and tests for one group, computed when first asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from fcqr._typing import Bias, CovType, Floats
+from fcqr.inference import bands
+from fcqr.inference.dependence import describe
+from fcqr.inference.quadrature import index_nodes, level_nodes
+from fcqr.inference.records import AverageEffects, Constancy, Pointwise, Unsupported
+from fcqr.inference.sandwich import Influence, combine
+from fcqr.inference.windows import Corrected, Windows, correct_bias
+from fcqr.smoothing import PooledCurve
+
+Value = TypeVar("Value")
+
+_FEWEST_DOF = 1.5
+_CACHED_CALLS = 8
+# Points are handled in batches of about this many rows, which bounds the memory.
+_BATCH_ROWS = 4_000_000
+# The share of the sample that an average may pass on to neighbouring windows.
+_MOST_MISSING = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class _Errors:
+    """Standard errors at ``G`` points, and each term's correlation between the finite ones."""
+
+    std_err: Floats
+    dof: Floats
+    reasons: tuple[str, ...]
+    correlations: tuple[Floats, ...]
+
+
+class GroupInference:
+    """Inference on the pooled curves of one group, taking the group as given.
+
+    Parameters
+    ----------
+    curve
+        The group's pooled estimator.
+    cov_type, bias
+        As in ``fit``. The linear model has no smoothing bias, and ignores ``bias``.
+    grid
+        The points used when ``at`` is not given.
+    """
+
+    def __init__(self, curve: PooledCurve, cov_type: CovType, bias: Bias, grid: Floats) -> None:
+        self.curve = curve
+        self.cov_type = cov_type
+        self.bias = bias
+        self.grid = grid
+        self._pointwise: dict[bytes, Pointwise] = {}
+        self._joint: dict[bytes, _Errors] = {}
+
+    def pointwise(self, at: Floats | None = None) -> Pointwise:
+        """The curves, their bias-corrected values and the errors of those."""
+        points = self._points(at)
+
+        def compute() -> Pointwise:
+            coef = self.curve.fit(points).coef[:, 0]
+            estimate = correct_bias(self.curve, self.bias, points)
+            errors = self._errors(estimate, joint=False)
+            return Pointwise(
+                coef, estimate.coef, errors.std_err, errors.dof, points, errors.reasons
+            )
+
+        return _cached(self._pointwise, points, compute)
+
+    def uniform_critical(
+        self, at: Floats | None = None, alpha: float = 0.05, seed: int = 0
+    ) -> Floats:
+        """``(G, d)``: half-widths, in standard errors, of a band for each curve over ``at``."""
+        points, position = np.unique(self._points(at), return_inverse=True)
+        errors = self._joint_errors(points)
+        critical = np.full(errors.dof.shape, np.nan)
+        for j, correlation in enumerate(errors.correlations):
+            known = np.isfinite(errors.std_err[:, j])
+            if known.any():
+                critical[known, j] = bands.band_critical(
+                    correlation, errors.dof[known, j], alpha, seed
+                )
+        return critical[position]
+
+    def average_effects(self) -> AverageEffects:
+        """Each curve's mean over the group's index values, or over the quantile levels."""
+        return self._average
+
+    def constancy(self, seed: int = 0) -> Constancy:
+        """Test, for each term, that its curve is flat."""
+        nodes, mass = self._nodes
+        coef = correct_bias(self.curve, self.bias, nodes).coef
+        errors = self._joint_errors(nodes)
+        outcome = np.full((2, coef.shape[1]), np.nan)
+        reason = ""
+        for j, correlation in enumerate(errors.correlations):
+            known = np.isfinite(errors.std_err[:, j])
+            if known.sum() < 2 or mass[known].sum() < 0.5:
+                reason = _commonest(errors.reasons) or "the index takes a single value"
+                continue
+            parts = (values[known, j] for values in (coef, errors.std_err, errors.dof))
+            outcome[:, j] = bands.flatness(*parts, mass[known], correlation, seed)
+        return Constancy(outcome[0], outcome[1], reason)
+
+    @cached_property
+    def _windows(self) -> Windows:
+        return Windows(self.curve, self.cov_type)
+
+    @cached_property
+    def _nodes(self) -> tuple[Floats, Floats]:
+        if self.curve.estimator.kind == "linear":
+            return level_nodes(self.curve.estimator.trim)
+        return index_nodes(self.curve.panel.z, self.curve.bandwidth)
+
+    @cached_property
+    def _average(self) -> AverageEffects:
+        panel, (nodes, mass) = self.curve.panel, self._nodes
+        estimate = correct_bias(self.curve, self.bias, nodes)
+        coef = coef_bc = np.einsum("g,gj->j", mass, estimate.coef)
+        if self.curve.estimator.kind != "linear":
+            coef = self.curve.evaluate(panel.entity, panel.z)[0].mean(axis=0)
+            coef_bc = coef if self.bias == "none" else coef_bc
+        reasons: list[str] = []
+
+        def parts() -> Iterator[Influence]:
+            for g, outcome in enumerate(self._each(estimate, lambda found: found)):
+                reasons.append(outcome if isinstance(outcome, str) else "")
+                if not isinstance(outcome, str):
+                    yield outcome.times(mass[g])
+            if mass[[bool(reason) for reason in reasons]].sum() > _MOST_MISSING:
+                raise Unsupported(_commonest(reasons))
+
+        try:
+            std_err, dof, reason = self._summarise(combine(parts()))
+        except Unsupported as error:
+            std_err = dof = np.full(panel.n_terms, np.nan)
+            reason = str(error)
+        return AverageEffects(coef, coef_bc, std_err, dof, reason)
+
+    def _points(self, at: Floats | None) -> Floats:
+        return np.array(self.grid if at is None else at, dtype=float, ndmin=1)
+
+    def _joint_errors(self, points: Floats) -> _Errors:
+        def compute() -> _Errors:
+            return self._errors(correct_bias(self.curve, self.bias, points), joint=True)
+
+        return _cached(self._joint, points, compute)
+
+    def _errors(self, estimate: Corrected, joint: bool) -> _Errors:
+        def reduce(influence: Influence) -> tuple[Floats, Floats, str, Floats | None]:
+            return *self._summarise(influence), bands.fold(influence.scores) if joint else None
+
+        std_err, dof = np.full((2, len(estimate.at), self.curve.panel.n_terms), np.nan)
+        reasons = [""] * len(std_err)
+        scores = {}
+        for g, outcome in enumerate(self._each(estimate, reduce)):
+            if isinstance(outcome, str):
+                reasons[g] = outcome
+            else:
+                std_err[g], dof[g], reasons[g], scores[g] = outcome
+        correlations = []
+        for j in range(std_err.shape[1] if joint else 0):
+            rows = [scores[g][j] for g in np.flatnonzero(np.isfinite(std_err[:, j]))]
+            correlations.append(bands.correlation(np.array(rows)) if rows else np.empty((0, 0)))
+        return _Errors(std_err, dof, tuple(reasons), tuple(correlations))
+
+    def _summarise(self, influence: Influence) -> tuple[Floats, Floats, str]:
+        """Standard errors and degrees of freedom, NaN where those are too few, and why."""
+        dof = self._windows.dof(influence)
+        enough = dof >= _FEWEST_DOF
+        units = "rows" if self.cov_type == "robust" else "periods"
+        reason = "" if enough.all() else f"too few {units} carry the estimate"
+        return np.where(enough, influence.std_err, np.nan), np.where(enough, dof, np.nan), reason
+
+    def _each(
+        self, estimate: Corrected, reduce: Callable[[Influence], Value]
+    ) -> Iterator[Value | str]:
+        """Each point's reduced influence in turn, or the reason that it has none."""
+        windows, nobs = self._windows, self.curve.panel.nobs
+
+        def one(g: int) -> Value | str:
+            try:
+                return reduce(windows.influence(estimate, g))
+            except Unsupported as error:
+                return str(error)
+
+        points, size = range(len(estimate.at)), max(2, _BATCH_ROWS // nobs)
+        for first in points[::size]:
+            batch = points[first : first + size]
+            yield from self.curve.runner.map(one, batch, "Intervals", work=nobs * len(batch))
+
+
+def dependence_note(groups: Sequence[GroupInference]) -> str | None:
+    """A note that names the ``cov_type`` to use, if the scores show that theirs does not fit."""
+    cov_type, panel = groups[0].cov_type, groups[0].curve.panel
+    if cov_type == "driscoll-kraay" or panel.period is None:
+        return None
+    return describe([group._windows.dependence() for group in groups], cov_type, panel.ordered)
+
+
+def _cached(store: dict[bytes, Value], points: Floats, compute: Callable[[], Value]) -> Value:
+    key = points.tobytes()
+    value = store.get(key)
+    if value is None:
+        value = store[key] = compute()
+        for old in list(store)[:-_CACHED_CALLS]:
+            store.pop(old, None)
+    return value
+
+
+def _commonest(reasons: Sequence[str]) -> str:
+    return max(filter(None, reasons), key=reasons.count, default="")

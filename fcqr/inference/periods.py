@@ -1,0 +1,119 @@
+"""Scores summed by period, for errors that are dependent across entities or over time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import convolve1d
+
+from fcqr._typing import CovType, Floats, Ints
+from fcqr.exceptions import OptionError
+from fcqr.inference.projection import Projection
+from fcqr.inference.records import Unsupported
+from fcqr.panel.arrays import Panel
+from fcqr.smoothing.records import Estimator
+
+_FEWEST_PERIODS = 4
+_MOST_PERSISTENCE = 0.9
+# A block that leaves less than this share of the information cannot be corrected for it.
+_LEAST_LEFT = 1e-3
+
+
+def check_cov_type(panel: Panel, estimator: Estimator, cov_type: CovType) -> None:
+    """Refuse a ``cov_type`` that needs periods the panel does not have."""
+    if cov_type not in ("clustered", "driscoll-kraay"):
+        return
+    remedy = "Pass time= when building the model, or use cov_type='robust'."
+    if cov_type == "driscoll-kraay" and (panel.period is None or not panel.ordered):
+        raise OptionError(f"cov_type='driscoll-kraay' needs the order of the periods. {remedy}")
+    if panel.period is None:
+        cause = "" if estimator.kind == "linear" else ", and the index differs by entity"
+        raise OptionError(
+            f"cov_type='clustered' needs to know which rows share a period{cause}. {remedy}"
+        )
+    if (count := len(np.unique(panel.period))) < _FEWEST_PERIODS:
+        raise OptionError(
+            f"cov_type={cov_type!r} needs at least {_FEWEST_PERIODS} periods, and the panel has "
+            f"{count}. Use cov_type='robust'."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Periods:
+    """Sums of scores over every run of ``length`` consecutive periods.
+
+    Their squares add up to the Bartlett estimate with ``length - 1`` lags, and to the
+    estimate clustered by period when ``length`` is one.
+
+    Attributes
+    ----------
+    position
+        Each row's period, with gaps shortened to ``length``.
+    comovement
+        The correlation of two entities' errors in one period.
+    recolouring
+        ``(d,)``: the long-run standard deviation over the part that the lags capture.
+    """
+
+    position: Ints
+    length: int
+    comovement: float
+    recolouring: Floats
+
+    @classmethod
+    def clustered(cls, period: Ints, comovement: float, n_terms: int) -> Periods:
+        return cls(_positions(period, 1), 1, comovement, np.ones(n_terms))
+
+    @classmethod
+    def long_run(
+        cls, period: Ints, comovement: float, persistence: Floats, in_window: float
+    ) -> Periods:
+        """Choose the lags by Andrews' rule for scores with this first autocorrelation."""
+        phi = np.clip(persistence, 0, _MOST_PERSISTENCE)
+        rule = 1.1447 * (in_window * (2 * phi.max() / (1 - phi.max() ** 2)) ** 2) ** (1 / 3)
+        length = max(2, int(np.ceil(min(rule, in_window / 4))))
+        lags = np.arange(1, length)
+        captured = 1 + 2 * np.sum((1 - lags / length) * phi[:, None] ** lags, axis=1)
+        recolouring = np.sqrt((1 + phi) / (1 - phi) / captured)
+        return cls(_positions(period, length), length, comovement, recolouring)
+
+    def scores(self, rows: Ints, design: Projection, curvature: Floats, errors: Floats) -> Floats:
+        """``(d, blocks)``: each block's score, corrected for its leverage as in CR2."""
+        position, basis = self.position[rows], design.basis
+        size = int(self.position.max()) + self.length
+
+        def by_block(values: Floats) -> Floats:
+            return np.convolve(np.bincount(position, values, size), np.ones(self.length))[:size]
+
+        present = np.flatnonzero(by_block(curvature))
+        totals = np.array([by_block(column * errors)[present] for column in basis])
+        information = np.zeros((len(present), len(basis), len(basis)))
+        for k, column in enumerate(basis * (curvature / np.maximum(1 - design.leverage, 1e-8))):
+            for m in range(k + 1):
+                information[:, k, m] = by_block(column * basis[m])[present]
+        leverage, axes = np.linalg.eigh(information)
+        if leverage.max() > 1 - _LEAST_LEFT and self.length == 1:
+            raise Unsupported("a single period determines the fit in the window")
+        along = np.einsum("bkm,kb->bm", axes, totals) / np.sqrt(np.maximum(1 - leverage, 0.05))
+        scores = np.zeros((len(design.contrast), size))
+        scores[:, present] = np.einsum(
+            "jk,bk->jb", design.contrast, np.einsum("bkm,bm->bk", axes, along)
+        )
+        return scores * self.recolouring[:, None] / np.sqrt(self.length)
+
+    def dof(self, loading: Floats) -> Floats:
+        """Satterthwaite's degrees of freedom under errors that share a shock each period."""
+        apart = np.array([np.bincount(self.position, row**2) for row in loading])
+        together = np.array([np.bincount(self.position, row) ** 2 for row in loading])
+        variance = (1 - self.comovement) * apart + self.comovement * together
+        variance /= variance.sum(axis=1, keepdims=True)
+        bartlett = 1 - np.abs(np.arange(1 - self.length, self.length)) / self.length
+        overlap = convolve1d(variance, bartlett**2, mode="constant")
+        return np.asarray(1 / np.sum(variance * overlap, axis=1))
+
+
+def _positions(period: Ints, longest_gap: int) -> Ints:
+    codes, inverse = np.unique(period, return_inverse=True)
+    steps = np.minimum(np.diff(codes), longest_gap)
+    return np.concatenate([[0], np.cumsum(steps)])[inverse]

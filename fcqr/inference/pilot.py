@@ -1,0 +1,89 @@
+"""What the whole sample says about the errors, before any window is looked at."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtri
+
+from fcqr._typing import Floats, Ints
+from fcqr.panel.arrays import Panel
+from fcqr.smoothing import PooledCurve
+
+_SWEEPS = 3
+# No residual counts for more than this many times its scale.
+_LARGEST_RATIO = 4.0
+_WIDEST_SCORE = 2.5
+
+
+def zero_tolerance(panel: Panel) -> float:
+    """The size below which a residual is rounding error."""
+    spread = np.abs(panel.within(panel.y))
+    rounding = 1e-14 * float(np.median(np.abs(panel.y)))
+    spread = spread[spread > rounding]
+    return rounding + (1e-7 * float(np.median(spread)) if len(spread) else 0.0)
+
+
+def pilot_residuals(curve: PooledCurve) -> Floats:
+    """Each row's residual at its own index value, or at the median in the linear model.
+
+    It is zero where the fit passes through the row or does not exist.
+    """
+    panel = curve.panel
+    at = np.full(panel.nobs, 0.5) if curve.estimator.kind == "linear" else panel.z
+    coef, effect = curve.evaluate(panel.entity, at)
+    resid = panel.y - np.einsum("nj,nj->n", panel.x, coef) - effect
+    return np.where(np.abs(resid) > zero_tolerance(panel), resid, 0.0)
+
+
+def error_scale(panel: Panel, resid: Floats) -> Floats:
+    """Each row's error scale: a product of factors for its entity, regressors and index.
+
+    The factors are mean absolute residuals by entity and by bin, fitted in turn and
+    shrunk towards one by empirical Bayes, so that they stay flat when the errors are
+    homoskedastic.
+    """
+    seen = resid != 0
+    if not seen.any():
+        return np.ones(panel.nobs)
+    size = np.abs(resid[seen])
+    codes = [panel.entity, *(_bins(column) for column in (*panel.x.T, panel.z))]
+    seen_codes = [code[seen] for code in codes]
+    factors = [np.ones(code.max() + 1) for code in codes]
+    level = float(np.median(size))
+    scale = np.full(len(size), level)
+    for _ in range(_SWEEPS):
+        for k, code in enumerate(seen_codes):
+            ratio = np.minimum(size / scale, _LARGEST_RATIO)
+            scale *= ratio.mean()
+            level *= ratio.mean()
+            factor = _shrunken_factors(code, ratio / ratio.mean(), factors[k])
+            scale *= (factor / factors[k])[code]
+            factors[k] = factor
+    return np.asarray(level * np.prod([f[code] for f, code in zip(factors, codes)], axis=0))
+
+
+def _bins(values: Floats) -> Ints:
+    """Bins of equal width in normal scores, so that the tails get bins of their own."""
+    _, position, count = np.unique(values, return_inverse=True, return_counts=True)
+    score = ndtri((np.cumsum(count) - count / 2) / len(values))
+    each_side = int(np.clip(len(values) ** (1 / 3) / 3, 1, 10))
+    step = np.rint(score * (each_side + 0.5) / _WIDEST_SCORE)
+    return (np.clip(step, -each_side, each_side) + each_side).astype(np.int64)[position]
+
+
+def _shrunken_factors(code: Ints, ratio: Floats, current: Floats) -> Floats:
+    """Update the ``current`` factor of each class, given ``ratio``, residual over scale."""
+    count = np.bincount(code, minlength=len(current))
+    filled = count > 0
+    factors = np.ones(len(current))
+    if filled.sum() < 2 or len(code) <= filled.sum():
+        return factors
+    mean = np.bincount(code, ratio, len(current)) / np.maximum(count, 1)
+    noise = np.sum((ratio / mean[code] - 1) ** 2) / (len(code) - filled.sum())
+    count, logs = count[filled], np.log((current * mean)[filled])
+    logs -= np.average(logs, weights=count)
+    excess = np.sum(count * logs**2) - (len(count) - 1) * noise
+    if excess > 0:
+        signal = excess / (len(code) - np.sum(count**2) / len(code))
+        factors[filled] = np.exp(logs * signal / (signal + noise / count))
+    return factors

@@ -1,0 +1,100 @@
+"""The local design with each entity's own columns partialled out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fcqr._typing import Floats, Ints
+from fcqr.inference.records import Unsupported
+from fcqr.solvers.jit import kernel
+
+# A column that keeps less than this share of its weighted sum of squares is redundant.
+_REDUNDANT = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """A weighted regression on own and shared columns, reduced to the shared ones.
+
+    Attributes
+    ----------
+    basis
+        ``(k, n)``: the partialled shared columns, orthonormal under the weights.
+    contrast
+        ``(d, k)``: turns coefficients on ``basis`` into the curve.
+    leverage
+        Each row's leverage on its entity's own columns.
+    retained
+        The share of a homoskedastic error's variance that is left in the residual
+        once those columns are fitted. With unequal weights it is not ``1 - leverage``.
+    """
+
+    basis: Floats
+    contrast: Floats
+    leverage: Floats
+    retained: Floats
+
+    def response(self) -> Floats:
+        """``(d, n)``: the curve's response to each row's weighted score."""
+        return np.asarray(np.einsum("jk,kn->jn", self.contrast, self.basis))
+
+
+def project(shared: Floats, own: Floats, starts: Ints, weights: Floats, n_terms: int) -> Projection:
+    """Partial ``own`` out of ``shared`` within each entity. Both have a row per column."""
+    partialled = np.array(shared, order="C")
+    leverage, retained = _partial_out(partialled, np.array(own, order="C"), starts, weights)
+    gram = np.einsum("kn,ln->kl", partialled * weights, partialled)
+    before = np.einsum("kn,kn,n->k", shared, shared, weights)
+    try:
+        root = np.linalg.cholesky(gram)
+    except np.linalg.LinAlgError:
+        root = np.zeros_like(gram)
+    if not np.all(np.diag(root) ** 2 > _REDUNDANT * before):
+        raise Unsupported("the regressors vary too little within entities in the window")
+    inverse = np.linalg.inv(root)
+    basis = np.einsum("kl,ln->kn", inverse, partialled)
+    return Projection(basis, inverse.T[:n_terms], leverage, retained)
+
+
+@kernel
+def _partial_out(
+    shared: Floats, own: Floats, starts: Ints, weights: Floats
+) -> tuple[Floats, Floats]:
+    """Weighted Gram-Schmidt within each entity, in place; returns leverage and retained."""
+    leverage = np.zeros(len(weights))
+    retained = np.ones(len(weights))
+    for i in range(len(starts) - 1):
+        first, last = starts[i], starts[i + 1]
+        w = weights[first:last]
+        for a in range(len(own) + len(shared)):
+            column = own[a, first:last] if a < len(own) else shared[a - len(own), first:last]
+            before = after = 0.0
+            for r in range(len(w)):
+                before += w[r] * column[r] ** 2
+            for b in range(min(a, len(own))):
+                unit = own[b, first:last]
+                overlap = 0.0
+                for r in range(len(w)):
+                    overlap += w[r] * unit[r] * column[r]
+                for r in range(len(w)):
+                    column[r] -= overlap * unit[r]
+            if a >= len(own):
+                continue
+            for r in range(len(w)):
+                after += w[r] * column[r] ** 2
+            scale = after**-0.5 if after > _REDUNDANT * before else 0.0
+            for r in range(len(w)):
+                column[r] *= scale
+                leverage[first + r] += w[r] * column[r] ** 2
+                retained[first + r] -= 2 * w[r] * column[r] ** 2
+            for b in range(a + 1):
+                unit = own[b, first:last]
+                overlap = 0.0
+                for r in range(len(w)):
+                    overlap += w[r] ** 2 * unit[r] * column[r]
+                overlap *= 1.0 if a == b else 2.0
+                for r in range(len(w)):
+                    retained[first + r] += overlap * unit[r] * column[r]
+    return leverage, retained

@@ -1,0 +1,60 @@
+"""The records that inference returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from fcqr._typing import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class _Estimates:
+    """``(coef_bc - truth) / std_err`` is referred to Student's t on ``dof`` degrees of freedom."""
+
+    coef: Floats
+    coef_bc: Floats
+    std_err: Floats
+    dof: Floats
+
+    def critical(self, alpha: float = 0.05) -> Floats:
+        """Half the width of a ``1 - alpha`` interval, in standard errors."""
+        return np.asarray(-stdtrit(self.dof, alpha / 2))
+
+    @property
+    def pvalues(self) -> Floats:
+        """Two-sided p-values against zero."""
+        return np.asarray(2 * stdtr(self.dof, -np.abs(self.coef_bc / self.std_err)))
+
+
+@dataclass(frozen=True, eq=False)
+class Pointwise(_Estimates):
+    """Curves and their errors, each ``(G, d)``, at the points ``at``.
+
+    ``reasons[g]`` says why a standard error at point ``g`` is NaN, and is empty otherwise.
+    """
+
+    at: Floats
+    reasons: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class AverageEffects(_Estimates):
+    """Each curve's mean and its error, each ``(d,)``; ``reason`` explains any NaN."""
+
+    reason: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Constancy:
+    """The test that each curve is flat, ``(d,)``; ``reason`` explains any NaN."""
+
+    statistic: Floats
+    pvalue: Floats
+    reason: str = ""
+
+
+class Unsupported(Exception):
+    """A window cannot support an interval. The message is the reason given to the user."""
