@@ -1,0 +1,167 @@
+"""The preliminary step (3.1): a local linear fit for each entity by itself.
+
+The columns ``[1, x, Z - z, (Z - z) x]`` span the same space at every ``z``, so an entity
+has one design, and a point, a bandwidth or a left-out row is only a choice of weights.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fcqr._typing import Bools, Floats, Ints
+from fcqr.panel.arrays import Panel
+from fcqr.runtime import Runner
+from fcqr.smoothing.kernels import KERNELS, kernel_weights
+from fcqr.smoothing.records import Estimator
+from fcqr.smoothing.scaling import centred_regressors
+from fcqr.solvers.dispatch import solve_entities
+from fcqr.solvers.rank import window_radius
+
+_SPARE_ROWS = 2  # a window holds this many more rows than the local fit has coefficients
+_BATCH_ROWS = 4096
+_WEIGHTS_AT_ONCE = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """``B`` entities of equal length ``T``, each standardised by itself."""
+
+    estimator: Estimator
+    entities: Ints
+    design: Floats  # (B, p, T): [1, x], then the same times the standardised index
+    y: Floats  # (B, T)
+    z: Floats  # (B, T), in the caller's units
+    z_centre: Floats  # (B, 1)
+    z_scale: Floats  # (B, 1)
+    y_scale: Floats  # (B,)
+    x_scale: Floats  # (B, d)
+
+    def radius(self, at: Floats, least: float, left_out: Ints | None = None) -> Floats:
+        """The radius ``(B, G)``, from ``least`` up, that a window at ``at`` needs."""
+        at = np.broadcast_to(at, (len(self.y), at.shape[-1]))
+        if left_out is None:
+            left_out = np.zeros((at.shape[1], 2), dtype=np.int64)
+        rows = self.design.shape[1] + _SPARE_ROWS
+        return window_radius(self.design, self.z, at, left_out, rows, float(least))
+
+    def bandwidths(self, at: Floats, bandwidth: float) -> Floats:
+        """``bandwidth`` at each entity and point, widened where its window is too thin."""
+        if self.estimator.kind == "linear":
+            return np.full((len(self.y), len(at)), bandwidth)
+        core = KERNELS[self.estimator.kernel].core
+        radius = self.radius(at, bandwidth * core)
+        return np.where(radius > bandwidth * core, radius / core, bandwidth)
+
+    def solve(
+        self, at: Floats, bandwidths: Floats, runner: Runner, factor: Floats | None = None
+    ) -> Floats:
+        """Standardised coefficients ``(B, G, p)`` at ``at``, ``(G,)`` or ``(B, G)``.
+
+        ``factor``, ``(T,)`` or ``(G, T)``, multiplies the kernel's weights.
+        """
+        estimator, length = self.estimator, self.y.shape[1]
+        at, z = np.broadcast_to(at, bandwidths.shape), self.z
+        if estimator.kind == "linear" or all((v == v[0]).all() for v in (z, at, bandwidths)):
+            at, z, bandwidths = at[:1], z[:1], bandwidths[:1]  # the weights are shared
+        step = max(1, _WEIGHTS_AT_ONCE // (len(z) * length))
+        pieces = []
+        for first in range(0, at.shape[1], step):
+            part = slice(first, first + step)
+            levels: Floats | None = at[0, part]
+            if estimator.kind == "linear":
+                weights = np.ones((1, len(at[0, part]), length))
+            else:
+                u = (z[:, None] - at[:, part, None]) / bandwidths[:, part, None]
+                weights = kernel_weights(u, estimator.kernel)
+                levels = None if estimator.q is None else np.full(u.shape[1], estimator.q)
+            if factor is not None:
+                weights *= factor if factor.ndim == 1 else factor[part]
+            pieces.append(
+                solve_entities(self.design, self.y, weights, levels, estimator.solver, runner)
+            )
+        return np.concatenate(pieces, axis=1)
+
+    def curves(self, coef: Floats, at: Floats) -> Floats:
+        """The slopes ``(B, G, d)`` at ``at``, in the caller's units."""
+        d = self.x_scale.shape[1]
+        slopes = coef[:, :, 1 : d + 1]
+        if self.estimator.degree:
+            slopes = slopes + coef[:, :, d + 2 :] * ((at - self.z_centre) / self.z_scale)[..., None]
+        return np.asarray(slopes * (self.y_scale[:, None] / self.x_scale)[:, None])
+
+
+class EntitySmoother:
+    """The per-entity fits of one panel. ``usable`` marks the entities that support one."""
+
+    def __init__(self, panel: Panel, estimator: Estimator, runner: Runner) -> None:
+        self.panel, self.estimator, self.runner = panel, estimator, runner
+        self.least_rows = (panel.n_terms + 1) * (estimator.degree + 1) + _SPARE_ROWS + 1
+        self.usable: Bools = np.zeros(panel.n_entities, dtype=bool)
+        self.batches: list[Batch] = []
+        x, lengths = centred_regressors(panel), panel.lengths
+        for length in np.unique(lengths[lengths >= self.least_rows]):
+            alike = np.flatnonzero(lengths == length)
+            pieces = min(len(alike), -(-len(alike) * length // _BATCH_ROWS))
+            for entities in np.array_split(alike, pieces):
+                batch = self._batch(entities, x)
+                full_rank = np.isfinite(batch.radius(batch.z_centre, 0.0)[:, 0])
+                self.usable[entities] = full_rank
+                if full_rank.all():
+                    self.batches.append(batch)
+                elif full_rank.any():
+                    self.batches.append(self._batch(entities[full_rank], x))
+
+    def curves(
+        self, at: Floats, bandwidth: float, seed: int | None = None
+    ) -> tuple[Floats, float]:
+        """Curves ``(N, G, d)`` at ``at``, and the share of windows that had to widen.
+
+        With a ``seed``, every row also gets a random weight of mean and variance one.
+        """
+        order = np.argsort(at, kind="stable")
+        points = np.asarray(at, dtype=float)[order]
+
+        def fit(batch: Batch) -> tuple[Floats, int]:
+            factor = None
+            if seed is not None:
+                factor = np.random.default_rng(seed).exponential(size=batch.y.shape[1])
+            bandwidths = batch.bandwidths(points, bandwidth)
+            coef = batch.solve(points, bandwidths, self.runner, factor)
+            return batch.curves(coef, points), int((bandwidths > bandwidth).sum())
+
+        fits = self.runner.map(fit, self.batches, "Entity curves", self.panel.nobs * len(at) / 8)
+        coef = np.full((self.panel.n_entities, len(at), self.panel.n_terms), np.nan)
+        for batch, (curves, _) in zip(self.batches, fits, strict=True):
+            coef[np.ix_(batch.entities, order)] = curves
+        return coef, sum(widened for _, widened in fits) / max(self.usable.sum() * len(at), 1)
+
+    def _batch(self, entities: Ints, centred: Floats) -> Batch:
+        rows = self.panel.rows_of(entities).reshape(len(entities), -1)
+        y, x, z = self.panel.y[rows], centred[rows].transpose(0, 2, 1), self.panel.z[rows]
+        y = y - np.median(y, axis=1, keepdims=True)
+        size = np.abs(y)
+        y_scale = np.median(size, axis=1)
+        y_scale = _positive(np.where(y_scale > 0, y_scale, size.mean(axis=1)))
+        x_scale = _positive(np.sqrt(np.mean(x * x, axis=2)))
+        z_centre = np.median(z, axis=1, keepdims=True)
+        z_scale = _positive(np.abs(z - z_centre).mean(axis=1, keepdims=True))
+        design = np.concatenate([np.ones_like(y)[:, None], x / x_scale[..., None]], axis=1)
+        if self.estimator.degree:
+            design = np.concatenate([design, design * ((z - z_centre) / z_scale)[:, None]], axis=1)
+        return Batch(
+            self.estimator, entities, np.ascontiguousarray(design), y / y_scale[:, None],
+            z, z_centre, z_scale, y_scale, x_scale,
+        )  # fmt: skip
+
+
+def _positive(scale: Floats) -> Floats:
+    return np.where(scale > 0, scale, 1.0)
+
+
+def entity_curves(
+    panel: Panel, estimator: Estimator, bandwidth: float, at: Floats, runner: Runner | None = None
+) -> Floats:
+    """Preliminary curves ``(N, G, d)`` at any points; NaN for unusable entities."""
+    return EntitySmoother(panel, estimator, runner or Runner()).curves(at, bandwidth)[0]

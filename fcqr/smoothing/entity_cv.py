@@ -1,0 +1,116 @@
+"""The preliminary bandwidth ``h``, by cross-validation of the model's own loss."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fcqr._typing import Floats, Ints
+from fcqr.smoothing.entity import Batch, EntitySmoother
+from fcqr.smoothing.kernels import KERNELS
+from fcqr.smoothing.records import BandwidthChoice
+
+_LONGEST_LEAVE_ONE_OUT = 128
+_FOLDS_WHEN_LONG = 40
+_FINE_STEPS = 3  # candidates to each doubling, near the best of the coarse ones
+
+
+class _Folds(NamedTuple):
+    """A batch's ``G`` validation problems."""
+
+    batch: Batch
+    of_row: Ints  # (T,) the problem that predicts each row
+    at: Floats  # (B, G)
+    left_out: Ints  # (G, 2) ranges of rows
+    radius: Floats  # (B, G)
+
+
+def neighbours_left_out(n_periods: float) -> int:
+    """Periods dropped on each side of a validation row when time is the index."""
+    return max(1, round(0.6 * n_periods ** (1 / 3)))
+
+
+def entity_bandwidth(smoother: EntitySmoother) -> BandwidthChoice:
+    """Search doubling bandwidths, then finer ones around the best.
+
+    Each row is predicted by its entity's fit without it. Long entities leave out runs of
+    neighbouring rows instead, so that the cost stays proportional to the rows.
+    """
+    panel, runner = smoother.panel, smoother.runner
+    kernel = KERNELS[smoother.estimator.kernel]
+    spans = np.concatenate([np.ptp(batch.z, axis=1) for batch in smoother.batches])
+    spreads = np.concatenate([batch.z_scale[:, 0] for batch in smoother.batches])
+    length = float(np.median(panel.lengths[smoother.usable]))
+    # The narrowest window has as many effective rows as the fit has coefficients. A uniform
+    # index has a range of four mean deviations.
+    rows = max(smoother.least_rows - 3, length / 25)
+    lowest = 4 * float(np.median(spreads)) * kernel.nu0 * rows / length
+    highest = float(np.median(spans)) / math.sqrt(kernel.mu2)
+    doublings = min(max(math.ceil(math.log2(highest / lowest)), 2), 10)
+
+    work = panel.nobs * min(length, _LONGEST_LEAVE_ONE_OUT) / 8
+    folds = runner.map(
+        lambda batch: _folds(batch, lowest * kernel.core, panel.index_is_time),
+        smoother.batches, "Validation windows", work,
+    )  # fmt: skip
+    losses: dict[int, float] = {}
+
+    def bandwidth(step: int) -> float:
+        return float(lowest * 2 ** (step / _FINE_STEPS))
+
+    def evaluate(steps: list[int]) -> None:
+        tasks = [(step, part) for step in steps for part in folds]
+        sums = runner.map(
+            lambda task: _loss(task[1], bandwidth(task[0]), smoother),
+            tasks, "Cross-validating h", work * len(steps),
+        )  # fmt: skip
+        total, count = np.reshape(sums, (len(steps), len(folds), 2)).sum(axis=1).T
+        losses.update(zip(steps, total / np.maximum(count, 1), strict=True))
+
+    def best() -> int:
+        # Among losses equal to rounding, the smoothest fit wins.
+        least = min(losses.values())
+        return max(step for step, loss in losses.items() if loss <= least * (1 + 1e-9))
+
+    top = doublings * _FINE_STEPS
+    evaluate(list(range(0, top + 1, _FINE_STEPS)))
+    while steps := [s for s in (best() - 1, best() + 1) if 0 <= s <= top and s not in losses]:
+        evaluate(steps)
+    tried = sorted(losses)
+    return BandwidthChoice(
+        bandwidth(best()),
+        np.array([bandwidth(step) for step in tried]),
+        np.array([losses[step] for step in tried]),
+    )
+
+
+def _folds(batch: Batch, least: float, index_is_time: bool) -> _Folds:
+    length = batch.y.shape[1]
+    count = length if length <= _LONGEST_LEAVE_ONE_OUT else _FOLDS_WHEN_LONG
+    edges = np.arange(count + 1) * length // count
+    at = (batch.z[:, (edges[:-1] + edges[1:] - 1) // 2] + batch.z[:, (edges[:-1] + edges[1:]) // 2]) / 2
+    margin = neighbours_left_out(length) if index_is_time else 0
+    left_out = np.column_stack([edges[:-1] - margin, edges[1:] + margin]).clip(0, length)
+    of_row = np.repeat(np.arange(count), np.diff(edges))
+    return _Folds(batch, of_row, at, left_out, batch.radius(at, least, left_out))
+
+
+def _loss(folds: _Folds, bandwidth: float, smoother: EntitySmoother) -> tuple[float, int]:
+    """The summed validation loss, and the number of rows that could be predicted."""
+    batch, q = folds.batch, smoother.estimator.q
+    possible = np.isfinite(folds.radius)
+    core = KERNELS[smoother.estimator.kernel].core
+    bandwidths = np.maximum(np.where(possible, folds.radius, np.ptp(batch.z)) / core, bandwidth)
+    rows = np.arange(len(folds.of_row))
+    skipped = (rows >= folds.left_out[:, :1]) & (rows < folds.left_out[:, 1:])
+    # A fold that cannot do without its rows is not scored; a trace of them keeps it solvable.
+    factor = np.where(skipped, np.where(possible.all(axis=0), 0.0, 1e-10)[:, None], 1.0)
+    coef = batch.solve(folds.at, bandwidths, smoother.runner, factor)
+    fitted = np.einsum("btc,bct->bt", coef[:, folds.of_row], batch.design)
+    resid = batch.y - fitted
+    resid = np.where(np.abs(resid) > 1e-11, resid, 0.0) * batch.y_scale[:, None]
+    loss = resid**2 if q is None else resid * (q - (resid < 0))
+    scored = possible[:, folds.of_row]
+    return float(loss[scored].sum()), int(scored.sum())

@@ -1,0 +1,45 @@
+"""The kernels and their constants."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fcqr._typing import Floats, Kernel
+
+_GAUSSIAN_END = 8.5  # beyond it a weight is below the rounding error of the largest
+
+
+class KernelShape(NamedTuple):
+    """A kernel ``K`` that integrates to one."""
+
+    shape: Callable[[Floats], Floats]  # K(u) / K(0)
+    peak: float  # K(0)
+    mu2: float  # integral of u^2 K
+    nu0: float  # integral of K^2
+    core: float  # the radius, in bandwidths, within which rows count towards a window's size
+
+
+def _gaussian(u: Floats) -> Floats:
+    square = np.minimum(u * u, _GAUSSIAN_END**2)
+    return np.asarray(np.exp(-0.5 * square) * (square < _GAUSSIAN_END**2))
+
+
+def _parabola(u: Floats) -> Floats:
+    return np.maximum(1 - u * u, 0.0)
+
+
+KERNELS: dict[Kernel, KernelShape] = {
+    "gaussian": KernelShape(_gaussian, 1 / math.sqrt(2 * math.pi), 1, 0.5 / math.sqrt(math.pi), 3),
+    "epanechnikov": KernelShape(_parabola, 3 / 4, 1 / 5, 3 / 5, 0.9),
+    "triangular": KernelShape(lambda u: np.maximum(1 - np.abs(u), 0.0), 1, 1 / 6, 2 / 3, 0.9),
+    "biweight": KernelShape(lambda u: _parabola(u) ** 2, 15 / 16, 1 / 7, 5 / 7, 0.9),
+}
+
+
+def kernel_weights(u: Floats, kernel: Kernel) -> Floats:
+    """``K(u) / K(0)``."""
+    return KERNELS[kernel].shape(np.asarray(u, dtype=float))

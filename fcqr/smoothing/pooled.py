@@ -1,0 +1,210 @@
+"""The post-grouping step (3.4): one group's curves, with an effect for each entity."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from math import comb
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fcqr._typing import Floats, Ints
+from fcqr.panel.arrays import Panel
+from fcqr.runtime import Runner
+from fcqr.smoothing.grids import spread_points
+from fcqr.smoothing.kernels import KERNELS, kernel_weights
+from fcqr.smoothing.programs import local_program
+from fcqr.smoothing.records import Estimator, LocalFits, LocalProblem
+from fcqr.smoothing.scaling import scale_panel
+from fcqr.solvers.blocks import BlockDesign
+from fcqr.solvers.dispatch import PooledSolver
+
+if TYPE_CHECKING:
+    import cvxpy
+
+#: With more distinct index values than this, rows get curves interpolated from a grid.
+MOST_EXACT_POINTS = 400
+_INTERPOLATION_POINTS = 129
+_WIDENING = 1.25
+_LEAST_EIGENVALUE = 1e-10
+_CHUNK_POINTS = 12
+_CHUNK_ROW_VISITS = 3_000_000  # keeps a task short enough to interrupt
+_CHUNK_BANDWIDTHS = 8.0
+_CACHED_CALLS = 6
+
+
+class PooledCurve:
+    """The exact local polynomial fits of one group, at any points."""
+
+    def __init__(
+        self, panel: Panel, estimator: Estimator, bandwidth: float, runner: Runner | None = None
+    ) -> None:
+        self.panel, self.estimator, self.bandwidth = panel, estimator, bandwidth
+        self.runner = runner or Runner()
+        self._scaled = scale_panel(panel)
+        self._values, self._codes = np.unique(panel.z, return_inverse=True)
+        self._cache: dict[tuple[bytes, int, float], LocalFits] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PooledCurve, (self.panel, self.estimator, self.bandwidth, self.runner)
+
+    def fit(
+        self, at: Floats, degree: int | None = None, bandwidth: float | None = None
+    ) -> LocalFits:
+        """Solve at each of ``at``. ``coef`` is NaN where no window identifies it."""
+        at = np.array(at, dtype=float, ndmin=1)
+        if self.estimator.kind == "linear":
+            degree, bandwidth = 0, np.inf
+        degree = 1 if degree is None else degree
+        bandwidth = float(self.bandwidth if bandwidth is None else bandwidth)
+        key = (at.tobytes(), degree, bandwidth)
+        fits = self._cache.get(key) or self._fit(at, degree, bandwidth)
+        with self._lock:
+            self._cache[key] = fits
+            if len(self._cache) > _CACHED_CALLS:
+                del self._cache[next(iter(self._cache))]
+        return fits
+
+    def problem(self, fits: LocalFits, g: int) -> LocalProblem:
+        """The design, weights and residuals behind point ``g`` of ``fits``."""
+        panel, scaled, at, h = self.panel, self._scaled, fits.at[g], fits.bandwidth[g]
+        degree = fits.coef.shape[1] - 1
+        own = self._powers(at, h, degree)
+        x = scaled.x * scaled.x_scale[:, None]
+        shared = (own[:, None] * x).reshape(-1, panel.nobs)
+        stretch = h ** np.arange(degree + 1) if degree else np.ones(1)
+        coef = fits.coef[g] * stretch[:, None]
+        effects = np.nan_to_num(fits.effects[g]) * stretch + scaled.x_centre @ coef.T
+        resid = panel.y - np.einsum("c,cn->n", coef.ravel(), shared)
+        resid -= np.einsum("kn,kn->n", np.repeat(effects.T, panel.lengths, axis=1), own)
+        weights = self._weights(at, h)
+        return LocalProblem(shared.T, own.T, panel.starts, weights, resid, self._level(at))
+
+    def evaluate(self, entity: Ints, at: Floats) -> tuple[Floats, Floats]:
+        """The curves ``(n, d)`` and the effect of ``entity`` at each row's ``at``."""
+        if self.estimator.kind == "linear" or len(self._values) <= MOST_EXACT_POINTS:
+            points, where = np.unique(at, return_inverse=True)
+            fits = self.fit(points)
+            return fits.coef[where, 0], fits.effects[where, entity, 0]
+        # Interpolate between the two nearest grid points.
+        points = spread_points(self.panel.z, _INTERPOLATION_POINTS)
+        fits = self.fit(points)
+        left = np.clip(np.searchsorted(points, at, side="right") - 1, 0, len(points) - 2)
+        share = (at - points[left]) / (points[left + 1] - points[left])
+        coef = fits.coef[left, 0] + share[:, None] * (fits.coef[left + 1, 0] - fits.coef[left, 0])
+        low, high = fits.effects[left, entity, 0], fits.effects[left + 1, entity, 0]
+        low, high = np.where(np.isnan(low), high, low), np.where(np.isnan(high), low, high)
+        return coef, low + share * (high - low)
+
+    def program(self, at: float) -> cvxpy.Problem:
+        """Problem (3.4) at ``at``, in the caller's units."""
+        bandwidth = float(self.fit(np.array([at])).bandwidth[0])
+        return local_program(self.panel, self.estimator, at, bandwidth)
+
+    def _level(self, at: float) -> float | None:
+        return float(at) if self.estimator.kind == "linear" else self.estimator.q
+
+    def _weights(self, at: float, bandwidth: float) -> Floats:
+        if self.estimator.kind == "linear":
+            return np.ones(self.panel.nobs)
+        u = (self._values - at) / bandwidth
+        return kernel_weights(u, self.estimator.kernel).take(self._codes)
+
+    def _powers(self, centre: float, unit: float, degree: int) -> Floats:
+        """``[1, u, ...]``, one row each."""
+        powers = np.ones((degree + 1, self.panel.nobs))
+        for k in range(degree):
+            powers[k + 1] = powers[k] * ((self.panel.z - centre) / unit)
+        return powers
+
+    def _fit(self, at: Floats, degree: int, bandwidth: float) -> LocalFits:
+        points, where = np.unique(at, return_inverse=True)
+        m, panel = degree + 1, self.panel
+        fits = LocalFits(
+            points,
+            self._least_bandwidths(points, degree, bandwidth),
+            np.zeros(len(points), dtype=bool),
+            np.full((len(points), m, panel.n_terms), np.nan),
+            np.full((len(points), panel.n_entities, m), np.nan),
+        )
+        chunks = list(self._chunks(points, fits.bandwidth))
+        work = panel.nobs * len(points) * 2
+        self.runner.map(lambda chunk: self._fill(fits, chunk), chunks, "Group curves", work)
+        used = fits.bandwidth[where] if degree else np.full(len(at), np.nan)
+        return LocalFits(at, used, used > bandwidth, fits.coef[where], fits.effects[where])
+
+    def _least_bandwidths(self, points: Floats, degree: int, bandwidth: float) -> Floats:
+        """``bandwidth``, or more where its window has too few distinct index values."""
+        if not degree:
+            return np.full(len(points), bandwidth)
+        count = min(degree + 3, len(self._values))
+        near = np.searchsorted(self._values, points)[:, None] + np.arange(-count, count)
+        known = (near >= 0) & (near < len(self._values))
+        distances = np.abs(self._values[near * known] - points[:, None])
+        radius = np.sort(np.where(known, distances, np.inf), axis=1)[:, count - 1]
+        return np.maximum(radius / KERNELS[self.estimator.kernel].core, bandwidth)
+
+    def _chunks(self, points: Floats, bandwidths: Floats) -> Iterator[range]:
+        """Runs of nearby points, which share a design and warm starts."""
+        most = min(_CHUNK_POINTS, max(2, _CHUNK_ROW_VISITS // self.panel.nobs))
+        most = -(-len(points) // max(-(-len(points) // most), 1))
+        first = 0
+        for g in range(1, len(points) + 1):
+            if (
+                g in (len(points), first + most)
+                or points[g] - points[first] > _CHUNK_BANDWIDTHS * bandwidths[first : g + 1].min()
+            ):
+                yield range(first, g)
+                first = g
+
+    def _fill(self, fits: LocalFits, chunk: range) -> None:
+        """Solve a chunk's points, and write the answers into ``fits``."""
+        panel, scaled, m = self.panel, self._scaled, fits.coef.shape[1]
+        centre = float(fits.at[chunk].mean())
+        unit = min(float(fits.bandwidth[chunk].min()), float(np.ptp(self._values))) or 1.0
+        powers = self._powers(centre, unit, m - 1)
+        shared = (powers[:, None] * scaled.x).reshape(-1, panel.nobs)
+        design = BlockDesign(np.vstack([powers, shared, scaled.y]), panel.starts, m)
+        solver = PooledSolver(
+            design, self.estimator.kind == "mean", self.estimator.solver, self.runner
+        )
+        for g in chunk:
+            at = fits.at[g]
+            window = self._window(design, at, fits.bandwidth[g])
+            if window is None:
+                continue
+            fits.bandwidth[g], weights, gram = window
+            coef, own = solver.solve(weights, self._level(at), gram)
+            # From powers of (z - centre) / unit to powers of z - at.
+            shift = (at - centre) / unit
+            change = np.array(
+                [[comb(j, k) * shift ** max(j - k, 0) / unit**k for j in range(m)] for k in range(m)]
+            )
+            fits.coef[g] = change @ coef.reshape(m, -1) * (scaled.y_scale / scaled.x_scale)
+            effects = own @ change.T * scaled.y_scale - scaled.x_centre @ fits.coef[g].T
+            effects[:, 0] += scaled.y_centre
+            present = np.add.reduceat(weights, panel.starts[:-1]) > 0
+            fits.effects[g, present] = effects[present]
+
+    def _window(
+        self, design: BlockDesign, at: float, bandwidth: float
+    ) -> tuple[float, Floats, Floats] | None:
+        """Widen until the core of the window identifies every shared coefficient."""
+        kernel = KERNELS[self.estimator.kernel]
+        edge = float(kernel.shape(np.array(kernel.core * (1 + 1e-9))))
+        widest = float(np.abs(self._values[[0, -1]] - at).max()) / kernel.core
+        while True:
+            weights = self._weights(at, bandwidth)
+            moments = design.moments(weights * (weights >= edge))
+            gram, size = moments.gram[:-1, :-1], np.sqrt(moments.raw[:-1])
+            if (
+                moments.spare >= design.n_shared + 2
+                and size.all()
+                and np.linalg.eigvalsh(gram / size / size[:, None])[0] > _LEAST_EIGENVALUE
+            ):
+                return bandwidth, weights, gram
+            if bandwidth >= 2 * widest:
+                return None
+            bandwidth *= _WIDENING

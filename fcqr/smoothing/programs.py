@@ -1,0 +1,50 @@
+"""The paper's problems (3.1) and (3.4) as cvxpy programs in the caller's units."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fcqr.exceptions import DataError
+from fcqr.panel.arrays import Panel
+from fcqr.runtime import Runner
+from fcqr.smoothing.entity import EntitySmoother
+from fcqr.smoothing.kernels import KERNELS
+from fcqr.smoothing.records import Estimator
+from fcqr.solvers.program import by_entity, costs, state_problem
+
+if TYPE_CHECKING:
+    import cvxpy
+
+
+def local_program(panel: Panel, estimator: Estimator, at: float, bandwidth: float) -> cvxpy.Problem:
+    """The problem at ``at`` over all of ``panel``, with weights ``K((z - at) / bandwidth)``.
+
+    Its variables are ``coef`` and ``effect`` (one for each entity) and, unless the model
+    is linear, their derivatives ``coef_slope`` and ``effect_slope``.
+    """
+    ones = np.ones(panel.nobs)
+    blocks: dict[str, Any] = {"coef": panel.x, "effect": by_entity(ones, panel.starts)}
+    if estimator.kind == "linear":
+        return state_problem(blocks, panel.y, *costs(ones, at))
+    offset, kernel = panel.z - at, KERNELS[estimator.kernel]
+    blocks["coef_slope"] = panel.x * offset[:, None]
+    blocks["effect_slope"] = by_entity(offset, panel.starts)
+    weights = kernel.peak * kernel.shape(offset / bandwidth)
+    return state_problem(blocks, panel.y, *costs(weights, estimator.q))
+
+
+def entity_program(
+    panel: Panel, estimator: Estimator, bandwidth: float, entity: int, at: float
+) -> cvxpy.Problem:
+    """Problem (3.1) for the entity at position ``entity``, its window widened as in the fit."""
+    alone = panel.take(np.array([entity]))
+    batches = EntitySmoother(alone, estimator, Runner()).batches
+    if not batches:
+        raise DataError(
+            "This entity is too short for a fit of its own, or a regressor does not vary "
+            "within it. Ask for its group's problem with group= instead."
+        )
+    used = batches[0].bandwidths(np.array([at], dtype=float), bandwidth)[0, 0]
+    return local_program(alone, estimator, at, float(used))

@@ -1,0 +1,60 @@
+"""Centres and scales that free the solvers from the data's units."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fcqr._typing import Floats
+from fcqr.panel.arrays import Panel
+
+
+class Scaled(NamedTuple):
+    """A panel's response and regressors, centred within entities and scaled overall."""
+
+    y: Floats  # (n,)
+    x: Floats  # (d, n)
+    y_centre: Floats  # (N,)
+    x_centre: Floats  # (N, d)
+    y_scale: float
+    x_scale: Floats  # (d,)
+
+
+def centred_regressors(panel: Panel) -> Floats:
+    """``x`` less its entity's mean; exactly zero where it varies by rounding alone."""
+    firsts = panel.starts[:-1]
+    high, low = np.maximum.reduceat(panel.x, firsts), np.minimum.reduceat(panel.x, firsts)
+    varies = high - low > 1e-14 * np.maximum(np.abs(high), np.abs(low))
+    return np.asarray(panel.within(panel.x) * np.repeat(varies, panel.lengths, axis=0))
+
+
+def regressor_spread(panel: Panel) -> Floats:
+    """Each regressor's standard deviation within entities; one where it has none."""
+    spread = np.sqrt(np.mean(centred_regressors(panel) ** 2, axis=0))
+    return np.where(spread > 0, spread, 1.0)
+
+
+def entity_medians(panel: Panel, values: Floats) -> Floats:
+    """The median of row ``values`` for each entity."""
+    lengths, firsts = panel.lengths, panel.starts[:-1]
+    if np.ptp(lengths) == 0:
+        ordered = np.sort(values.reshape(len(lengths), -1), axis=1).ravel()
+    else:
+        ordered = values[np.lexsort((values, panel.entity))]
+    return (ordered[firsts + (lengths - 1) // 2] + ordered[firsts + lengths // 2]) / 2
+
+
+def typical_size(values: Floats) -> float:
+    """The median of the non-zero magnitudes, which neither outliers nor ties distort."""
+    sizes = np.abs(values[values != 0])
+    return float(np.median(sizes)) if len(sizes) else 1.0
+
+
+def scale_panel(panel: Panel) -> Scaled:
+    """Centre and scale a panel's response and regressors."""
+    y_centre = entity_medians(panel, panel.y)
+    y = panel.y - np.repeat(y_centre, panel.lengths)
+    y_scale, x_scale = typical_size(y), regressor_spread(panel)
+    x = np.ascontiguousarray((centred_regressors(panel) / x_scale).T)
+    return Scaled(y / y_scale, x, y_centre, panel.entity_means(panel.x), y_scale, x_scale)

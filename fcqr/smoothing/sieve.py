@@ -1,0 +1,222 @@
+"""A quick stand-in for the pooled fit: spline curves under a rounded check loss.
+
+Choosing groups and pooled bandwidths takes hundreds of trial fits, none of which is
+reported. A spline gives each one a single smooth problem with a known number of
+parameters. Every entity has a spline of its own for the index's direct effect, as it has
+a local line in (3.4), and its loss enters through its logarithm, so that its error scale
+drops out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fcqr._typing import Bools, Floats, Ints
+from fcqr.panel.arrays import Panel
+from fcqr.smoothing.records import Estimator
+from fcqr.smoothing.scaling import Scaled, entity_medians, typical_size
+from fcqr.solvers.smoothed import orthonormalise, profile
+
+_LEVELS = 5  # of the linear model's loss
+_MOST_COLUMNS = 80
+_SQUARED_WIDTH = 1e6
+
+
+def spline_basis(z: Floats, size: int) -> Floats:
+    """``(size, n)`` B-splines, cubic if ``size`` allows, with knots at quantiles of ``z``."""
+    from scipy.interpolate import BSpline
+
+    if size == 1:
+        return np.ones((1, len(z)))
+    values, codes = np.unique(z, return_inverse=True)
+    values = (values - values[0]) / np.ptp(values)
+    degree = min(3, size - 1)
+    inner = np.quantile(values, np.linspace(0, 1, size - degree + 1))
+    knots = np.concatenate([np.zeros(degree), inner, np.ones(degree)])
+    return np.asarray(BSpline(knots, np.eye(size), degree)(values).T.take(codes, axis=1))
+
+
+def largest_basis(panel: Panel, estimator: Estimator) -> int:
+    """The most splines to a curve that the panel supports."""
+    if estimator.kind == "linear":
+        return 1
+    limits = (len(np.unique(panel.z)) // 2, np.median(panel.lengths) // 4)
+    return max(min(2, len(np.unique(panel.z))), int(min(*limits, _MOST_COLUMNS // panel.n_terms)))
+
+
+class Losses(NamedTuple):
+    """Some entities' profiled losses, each under one group's curves."""
+
+    loss: Floats  # (E,)
+    score: Floats  # (E, L, p)
+    inside: Floats  # (E, L)
+    own: Floats  # (E, L, m)
+    resid: Floats  # (L, n); set on the rows of those entities
+
+
+@dataclass(frozen=True, eq=False)
+class Sieve:
+    """One panel's spline design, with the entities' own columns partialled out."""
+
+    panel: Panel
+    scaled: Scaled
+    squared: bool
+    levels: Floats  # (L,)
+    size: int  # splines to a curve
+    n_own: int  # splines to an entity's effect
+    columns: Floats  # (m + p + 1, n)
+    gram: Floats  # (N, p, p)
+    free_rows: Floats  # (N,) rows less the own columns that they identify
+    width: Floats  # (N, L)
+    floor: Floats  # (N,) added to each loss, so that a perfect fit has a logarithm
+
+    @classmethod
+    def build(
+        cls, panel: Panel, scaled: Scaled, estimator: Estimator, size: int, n_own: int
+    ) -> Sieve:
+        """The design, with widths that suit the response itself until :meth:`tuned`."""
+        p, n_entities = size * panel.n_terms, panel.n_entities
+        columns = np.empty((n_own + p + 1, panel.nobs))
+        basis = spline_basis(panel.z, size)
+        columns[:n_own] = basis if n_own == size else spline_basis(panel.z, n_own)
+        np.multiply(basis[:, None], scaled.x, out=columns[n_own:-1].reshape(size, -1, panel.nobs))
+        columns[-1] = scaled.y
+        rank, gram = np.empty(n_entities, dtype=np.int64), np.empty((n_entities, p, p))
+        orthonormalise(columns, panel.starts, n_own, rank, gram)
+        if estimator.kind == "linear":
+            levels = np.linspace(estimator.trim, 1 - estimator.trim, _LEVELS)
+        else:
+            levels = np.array([estimator.q or 0.5])
+        sieve = cls(
+            panel, scaled, estimator.kind == "mean", levels, size, n_own, columns, gram,
+            (panel.lengths - rank).astype(float), np.empty(0), np.empty(0),
+        )  # fmt: skip
+        return sieve.tuned(np.tile(scaled.y, (len(levels), 1)))
+
+    @property
+    def n_coef(self) -> int:
+        return int(self.gram.shape[1])
+
+    def tuned(self, resid: Floats) -> Sieve:
+        """The same design, with the loss's corner rounded to suit residuals ``(L, n)``.
+
+        The parabola covers the residuals near the quantile: a share that falls with the
+        entities' length and towards the tails, so that the loss stays one of that quantile.
+        """
+        panel, lengths = self.panel, self.panel.lengths
+        middle = resid[len(resid) // 2]
+        size = np.abs(middle - np.repeat(entity_medians(panel, middle), lengths))
+        # Means capped at several medians stand both outliers and ties.
+        cap = 5 * np.maximum(entity_medians(panel, size), typical_size(size))
+        scale = panel.entity_means(np.minimum(size, np.repeat(cap, lengths)))
+        scale = np.maximum(scale, max(1e-3 * float(np.median(scale)), 1e-6))
+        if self.squared:
+            width = _SQUARED_WIDTH * scale[:, None]
+            return replace(self, width=width, floor=1e-3 * lengths * scale**2 / width[:, 0])
+        reach = min(0.8, 2.5 * float(np.median(lengths)) ** (-1 / 3))
+        relative = []
+        for q, values in zip(self.levels, resid / np.repeat(scale, lengths), strict=True):
+            low, high = np.quantile(values, q + reach * min(q, 1 - q) * np.array([-1, 1]))
+            relative.append(max((high - low) / 2, 0.15))
+        floor = 1e-2 * lengths * scale * np.sum(self.levels * (1 - self.levels))
+        return replace(self, width=np.outer(scale, relative), floor=floor)
+
+    def losses(
+        self, entities: Ints, groups: Ints, coef: Floats, own: Floats, scores: bool = True
+    ) -> Losses:
+        """Profile out the effects of ``entities``, starting from ``own``."""
+        count, n_levels = len(entities), len(self.levels)
+        loss, inside = np.empty(count), np.empty((count, n_levels))
+        score = np.empty((count, n_levels, self.n_coef if scores else 0))
+        own, rows = np.array(own, order="C"), np.empty((n_levels + 1, self.panel.nobs))
+        profile(
+            self.columns, self.panel.starts, entities, groups, np.ascontiguousarray(coef),
+            self.levels, self.width, own, loss, score, inside, rows,
+        )  # fmt: skip
+        return Losses(loss + self.floor[entities], score, inside, own, rows[:-1])
+
+    def alone(self) -> Floats:
+        """Each entity's loss when it also has curves of its own."""
+        n_entities, m = self.panel.n_entities, len(self.columns) - 1
+        columns = self.columns.copy()
+        rank = np.empty(n_entities, dtype=np.int64)
+        orthonormalise(columns, self.panel.starts, m, rank, np.empty((n_entities, 0, 0)))
+        design = replace(self, columns=columns, n_own=m, gram=np.empty((n_entities, 0, 0)))
+        return design.start(np.zeros(n_entities, dtype=np.int64), 1)[1].loss
+
+    def psi(self, resid: Floats) -> tuple[Floats, Bools]:
+        """Each residual's score, and whether it lies on the parabola."""
+        unit = resid / np.repeat(self.width.T, self.panel.lengths, axis=1)
+        return (self.levels - 0.5)[:, None] + 0.5 * np.clip(unit, -1, 1), np.abs(unit) < 1
+
+    def quadratic(self, fit: Losses, coef: Floats) -> tuple[Floats, Floats]:
+        """Expand each entity's log loss around its ``coef`` ``(N, L, p)``.
+
+        The expansion is ``weight * b'Gb / 2 - target'b`` with ``G`` the entity's ``gram``;
+        returns ``weight`` ``(N, L)`` and ``target`` ``(N, L, p)``.
+        """
+        lengths = self.panel.lengths[:, None]
+        share = np.maximum(fit.inside / lengths, fit.inside.sum(axis=0) / lengths.sum())
+        scale = (self.free_rows / fit.loss)[:, None]
+        weight = scale * np.maximum(share, 0.03) / (2 * self.width)
+        target = weight[..., None] * np.einsum("ick,ilk->ilc", self.gram, coef)
+        return weight, target + scale[..., None] * fit.score
+
+    def minimiser(self, weight: Floats, target: Floats, members: Bools) -> Floats:
+        """Coefficients ``(K, L, p)`` that minimise the expansions of ``members`` ``(K, N)``."""
+        gram = np.stack([np.einsum("il,ick->lck", weight[m], self.gram[m]) for m in members])
+        total = np.stack([target[m].sum(axis=0) for m in members])
+        # The ridge only settles coefficients that the members do not identify.
+        ridge = 1e-8 * np.einsum("klcc->kl", gram) / self.n_coef + 1e-100
+        gram += ridge[..., None, None] * np.eye(self.n_coef)
+        return np.asarray(np.linalg.solve(gram, total[..., None])[..., 0])
+
+    def start(self, labels: Ints, count: int) -> tuple[Floats, Losses]:
+        """Zero curves, and every entity's loss under them."""
+        shape = (self.panel.n_entities, len(self.levels), self.n_own)
+        coef = np.zeros((count, len(self.levels), self.n_coef))
+        return coef, self.losses(np.arange(len(labels)), labels, coef, np.zeros(shape))
+
+    def fit(
+        self,
+        labels: Ints,
+        start: tuple[Floats, Losses] | None = None,
+        counted: Bools | None = None,
+        steps: int = 30,
+    ) -> tuple[Floats, Losses]:
+        """Each group's coefficients, by damped Newton steps on its ``counted`` members."""
+        count, everyone = int(labels.max()) + 1, np.arange(len(labels))
+        coef, fit = start or self.start(labels, count)
+        members = labels == np.arange(count)[:, None]
+        if counted is not None:
+            members &= counted
+        shares = members * self.free_rows
+        stride = np.ones(count)
+        for _ in range(steps):
+            move = self.minimiser(*self.quadratic(fit, coef[labels]), members) - coef
+            moved = coef + stride[:, None, None] * move
+            trial = self.losses(everyone, labels, moved, fit.own)
+            gain = np.sum(shares * np.log(fit.loss / trial.loss), axis=1)
+            worse = gain < -0.1
+            stride = np.where(worse, stride / 3, np.minimum(stride * 1.5, 1))
+            if worse.any():
+                moved[worse] = coef[worse]
+                trial = self.losses(everyone, labels, moved, fit.own)
+            coef, fit = moved, trial
+            if not worse.any() and gain.max() < 0.5:
+                break
+        return coef, fit
+
+    def settled(self, labels: Ints) -> tuple[Sieve, Floats, Losses]:
+        """Fit, suit the loss to the residuals, and fit again until the two agree."""
+        sieve, everyone = self, np.arange(len(labels))
+        coef, fit = self.fit(labels, steps=4)
+        for _ in range(6):
+            before, sieve = sieve.width, sieve.tuned(fit.resid)
+            coef, fit = sieve.fit(labels, (coef, sieve.losses(everyone, labels, coef, fit.own)))
+            if np.median(sieve.width / before) > 0.7:
+                break
+        return sieve, coef, fit

@@ -1,0 +1,112 @@
+"""A pooled design in which each entity has columns of its own, and least squares on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64
+
+from fcqr._typing import Floats, Ints
+from fcqr.solvers.jit import helper, kernel
+
+
+class Moments(NamedTuple):
+    """Weighted moments of the ``p`` shared columns and the response."""
+
+    gram: Floats  # (p + 1, p + 1), after each entity's own columns are partialled out
+    raw: Floats  # (p + 1,) sums of squares before that
+    loadings: Floats  # (N, m, p + 1) their coefficients on the own columns
+    spare: int  # rows with weight, less the own columns that they identify
+
+
+@dataclass(frozen=True, eq=False)
+class BlockDesign:
+    """``columns`` is ``(m + p + 1, n)``: own columns, shared columns, then the response.
+
+    Entity ``i`` has rows ``starts[i]:starts[i + 1]``, and its own coefficient on each of
+    the first ``n_own`` columns.
+    """
+
+    columns: Floats
+    starts: Ints
+    n_own: int
+
+    @property
+    def n_shared(self) -> int:
+        return len(self.columns) - self.n_own - 1
+
+    def moments(self, weights: Floats) -> Moments:
+        """Eliminate the entities' blocks from the weighted normal equations."""
+        m, k = self.n_own, self.n_shared + 1
+        gram, raw = np.zeros((k, k)), np.zeros(k)
+        loadings = np.zeros((len(self.starts) - 1, m, k))
+        block = np.empty((m + k + 1, np.diff(self.starts).max()))
+        spare = _eliminate(
+            self.columns, self.starts, weights, gram, raw, loadings, block, np.empty((m, m + k))
+        )
+        return Moments(gram, raw, loadings, spare)
+
+    def least_squares(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Shared ``(p,)`` and own ``(N, m)`` coefficients under squared loss."""
+        gram, _, loadings, _ = self.moments(weights)
+        shared = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
+        return shared, loadings[:, :, -1] - loadings[:, :, :-1] @ shared
+
+
+@helper
+def dot(rows: Floats, a: int, b: int, length: int) -> float:
+    """Product of the first ``length`` entries of two rows."""
+    total = 0.0
+    for t in range(uint64(length)):
+        total += rows[a, t] * rows[b, t]
+    return total
+
+
+@kernel
+def _eliminate(
+    columns: Floats, starts: Ints, weights: Floats,
+    gram: Floats, raw: Floats, loadings: Floats, block: Floats, triangle: Floats,
+) -> int:  # fmt: skip
+    """Modified Gram-Schmidt on each entity's weighted rows, skipping dependent columns."""
+    m, width = triangle.shape
+    spare = 0
+    for i in range(len(starts) - 1):
+        lo, hi = starts[i], starts[i + 1]
+        while lo < hi and weights[lo] == 0.0:
+            lo += 1
+        while lo < hi and weights[hi - 1] == 0.0:
+            hi -= 1
+        length, first = hi - lo, uint64(lo)
+        for t in range(uint64(length)):
+            block[width, t] = np.sqrt(weights[first + t])
+            spare += weights[first + t] > 0.0
+        for c in range(width):
+            size = 0.0
+            for t in range(uint64(length)):
+                block[c, t] = block[width, t] * columns[c, first + t]
+                size += block[c, t] * block[c, t]
+            if c < m:
+                triangle[c, c] = size
+            else:
+                raw[c - m] += size
+        for k in range(m):
+            size = dot(block, k, k, length)
+            independent = size > 1e-22 * triangle[k, k]
+            spare -= independent
+            for c in range(k + 1, width):
+                factor = dot(block, k, c, length) / size if independent else 0.0
+                triangle[k, c] = factor
+                for t in range(uint64(length)):
+                    block[c, t] -= factor * block[k, t]
+        for c in range(m, width):
+            for other in range(m, c + 1):
+                gram[c - m, other - m] += dot(block, c, other, length)
+                gram[other - m, c - m] = gram[c - m, other - m]
+            for k in range(m - 1, -1, -1):
+                value = triangle[k, c]
+                for later in range(k + 1, m):
+                    value -= triangle[k, later] * loadings[i, later, c - m]
+                loadings[i, k, c - m] = value
+    return spare

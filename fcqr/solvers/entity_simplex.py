@@ -1,0 +1,92 @@
+"""Each entity's sequence of weighted quantile regressions, by a warm-started simplex."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy import uint64
+
+from fcqr._typing import Bools, Floats, Ints
+from fcqr.solvers.jit import kernel
+from fcqr.solvers.tableau import (
+    SLOPE_TOLERANCE,
+    audit,
+    descend,
+    padded,
+    passes,
+    perturbation,
+    refactorise,
+)
+
+_PIVOTS_BETWEEN_REFACTORS = 150
+
+
+def entity_simplex(design: Floats, y: Floats, weights: Floats, q: Floats) -> tuple[Floats, Bools]:
+    """Solve ``G`` problems for each of ``B`` entities with ``T`` rows.
+
+    Parameters
+    ----------
+    design, y
+        ``(B, p, T)`` and ``(B, T)``, of about unit spread.
+    weights
+        ``(B, G, T)``, or ``(1, G, T)`` when the entities share them. The more alike
+        neighbouring problems are, the fewer pivots they take.
+    q
+        ``(G,)`` quantile levels.
+
+    Returns
+    -------
+    Coefficients ``(B, G, p)``, and whether each answer passed the optimality check.
+    """
+    batch, p, length = design.shape
+    width = int(padded(p + length))
+    source = np.zeros((batch, p + 2, width))
+    source[:, :p, :p] = np.eye(p)
+    source[:, :p, p : p + length] = design
+    source[:, p, p : p + length] = y
+    source[:, p + 1, p : p + length] = y + perturbation(length)
+    coef = np.empty((batch, len(q), p))
+    optimal = np.empty((batch, len(q)), dtype=bool)
+    _walk(
+        source, np.ascontiguousarray(weights), np.array(q, dtype=float), coef, optimal,
+        np.empty((p + 2, width)), np.zeros((5, width)), np.zeros((2, p + 1)),
+        np.empty(p, dtype=np.int64), np.empty(width + 1, dtype=np.int64),
+    )  # fmt: skip
+    return coef, optimal
+
+
+@kernel
+def _walk(
+    sources: Floats, weights: Floats, levels: Floats, coef: Floats, optimal: Bools,
+    tab: Floats, work: Floats, sums: Floats, keys: Ints, order: Ints,
+) -> None:  # fmt: skip
+    p = len(keys)
+    lo, hi = np.int64(0), tab.shape[1]
+    w, dual, pull = work[2], work[3], work[4]
+    for b in range(len(sources)):
+        source = sources[b]
+        table = weights[min(b, len(weights) - 1)]
+        for k in range(p):
+            keys[k] = k
+        pivots = _PIVOTS_BETWEEN_REFACTORS
+        for g in range(len(levels)):
+            q = levels[g]
+            mass = 0.0
+            for t in range(uint64(table.shape[1])):
+                w[uint64(p) + t] = table[g, t]
+                mass += table[g, t]
+            for attempt in range(3):
+                if attempt == 2:
+                    for k in range(p):
+                        keys[k] = k
+                if attempt > 0 or pivots >= _PIVOTS_BETWEEN_REFACTORS:
+                    refactorise(tab, source, keys, lo, hi)
+                    pivots = 0
+                tolerance = SLOPE_TOLERANCE * mass
+                pivots += descend(tab, w, keys, q, tolerance, lo, hi, dual, pull, work, order)
+                for k in range(p):
+                    coef[b, g, k] = -tab[p, k]
+                    dual[keys[k]] = -pull[k]
+                audit(source, w, q, coef[b, g], dual, lo, hi, work[0], sums)
+                optimal[b, g] = passes(sums, lo, p + 1)
+                if optimal[b, g]:
+                    break

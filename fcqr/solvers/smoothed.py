@@ -1,0 +1,119 @@
+r"""Kernels for regressions under a check loss whose corner is rounded.
+
+Within ``width`` of zero the check loss is replaced by a parabola, which is what
+averaging it over a uniform kernel gives. Its score is
+:math:`\psi(r) = q - 1/2 + \mathrm{clip}(r / \mathrm{width}, -1, 1) / 2`.
+A huge width gives squared loss.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy import uint64
+
+from fcqr._typing import Floats, Ints
+from fcqr.solvers.jit import helper, kernel
+
+_MOST_STEPS = 40
+_SETTLED = 2e-2  # a step that gains less than this share of one row's loss is the last
+
+
+@helper
+def _product(a: Floats, i: int, b: Floats, j: int, lo: int, hi: int) -> float:
+    total = 0.0
+    for t in range(uint64(lo), uint64(hi)):
+        total += a[i, t] * b[j, t]
+    return total
+
+
+@helper
+def _subtract(a: Floats, i: int, factor: float, b: Floats, j: int, lo: int, hi: int) -> None:
+    for t in range(uint64(lo), uint64(hi)):
+        a[i, t] -= factor * b[j, t]
+
+
+@kernel
+def orthonormalise(columns: Floats, starts: Ints, m: int, rank: Ints, gram: Floats) -> None:
+    """Within each entity, make the first ``m`` columns orthonormal and partial them out.
+
+    A dependent column becomes zero. ``gram[i]`` gets the cross products of entity ``i``'s
+    next ``gram.shape[1]`` columns.
+    """
+    for i in range(len(starts) - 1):
+        lo, hi = starts[i], starts[i + 1]
+        rank[i] = 0
+        for k in range(m):
+            size = _product(columns, k, columns, k, lo, hi)
+            scale = 1.0 / np.sqrt(size) if size > 1e-10 else 0.0
+            rank[i] += scale > 0.0
+            for t in range(uint64(lo), uint64(hi)):
+                columns[k, t] *= scale
+            for c in range(k + 1, len(columns)):
+                _subtract(columns, c, _product(columns, k, columns, c, lo, hi), columns, k, lo, hi)
+        for c in range(gram.shape[1]):
+            for k in range(c + 1):
+                gram[i, c, k] = gram[i, k, c] = _product(columns, m + c, columns, m + k, lo, hi)
+
+
+@kernel
+def profile(
+    columns: Floats, starts: Ints, entities: Ints, groups: Ints, coef: Floats, levels: Floats,
+    width: Floats, own: Floats, loss: Floats, score: Floats, inside: Floats, rows: Floats,
+) -> None:  # fmt: skip
+    """Each listed entity's least loss over its own coefficients, given a group's.
+
+    Parameters
+    ----------
+    columns
+        ``(m + p + 1, n)`` from :func:`orthonormalise`; the response is last.
+    entities, groups
+        ``(E,)``: the pairs to evaluate. ``coef`` is ``(K, L, p)``, for ``L`` ``levels``.
+    width
+        ``(N, L)``.
+    own
+        ``(E, L, m)`` starting values, updated in place.
+    loss, score, inside
+        Outputs: ``(E,)`` summed over levels; ``(E, L, p)`` minus its gradient; ``(E, L)``
+        the number of residuals on the parabola.
+    rows
+        ``(L + 1, n)``: gets the residuals at each level; the last row is scratch.
+    """
+    m, p, psi = own.shape[2], coef.shape[2], len(levels)
+    for e in range(len(entities)):
+        i = entities[e]
+        lo, hi = starts[i], starts[i + 1]
+        loss[e] = 0.0
+        for level in range(len(levels)):
+            tilt, h = levels[level] - 0.5, width[i, level]
+            for t in range(uint64(lo), uint64(hi)):
+                rows[level, t] = columns[m + p, t]
+            for c in range(m + p):
+                value = own[e, level, c] if c < m else coef[groups[e], level, c - m]
+                _subtract(rows, level, value, columns, c, lo, hi)
+            previous, boost, steep = np.inf, 0.8, 1.0 / h
+            total = near = 0.0
+            for step in range(_MOST_STEPS):
+                total, near = h * tilt * tilt * (hi - lo), 0.0
+                for t in range(uint64(lo), uint64(hi)):
+                    r = rows[level, t]
+                    unit = r * steep
+                    near += 1.0 if abs(unit) < 1.0 else 0.0
+                    unit = unit if unit < 1.0 else 1.0
+                    unit = unit if unit > -1.0 else -1.0
+                    rows[psi, t] = tilt + 0.5 * unit
+                    total += (tilt + 0.5 * unit) * r - 0.25 * h * unit * unit
+                if abs(previous - total) * (hi - lo) <= _SETTLED * total or step == _MOST_STEPS - 1:
+                    break
+                if total > previous:
+                    boost *= 0.5
+                previous = total
+                # A step of 2 h never overshoots; the average curvature allows a longer one.
+                stride = 2.0 * h * max(1.0, boost * (hi - lo) / max(near, 0.05 * (hi - lo)))
+                for k in range(m):
+                    move = stride * _product(rows, psi, columns, k, lo, hi)
+                    own[e, level, k] += move
+                    _subtract(rows, level, move, columns, k, lo, hi)
+            loss[e] += total
+            inside[e, level] = near
+            for c in range(score.shape[2]):
+                score[e, level, c] = _product(rows, psi, columns, m + c, lo, hi)
