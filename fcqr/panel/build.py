@@ -1,0 +1,228 @@
+"""The two ways in: a formula with a frame, or arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from fcqr._typing import Bools, Floats, Ints, Missing
+from fcqr.exceptions import DataError, OptionError
+from fcqr.panel import limits
+from fcqr.panel.arrays import Panel
+from fcqr.panel.assemble import assemble
+from fcqr.panel.axis import Axis, read_index
+from fcqr.panel.checks import absorbed_by_index, check_panel
+from fcqr.panel.clock import Clock
+from fcqr.panel.columns import check_spellings
+from fcqr.panel.data import PanelData
+from fcqr.panel.dates import packed_form
+from fcqr.panel.design import Design, learn_design, learn_response
+from fcqr.panel.formula import Terms, parse
+from fcqr.panel.frame import Frame
+from fcqr.panel.keys import Keys, common_ranks, follows_time, period_codes
+
+
+def capture_environment(eval_env: Any = 0, reference: int = 0) -> patsy.EvalEnvironment:
+    """The variables of the function ``eval_env + reference`` calls above the caller."""
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env
+    if isinstance(eval_env, dict):
+        return patsy.EvalEnvironment([eval_env])
+    if isinstance(eval_env, int) and eval_env == -1:
+        return patsy.EvalEnvironment([{}])
+    try:
+        return patsy.EvalEnvironment.capture(eval_env, reference=reference + 1)
+    except (TypeError, ValueError):
+        raise OptionError(
+            f"eval_env={eval_env!r} is not valid. Give 0 for your own variables, 1 for your "
+            "caller's, a dict of names, or a patsy EvalEnvironment."
+        ) from None
+
+
+def from_formula(
+    formula: str,
+    data: Any,
+    *,
+    entity: Hashable,
+    index: Hashable | None = None,
+    time: Hashable | None = None,
+    subset: Any = None,
+    missing: Missing = "drop",
+    eval_env: Any = 0,
+) -> PanelData:
+    """Check a long frame and build the panel that ``formula`` describes."""
+    namespace = capture_environment(eval_env, reference=1).namespace
+    frame = Frame(data)
+    chosen = frame.select(subset)
+    limits.check_rows(int(chosen.sum()))
+    entity = frame.resolve(entity, "entity")
+    index = None if index is None else frame.resolve(index, "index")
+    time = None if time is None else frame.resolve(time, "time")
+    terms = parse(formula, frame, namespace)
+    return _build(frame, terms, formula, chosen, entity, index, time, missing)
+
+
+def from_arrays(
+    endog: Any,
+    exog: Any,
+    *,
+    entity: Any,
+    index: Any = None,
+    time: Any = None,
+    missing: Missing = "drop",
+) -> PanelData:
+    """Check arrays with a row for each entity and period, and build their panel."""
+    frame, terms, names = assemble(endog, exog, entity=entity, index=index, time=time)
+    chosen = frame.select(None)
+    return _build(
+        frame, terms, None, chosen, names["entity"], names.get("index"), names.get("time"), missing
+    )
+
+
+def _build(
+    frame: Frame,
+    terms: Terms,
+    formula: str | None,
+    chosen: Bools,
+    entity: Hashable,
+    index: Hashable | None,
+    time: Hashable | None,
+    missing: Missing,
+) -> PanelData:
+    if not isinstance(missing, str) or missing not in ("drop", "raise"):
+        raise OptionError(f"missing={missing!r} is not valid. Use 'drop' or 'raise'.")
+    if not chosen.any():
+        cause = "subset= keeps no rows" if len(frame) else "The frame has no rows"
+        raise DataError(f"{cause}. A row is needed for each entity and period.")
+    if entity in (index, time):
+        raise OptionError(f"{entity!r} is the entity, so it cannot be the index or time too.")
+    keys = Keys(frame, entity)
+    present = np.flatnonzero(np.bincount(keys.entity[chosen] + 1)[1:])
+    limits.check_entities(len(present), entity)
+    check_spellings(entity, keys.labels[present])
+    axis, z = (Axis(), np.zeros(len(frame))) if index is None else read_index(frame.column(index))
+    keys = _with_time(keys, time, index if axis.kind != "number" else None, chosen)
+
+    rows, n_dropped, n_lag_dropped, dropped = _usable_rows(keys, terms, index, chosen, missing)
+    if np.isinf(z[rows]).any():
+        raise DataError(
+            f"The index {index!r} is infinite in {frame.where(rows[np.isinf(z[rows])], entity)}. "
+            "Correct those values, or drop them: data.replace([np.inf, -np.inf], np.nan)."
+        )
+    ticks = [] if keys.clock is None else [keys.ticks[rows]]
+    rows = rows[np.lexsort([*ticks, z[rows], keys.entity[rows]])]
+    y = learn_response(terms.response, keys.scope, rows)
+    design, x = learn_design(terms, keys.scope, rows)
+    if keys.clock is None:
+        order = _break_ties(keys.entity[rows], z[rows], y, x)
+        rows, y, x = rows[order], y[order], x[order]
+
+    used, lengths = np.unique(keys.entity[rows], return_counts=True)
+    z = z[rows] + 0.0  # no negative zero
+    if keys.clock is not None:
+        period: Ints | None = period_codes(keys.ticks[rows])
+    else:
+        period = None if index is None else common_ranks(keys.entity[rows], z)
+    ordered = keys.clock is not None
+    is_time = ordered and index is not None and period is not None and follows_time(z, period)
+    starts = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+    panel = Panel(np.ascontiguousarray(y), x, z, starts, period, ordered, is_time)
+    check_panel(panel, terms.response.name, design.names, index, dropped)
+    if index is not None:
+        _check_index_use(design, index, z if is_time and axis.kind == "number" else None)
+    return PanelData(
+        panel=panel,
+        entities=keys.labels[used].rename(entity),
+        response=terms.response.name,
+        formula=formula,
+        index_name=index,
+        time_name=keys.time_name,
+        axis=axis,
+        rows=rows,
+        row_labels=frame.data.index.copy(),
+        n_dropped=n_dropped,
+        n_lag_dropped=n_lag_dropped,
+        design=design,
+        clock=keys.clock,
+        frame=frame.data.copy(deep=False),
+    )
+
+
+def _with_time(keys: Keys, time: Hashable | None, dated: Hashable | None, chosen: Bools) -> Keys:
+    """Set the time column: ``time``, or else an index of dates that no entity repeats."""
+    name = dated if time is None else time
+    if name is not None:
+        keys.set_time(name, Clock.of(keys.frame.column(name)))
+        if time is not None:
+            keys.check_repeats(chosen)
+        elif len(keys.lags.repeated(chosen)):
+            keys.set_time(None, None)
+    return keys
+
+
+def _usable_rows(
+    keys: Keys, terms: Terms, index: Hashable | None, chosen: Bools, missing: Missing
+) -> tuple[Ints, int, int, str]:
+    """The complete rows, the counts lost to missing values and to lags, and a note on them."""
+    frame = keys.frame
+    named = (keys.entity_name, index, keys.time_name)
+    lacking = {name: frame.column(name).missing & chosen for name in named if name is not None}
+    unreached = np.zeros(len(frame), dtype=bool)
+    for source in (terms.response, *terms.factors):
+        absent, early = keys.scope.gaps(source.node)
+        lacking[source.name] = (absent & chosen) | lacking.get(source.name, False)
+        unreached |= early
+    incomplete = np.logical_or.reduce(list(lacking.values()))
+    unreached &= chosen & ~incomplete
+    counts = ", ".join(f"{name!r} in {gap.sum():,}" for name, gap in lacking.items() if gap.any())
+    if counts and missing == "raise":
+        raise DataError(
+            f"Values are missing in {frame.where(np.flatnonzero(incomplete), keys.entity_name)}: "
+            f"{counts}. Fill them, or pass missing='drop' to leave those rows out."
+        )
+    note = f" {incomplete.sum():,} rows have missing values: {counts}." if counts else ""
+    if unreached.any():
+        note += (
+            f" {unreached.sum():,} rows have no row in the period that a lag refers to; check "
+            f"that {keys.time_name!r} counts the same periods for every entity."
+        )
+    rows = np.flatnonzero(chosen & ~incomplete & ~unreached)
+    if not len(rows):
+        raise DataError(f"No rows are left, and a fit needs complete rows.{note}")
+    return rows, int(incomplete.sum()), int(unreached.sum()), note
+
+
+def _break_ties(entity: Ints, z: Floats, y: Floats, x: Floats) -> Any:
+    """Order the rows that share an entity and index value by their other values."""
+    if ((np.diff(entity) != 0) | (np.diff(z) != 0)).all():
+        return slice(None)
+    return np.lexsort([*x.T[::-1], y, z, entity])
+
+
+def _check_index_use(design: Design, index: Hashable, numeric_time: Floats | None) -> None:
+    def only_index(factor: int) -> bool:
+        nodes = list(design.factors[factor].node.walk())
+        return design.factors[factor].levels is None and all(
+            node.value == index
+            if node.kind == "column"
+            else node.kind == "constant" or (node.kind == "call" and node.value not in _CYCLES)
+            for node in nodes
+        )
+
+    for name, parts in zip(design.names, design.columns, strict=True):
+        if all(only_index(factor) for factor, _ in parts):
+            raise absorbed_by_index(name, index)
+    if numeric_time is not None and (form := packed_form(pd.unique(numeric_time))):
+        raise DataError(
+            f"The index {index!r} holds times written as numbers in the form {form}, which jump "
+            "at each new year. Convert it to dates or periods with pd.to_datetime or "
+            "pd.PeriodIndex."
+        )
+
+
+# Seasonal terms are functions of a time index, but too rough for the entity effect to follow.
+_CYCLES = ("remainder", "sin", "cos", "quarter", "month", "day", "dayofweek", "dayofyear", "hour")

@@ -1,0 +1,195 @@
+"""How a time column counts periods, so that lags can respect gaps."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fcqr._typing import Floats, Ints
+from fcqr.exceptions import DataError
+from fcqr.panel.axis import Axis
+from fcqr.panel.columns import Column, read_column
+from fcqr.panel.dates import packed_form, read_times, unpack
+from fcqr.panel.labels import Json, decode_value, encode_value, few, plain_index
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Counts periods as ``(reading - origin) / step``.
+
+    It is inferred once, from the frame that is fitted, so that a frame given to
+    ``predict`` with every other year in it still has gaps.
+
+    Attributes
+    ----------
+    axis
+        Turns times into numbers.
+    count
+        What a reading counts: ``"axis"`` (those numbers), ``"months"`` or ``"weekdays"``.
+    step
+        The length of a period. ``None`` if times are unevenly spaced, so have only an order.
+    packed
+        The calendar form of numbers such as 199701.
+    labels
+        The periods in order, if time is an ordered categorical of other labels.
+    """
+
+    axis: Axis
+    count: str = "axis"
+    origin: float = 0.0
+    step: float | None = 1.0
+    packed: str | None = None
+    labels: list[Any] | None = None
+
+    @classmethod
+    def of(cls, column: Column) -> Clock:
+        """Infer the clock of a time column."""
+        ordered = column.kind == "category" and column.values.cat.ordered
+        try:
+            _, times = read_times(column)
+        except DataError:
+            if not ordered:
+                raise
+            times = None
+        if times is None and ordered:
+            return cls(Axis(), labels=list(column.values.cat.categories))
+        if times is None:
+            raise DataError(
+                f"The time column {column.name!r} holds text whose order is unknown "
+                f"({few(column.values.dropna().unique())}). Convert it with pd.to_numeric or "
+                "pd.to_datetime, or make it an ordered categorical."
+            )
+        packed = None
+        if times.dtype.kind in "iuf":
+            if np.isinf(times.to_numpy()).any():
+                raise DataError(f"The time column {column.name!r} is infinite in some rows.")
+            if packed := packed_form(times.to_numpy()):
+                times = pd.Index(unpack(times.to_numpy(), packed))  # type: ignore[arg-type]
+        axis = Axis.of(times)
+        numbers = np.unique(np.asarray(axis.numbers(times)))
+        count = _calendar(numbers) if axis.kind == "date" else "axis"
+        readings = _readings(numbers, count)
+        origin = float(readings[0]) if len(readings) else 0.0
+        return cls(axis, count, origin, _step(readings), packed)
+
+    def ticks(self, column: Column) -> Floats:
+        """Each row's period as a whole number; NaN where time is missing."""
+        if self.labels is not None:
+            found = plain_index(self.labels).get_indexer(pd.Index(column.values, dtype=object))
+            self._refuse(column, (found < 0) & ~column.missing)
+            return np.where(found < 0, np.nan, found)
+        if self.packed and column.kind != "date":
+            codes, times = read_times(column)
+            if times is not None and times.dtype.kind in "iuf" and len(times):
+                times = unpack(times.to_numpy(), self.packed)
+                self._refuse(column, ~column.missing & (times is None))
+                assert times is not None
+                column = read_column(column.name, times.array.take(codes, allow_fill=True))
+        numbers = self.axis.encode_column(column)
+        self._refuse(column, np.isinf(numbers))
+        present = ~np.isnan(numbers)
+        readings = _readings(numbers[present], self.count)
+        if self.step is None:
+            numbers[present] = np.unique(readings, return_inverse=True)[1]
+            return numbers
+        numbers[present] = (readings - self.origin) / self.step
+        whole = np.rint(numbers)
+        self._refuse(column, np.abs(numbers - whole) > _SLACK)
+        return np.asarray(whole)
+
+    def _refuse(self, column: Column, wrong: np.ndarray) -> None:
+        if wrong.any():
+            shown = pd.unique(column.take(np.flatnonzero(wrong)))
+            raise DataError(
+                f"The time column {column.name!r} holds {few(shown)}, which is not on the "
+                "calendar of the fitted panel. Use periods of the same form and spacing."
+            )
+
+    def to_state(self) -> Json:
+        return asdict(self) | {"labels": encode_value(self.labels)}
+
+    @classmethod
+    def from_state(cls, state: Json) -> Clock:
+        parts = {"axis": Axis(**state["axis"]), "labels": decode_value(state["labels"])}
+        return cls(**(state | parts))
+
+
+# Decimal years are often rounded: 1997.08 and 1997.17 are months, to 4% of a month.
+_SLACK = 0.1
+
+
+def _calendar(days: Floats) -> str:
+    """What sorted, distinct dates count."""
+    gaps = np.diff(days)
+    if len(days) < 2 or gaps.min() < 0.9:
+        return "axis"
+    weekly = (gaps % 7 == 0).all() and len(days) > 3
+    if gaps.min() >= 25 and np.diff(_readings(days, "months")).min() > 0 and not weekly:
+        return "months"
+    if gaps.min() >= 28 and weekly and np.gcd.reduce(gaps.astype(np.int64)) < gaps.min():
+        months = _readings(days, "months")  # such as the last Friday of each month
+        return "months" if np.diff(months).min() > 0 else "axis"
+    dates = np.floor(days).astype("datetime64[D]")
+    if gaps.min() == 1 and len(days) > 7 and np.is_busday(dates).all() and (gaps % 1 == 0).all():
+        return "weekdays"
+    return "axis"
+
+
+def _readings(numbers: Floats, count: str) -> Floats:
+    if count == "axis":
+        return numbers
+    dates = np.floor(numbers).astype("datetime64[D]")
+    if count == "months":
+        return dates.astype("datetime64[M]").astype(float)
+    return np.busday_count(np.datetime64("1970-01-01"), dates).astype(float)
+
+
+def _step(readings: Floats) -> float | None:
+    """The shortest gap between sorted readings, if every gap is a multiple of it."""
+    gaps = np.diff(readings)
+    if not len(gaps):
+        return 1.0
+    if (gaps == np.rint(gaps)).all():
+        return float(gaps.min()) if (gaps % gaps.min() == 0).all() else None
+    span = readings - readings[0]
+    step = span[-1] / np.rint(gaps / gaps[gaps < 1.3 * gaps.min()].mean()).sum()
+    ticks = span / step
+    even = np.abs(ticks - np.rint(ticks)).max() <= _SLACK and ticks[-1] < 2**40
+    return float(step) if even else None
+
+
+class Lags:
+    """Finds the row of the same entity some periods earlier."""
+
+    def __init__(self, entity: Ints, ticks: Floats) -> None:
+        self._size = len(entity)
+        self._rows = np.flatnonzero((entity >= 0) & ~np.isnan(ticks))
+        self._entity = entity[self._rows]
+        self._times, self._time = np.unique(ticks[self._rows], return_inverse=True)
+        keys = self._entity * len(self._times) + self._time
+        order = np.argsort(keys, kind="stable")
+        self._keys, self._sorted = keys[order], self._rows[order]
+        self._sources: dict[int, Ints] = {}
+
+    def repeated(self, among: np.ndarray | None = None) -> Ints:
+        """Rows whose entity and period an earlier row has too."""
+        keep = slice(None) if among is None else among[self._sorted]
+        return np.asarray(self._sorted[keep][1:][np.diff(self._keys[keep]) == 0])
+
+    def source(self, k: int) -> Ints:
+        """For each row, the row ``k`` periods earlier; -1 if there is none."""
+        if k not in self._sources:
+            earlier = _find(self._times, self._times - k)[self._time]
+            found = _find(self._keys, self._entity * len(self._times) + earlier)
+            source = np.full(self._size, -1, dtype=np.int64)
+            source[self._rows] = np.where((earlier >= 0) & (found >= 0), self._sorted[found], -1)
+            self._sources[k] = source
+        return self._sources[k]
+
+
+def _find(ordered: np.ndarray, wanted: np.ndarray) -> Ints:
+    at = np.minimum(np.searchsorted(ordered, wanted), len(ordered) - 1)
+    return np.where(ordered[at] == wanted, at, -1)

@@ -1,0 +1,264 @@
+"""A checked panel with its labels, and the recipe that extends it to new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fcqr._typing import Bools, Floats, Ints
+from fcqr.exceptions import DataError, FileFormatError
+from fcqr.panel.arrays import Panel
+from fcqr.panel.axis import Axis
+from fcqr.panel.clock import Clock
+from fcqr.panel.columns import factorize, read_column
+from fcqr.panel.design import Design
+from fcqr.panel.frame import Frame
+from fcqr.panel.keys import Keys, match_labels
+from fcqr.panel.labels import (
+    Arrays,
+    Json,
+    decode_labels,
+    decode_value,
+    encode_labels,
+    encode_value,
+    few,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """Rows to predict, in the caller's order.
+
+    Attributes
+    ----------
+    entity
+        Each row's position in the fitted entities; -1 where it has none.
+    valid
+        Whether the row is complete. ``z`` may still lie outside the fitted range.
+    """
+
+    entity: Ints
+    x: Floats
+    z: Floats
+    valid: Bools
+    row_labels: pd.Index
+
+
+@dataclass(frozen=True, eq=False)
+class PanelData:
+    """The arrays of a fit, and all that ties them to the caller's frame.
+
+    Attributes
+    ----------
+    entities
+        Sorted labels, named after their column.
+    rows
+        The position in the caller's frame of each panel row.
+    row_labels
+        The caller's whole index.
+    n_dropped, n_lag_dropped
+        Rows of the subset lost to missing values, and to lags that reach a period with no row.
+    frame
+        A view of the caller's frame, for columns named later. It is not saved.
+    """
+
+    panel: Panel
+    entities: pd.Index
+    response: str
+    formula: str | None
+    index_name: Hashable | None
+    time_name: Hashable | None
+    axis: Axis
+    rows: Ints
+    row_labels: pd.Index
+    n_dropped: int
+    n_lag_dropped: int
+    design: Design
+    clock: Clock | None
+    frame: pd.DataFrame | None = field(default=None, repr=False)
+    entity_columns: Mapping[Hashable, pd.Series] = field(default_factory=dict, repr=False)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The name of each regressor."""
+        return self.design.names
+
+    def by_entity(self, labels: Any) -> pd.Series:
+        """One label for each entity.
+
+        ``labels`` is a column's name, a mapping or Series by entity, or an array or
+        Series with a value for each entity or for each of the caller's rows.
+        """
+        if isinstance(labels, Mapping):
+            keys = pd.Index(list(labels), tupleize_cols=False)
+            return self._matched(pd.Series(list(labels.values()), index=keys))
+        if not pd.api.types.is_list_like(labels):
+            return self._named(labels)
+        if getattr(labels, "ndim", 1) != 1 or isinstance(labels, set):
+            raise DataError("Give one column of labels: a name, or a mapping or Series by entity.")
+        if isinstance(labels, pd.Series):
+            if labels.index.equals(self.row_labels):
+                return self._from_rows(labels.iloc[self.rows])
+            return self._matched(labels)
+        values = pd.Series(labels if hasattr(labels, "dtype") else list(labels))
+        if len(values) == len(self.row_labels):
+            return self._from_rows(values.iloc[self.rows])
+        if len(values) != len(self.entities):
+            raise DataError(
+                f"There are {len(values):,} labels for {len(self.entities):,} entities in "
+                f"{len(self.row_labels):,} rows. Give a column's name, or a mapping by entity."
+            )
+        return self._collapse(values, np.arange(len(values)))
+
+    def _named(self, name: Hashable) -> pd.Series:
+        if name in self.entity_columns:
+            return self.entity_columns[name].copy()
+        if self.frame is None:
+            raise DataError(
+                f"The column {name!r} is not available: saved results do not keep the frame, and "
+                "pickles keep only columns that are constant within entities. Give a mapping or "
+                "Series by entity."
+            )
+        values = Frame(self.frame).column(name).take(self.rows)
+        return self._from_rows(pd.Series(values, name=name))
+
+    def _from_rows(self, values: pd.Series) -> pd.Series:
+        return self._collapse(values, self.panel.entity)
+
+    def _matched(self, values: pd.Series) -> pd.Series:
+        keys = values.index
+        if keys.nlevels > 1 and self.entities.name in keys.names:
+            keys = keys.get_level_values(self.entities.name)  # type: ignore[arg-type]
+        return self._collapse(values, match_labels(self.entities, keys))
+
+    def _collapse(self, values: pd.Series, entity: Ints) -> pd.Series:
+        codes, found = factorize(read_column(values.name, values).take(np.arange(len(values))))
+        known = (entity >= 0) & (codes >= 0)
+        entity, codes = entity[known], codes[known]
+        chosen = np.full(len(self.entities), -1)
+        chosen[entity] = codes
+        what = "The labelling" if values.name is None else repr(values.name)
+        if (chosen < 0).any():
+            raise DataError(
+                f"{what} has no label for {(chosen < 0).sum():,} entities: "
+                f"{few(self.entities[chosen < 0])}. Every entity needs one, under its own name."
+            )
+        if (varying := chosen[entity] != codes).any():
+            raise DataError(
+                f"{what} changes within entities {few(self.entities[np.unique(entity[varying])])}. "
+                "Each entity needs one label."
+            )
+        result = pd.Series(found.take(chosen), index=self.entities, name=values.name)
+        return result.astype(values.dtype) if values.dtype == "category" else result
+
+    def new_rows(self, data: Any) -> NewRows:
+        """Build the regressors of ``data`` as the fit did. Lags come from ``data`` alone."""
+        frame = Frame(data)
+        keys = Keys(frame, frame.resolve(self.entities.name, "entity"))
+        keys.set_time(self.time_name, self.clock)
+        z = np.zeros(len(frame))
+        if self.index_name is not None:
+            z = self.axis.encode_column(frame.column(frame.resolve(self.index_name, "index")))
+        valid = (keys.entity >= 0) & np.isfinite(z)
+        for factor in self.design.factors:
+            missing, unreached = keys.scope.gaps(factor.node)
+            valid &= ~(missing | unreached)
+        entity = np.append(match_labels(self.entities, keys.labels), -1)[keys.entity]
+        if (unseen := valid & (entity < 0)).any():
+            raise DataError(
+                f"{self.entities.name!r} has entities that the fit did not see: "
+                f"{few(keys.labels[np.unique(keys.entity[unseen])])}. They have no group or effect. "
+                f"Leave their rows out; the fitted entities are {few(self.entities)}."
+            )
+        x = np.full((len(frame), len(self.terms)), np.nan)
+        if valid.any():
+            x[valid] = self.design.apply(keys.scope, np.flatnonzero(valid))
+        return NewRows(entity, x, z, valid & np.isfinite(x).all(axis=1), frame.data.index)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Of the caller's frame, a pickle keeps the columns that could label entities."""
+        kept = dict(self.entity_columns)
+        for name in [] if self.frame is None else Frame(self.frame).names:
+            with suppress(DataError):
+                labels = self._named(name)
+                if all(decode_value(encode_value(label)) == label for label in labels.unique()):
+                    kept[name] = labels
+        return vars(self) | {"frame": None, "entity_columns": kept}
+
+    def to_state(self) -> tuple[Json, Arrays]:
+        """Everything but the frame, as JSON and numeric arrays."""
+        panel = self.panel
+        entities, arrays = encode_labels(self.entities, "entities")
+        row_labels, more = encode_labels(self.row_labels, "row_labels")
+        arrays |= more | {"y": panel.y, "x": panel.x, "z": panel.z, "starts": panel.starts}
+        arrays |= {"rows": self.rows} | ({} if panel.period is None else {"period": panel.period})
+        return {
+            "entities": entities,
+            "row_labels": row_labels,
+            "response": self.response,
+            "formula": self.formula,
+            "index_name": encode_value(self.index_name),
+            "time_name": encode_value(self.time_name),
+            "ordered": panel.ordered,
+            "index_is_time": panel.index_is_time,
+            "n_dropped": self.n_dropped,
+            "n_lag_dropped": self.n_lag_dropped,
+            "axis": asdict(self.axis),
+            "clock": None if self.clock is None else self.clock.to_state(),
+            "design": self.design.to_state(),
+        }, arrays
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> PanelData:
+        """The inverse of :meth:`to_state`. It runs nothing that the state holds."""
+        try:
+            y, x, z = (np.ascontiguousarray(arrays[name], dtype=np.float64) for name in "yxz")
+            starts, rows, period = (
+                np.ascontiguousarray(arrays[name], dtype=np.int64) if name in arrays else None
+                for name in ("starts", "rows", "period")
+            )
+            if starts is None or rows is None:
+                raise KeyError("starts or rows")
+            data = cls(
+                panel=Panel(y, x, z, starts, period, state["ordered"], state["index_is_time"]),
+                entities=decode_labels(state["entities"], arrays),
+                response=state["response"],
+                formula=state["formula"],
+                index_name=decode_value(state["index_name"]),
+                time_name=decode_value(state["time_name"]),
+                axis=Axis(**state["axis"]),
+                rows=rows,
+                row_labels=decode_labels(state["row_labels"], arrays),
+                n_dropped=int(state["n_dropped"]),
+                n_lag_dropped=int(state["n_lag_dropped"]),
+                design=Design.from_state(state["design"]),
+                clock=None if state["clock"] is None else Clock.from_state(state["clock"]),
+            )
+            data._check_shapes()
+        except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
+            raise FileFormatError(
+                f"The saved panel is damaged, or from a newer release ({error!r}). Upgrade fcqr, "
+                "or fit and save the results again."
+            ) from error
+        return data
+
+    def _check_shapes(self) -> None:
+        """The compiled solvers trust these arrays, so a file's must be consistent."""
+        panel, n = self.panel, self.panel.nobs
+        period = np.zeros(n) if panel.period is None else panel.period
+        if not (
+            panel.y.shape == panel.z.shape == self.rows.shape == period.shape == (n,)
+            and panel.x.shape == (n, len(self.terms)) == (n, len(self.design.columns))
+            and panel.starts.shape == (len(self.entities) + 1,)
+            and (panel.starts[0], panel.starts[-1]) == (0, n)
+            and (panel.lengths > 0).all()
+            and 0 <= self.rows.min() <= self.rows.max() < len(self.row_labels)
+            and period.min() >= 0
+            and all(np.isfinite(values).all() for values in (panel.y, panel.x, panel.z))
+        ):
+            raise ValueError("its arrays do not agree")

@@ -1,0 +1,120 @@
+"""Which entity and period each row of a frame belongs to."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from fcqr._typing import Bools, Floats, Ints
+from fcqr.exceptions import DataError, FormulaError
+from fcqr.panel.clock import Clock, Lags
+from fcqr.panel.columns import factorize
+from fcqr.panel.evaluate import Scope
+from fcqr.panel.frame import Frame
+from fcqr.panel.labels import few
+
+_LONGEST_GAP = 1000
+
+
+class Keys:
+    """The entity of each row, and on demand its period.
+
+    Attributes
+    ----------
+    entity, labels
+        Each row's position in the sorted ``labels``; -1 where the entity is missing.
+    """
+
+    def __init__(self, frame: Frame, entity: Hashable) -> None:
+        self.frame = frame
+        self.entity_name = entity
+        self.entity, self.labels = factorize(frame.column(entity).values)
+        self.time_name: Hashable | None = None
+        self.clock: Clock | None = None
+
+    @property
+    def scope(self) -> Scope:
+        return Scope(self.frame, self.entity_name, lambda: self._checked_lags)
+
+    def set_time(self, name: Hashable | None, clock: Clock | None) -> None:
+        self.time_name, self.clock = name, clock
+
+    @cached_property
+    def ticks(self) -> Floats:
+        """Each row's period; NaN where time is missing."""
+        assert self.clock is not None
+        return self.clock.ticks(self.frame.column(self.frame.resolve(self.time_name, "time")))
+
+    @cached_property
+    def lags(self) -> Lags:
+        return Lags(self.entity, self.ticks)
+
+    @cached_property
+    def _checked_lags(self) -> Lags:
+        if self.clock is None:
+            raise FormulaError(
+                "lag() and diff() need the order of periods. Pass time=, the name of the column "
+                "that holds them."
+            )
+        if self.clock.step is None:
+            raise DataError(
+                f"The times in {self.time_name!r} are unevenly spaced, so lag() and diff() cannot "
+                "tell a gap from the next period. Convert them to periods (.dt.to_period('Q')), "
+                f"or number them in order: data[{self.time_name!r}].rank(method='dense')."
+            )
+        self.check_repeats()
+        return self.lags
+
+    def check_repeats(self, among: Bools | None = None) -> None:
+        """Refuse two rows for one entity and period."""
+        rows = self.lags.repeated(among)
+        if len(rows):
+            times = self.frame.column(self.time_name).take(rows[:50])
+            pairs = dict.fromkeys(zip(self.labels[self.entity[rows[:50]]], times, strict=True))
+            raise DataError(
+                f"The frame has repeated ({self.entity_name}, {self.time_name}) pairs: "
+                f"{few(pairs)}, in {self.frame.where(rows)}. Keep one row for each entity and "
+                "period, with drop_duplicates() or by aggregating."
+            )
+
+
+def period_codes(ticks: Floats) -> Ints:
+    """Periods counted from zero, in the longest step that reaches them all."""
+    distinct, position = np.unique(ticks, return_inverse=True)
+    gaps = np.diff(distinct).astype(np.int64)
+    if len(gaps):
+        # Arrays are sized by the last code, and no lag window spans so long a gap.
+        gaps = np.minimum(gaps // np.gcd.reduce(gaps), _LONGEST_GAP)
+    return np.concatenate([[0], np.cumsum(gaps)]).astype(np.int64)[position]
+
+
+def common_ranks(entity: Ints, z: Floats) -> Ints | None:
+    """The ranks of ``z`` if it is common to the entities; rows are sorted by entity, then ``z``.
+
+    A common index accounts for all rows with about as many periods as the longest
+    entity has, counting a value twice if some entity meets it twice.
+    """
+    values, ranks = np.unique(z, return_inverse=True)
+    first = np.flatnonzero(np.r_[True, (np.diff(entity) != 0) | (np.diff(ranks) != 0)])
+    periods = np.zeros(len(values), dtype=np.int64)
+    np.maximum.at(periods, ranks[first], np.diff(np.r_[first, len(z)]))
+    shared = np.bincount(ranks[first])[ranks] > 1
+    common = periods.sum() <= 1.5 * np.bincount(entity).max() and shared.mean() > 0.5
+    return ranks.astype(np.int64) if common else None
+
+
+def follows_time(z: Floats, period: Ints) -> bool:
+    """Whether ``z`` is a strictly monotone function of the period."""
+    by_period = np.full(period.max() + 1, np.nan)
+    by_period[period] = z
+    steps = np.diff(by_period[~np.isnan(by_period)])
+    return bool((by_period[period] == z).all() and ((steps > 0).all() or (steps < 0).all()))
+
+
+def match_labels(known: pd.Index, wanted: pd.Index) -> Ints:
+    """The position of each of ``wanted`` in ``known``, or -1, whatever their containers."""
+    position = {label: k for k, label in enumerate(known)}
+    return np.array([position.get(label, -1) for label in wanted], dtype=np.int64)

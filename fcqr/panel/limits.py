@@ -1,0 +1,52 @@
+"""The size limits, each checked before the memory that it guards is taken."""
+
+from __future__ import annotations
+
+from fcqr.exceptions import SizeLimitError
+
+MAX_ENTITIES = 20_000
+MAX_ROWS = 5_000_000
+MAX_COLUMNS = 50
+MAX_CELLS = 100_000_000
+
+
+def check_rows(rows: int) -> None:
+    """Refuse too many rows."""
+    if rows > MAX_ROWS:
+        # The smallest local design has four columns, and a solver about twenty work vectors.
+        raise SizeLimitError(
+            f"The panel has {rows:,} rows, and the limit is {MAX_ROWS:,}. A fit would need at "
+            f"least {_memory(24 * rows)} of memory. Use fewer entities or longer periods."
+        )
+
+
+def check_entities(entities: int, name: object) -> None:
+    """Refuse too many entities."""
+    if entities > MAX_ENTITIES:
+        # Linkage copies the N (N - 1) / 2 distances.
+        raise SizeLimitError(
+            f"{name!r} has {entities:,} entities, and the limit is {MAX_ENTITIES:,}. The distances "
+            f"between them would need {_memory(entities**2)} of memory. Check that entity= names "
+            "the right column, or fit a sample of the entities."
+        )
+
+
+def check_columns(columns: int, rows: int, source: str) -> None:
+    """Refuse a design that is too wide, or too large as a whole."""
+    need = f"The design alone would need {_memory(rows * columns)} of memory."
+    if columns > MAX_COLUMNS:
+        raise SizeLimitError(
+            f"{source} would make {columns:,} design columns, and the limit is {MAX_COLUMNS}. "
+            f"{need} Each column gets a curve for every entity, so use fewer terms or merge "
+            "categories. Entity effects are in the model already."
+        )
+    if rows * columns > MAX_CELLS:
+        raise SizeLimitError(
+            f"{source} would make {rows:,} rows x {columns} design columns, and the limit is "
+            f"{MAX_CELLS:,} cells. {need} Use fewer terms or rows."
+        )
+
+
+def _memory(doubles: int) -> str:
+    size = 8 * min(doubles, 10**30)
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{max(size / 1e6, 0.1):,.1f} MB"
