@@ -160,7 +160,7 @@ class Axis:
         if self.kind == "number":
             return numbers
         if self.kind == "date":
-            return self.decode(numbers).tz_localize(None).to_numpy()  # type: ignore[attr-defined,no-any-return]
+            return self.decode(numbers).tz_localize(None).to_numpy()
         floor = np.floor(numbers)
         start, end = (Axis("date").encode(self.decode(floor + k)) for k in (0, 1))
         return _dates(start + (numbers - floor) * (end - start))

@@ -89,10 +89,10 @@ def _check_rank(panel: Panel, terms: Sequence[str], index: Hashable | None) -> N
         left = np.linalg.norm(factor[:, :d], axis=0)
         if np.maximum(panel.lengths - 3, 0).sum() > 2 * d:
             left = np.minimum(left, beyond_square)
-        for j in np.flatnonzero(left <= _COLLINEAR * lengths[:d]):
+        for j in np.flatnonzero(left <= _COLLINEAR * lengths[:d]).tolist():
             raise absorbed_by_index(terms[j], index)
     factor = factor / np.where(lengths > 0, lengths, 1.0)
-    for j in np.flatnonzero(np.abs(np.diag(factor)) <= _COLLINEAR):
+    for j in np.flatnonzero(np.abs(np.diag(factor)) <= _COLLINEAR).tolist():
         weights = np.abs(np.linalg.solve(factor[:j, :j], factor[:j, j]))
         involved = {int(j) % d, *(np.flatnonzero(weights > 1e-4 * weights.max(initial=0)) % d)}
         names = few([terms[k] for k in sorted(involved)], 8)
@@ -133,7 +133,7 @@ def _triangular_factor(panel: Panel, local: bool) -> tuple[Floats, Floats, Float
             columns = _without(part, columns, line)
             square = _without(part, part.within(line**2), line)
             beyond += (_without(part, columns[:, :d], square) ** 2).sum(axis=0)
-        factor = np.linalg.qr(np.vstack([factor, columns]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, columns]), mode="r"))
     return factor, np.sqrt(squares), np.sqrt(beyond)
 
 

@@ -67,7 +67,7 @@ class Clock:
             if np.isinf(times.to_numpy()).any():
                 raise DataError(f"The time column {column.name!r} is infinite in some rows.")
             if packed := packed_form(times.to_numpy()):
-                times = pd.Index(unpack(times.to_numpy(), packed))  # type: ignore[arg-type]
+                times = pd.Index(unpack(times.to_numpy(), packed))
         axis = Axis.of(times)
         numbers = np.unique(np.asarray(axis.numbers(times)))
         count = _calendar(numbers) if axis.kind == "date" else "axis"

@@ -115,7 +115,8 @@ def _read_objects(name: Hashable, series: pd.Series) -> Column:
         dates = plain_index(present)
     if dates is not None and dates.dtype != object:
         return Column(name, "date", pd.Series(dates.array.take(codes, allow_fill=True)), missing)
-    return Column(name, "text", pd.Series(np.append(present, None)[codes], dtype=object), missing)
+    texts = np.append(present, np.array([None]))[codes]
+    return Column(name, "text", pd.Series(texts, dtype=object), missing)
 
 
 def factorize(values: Any) -> tuple[Ints, pd.Index]:
@@ -158,11 +159,11 @@ def check_text(name: Hashable, values: pd.Series) -> None:
     """Refuse text that is really numbers or dates, which must not become dummies."""
     distinct = values.iloc[:200_000].dropna().unique()[:5000]
     if isinstance(values.dtype, pd.CategoricalDtype):
-        distinct = [value for value in distinct if isinstance(value, str)]  # type: ignore[assignment]
+        distinct = [value for value in distinct if isinstance(value, str)]
     texts = [str(value).strip() for value in distinct]
-    if dates := [text for text in texts if _DATE.fullmatch(text)]:
-        if 2 * len(dates) > len(texts):
-            raise date_error(name, dates)
+    dates = [text for text in texts if _DATE.fullmatch(text)]
+    if 2 * len(dates) > len(texts):
+        raise date_error(name, dates)
     if any(_NUMBER.fullmatch(text) for text in texts):
         raise text_error(name, values)
     if markers := [text for text in texts if _NO_VALUE.fullmatch(text) and text != "NA"]:

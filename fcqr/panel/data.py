@@ -102,9 +102,8 @@ class PanelData:
         if getattr(labels, "ndim", 1) != 1 or isinstance(labels, set):
             raise DataError("Give one column of labels: a name, or a mapping or Series by entity.")
         if isinstance(labels, pd.Series):
-            if labels.index.equals(self.row_labels):
-                return self._from_rows(labels.iloc[self.rows])
-            return self._matched(labels)
+            rows = self._own_rows(labels.index)
+            return self._matched(labels) if rows is None else self._from_rows(labels.iloc[rows])
         values = pd.Series(labels if hasattr(labels, "dtype") else list(labels))
         if len(values) == len(self.row_labels):
             return self._from_rows(values.iloc[self.rows])
@@ -114,6 +113,16 @@ class PanelData:
                 f"{len(self.row_labels):,} rows. Give a column's name, or a mapping by entity."
             )
         return self._collapse(values, np.arange(len(values)))
+
+    def _own_rows(self, index: pd.Index) -> Ints | None:
+        """Where the panel's rows are in ``index``, if it labels rows and not entities."""
+        if index.equals(self.row_labels):
+            return self.rows
+        unique = index.is_unique and self.row_labels.is_unique
+        if not unique or self.entities.name in index.names or len(index) < len(self.rows):
+            return None
+        rows = match_labels(index, self.row_labels[self.rows])
+        return None if (rows < 0).any() else rows
 
     def _named(self, name: Hashable) -> pd.Series:
         if name in self.entity_columns:
@@ -133,7 +142,7 @@ class PanelData:
     def _matched(self, values: pd.Series) -> pd.Series:
         keys = values.index
         if keys.nlevels > 1 and self.entities.name in keys.names:
-            keys = keys.get_level_values(self.entities.name)  # type: ignore[arg-type]
+            keys = keys.get_level_values(self.entities.name)
         return self._collapse(values, match_labels(self.entities, keys))
 
     def _collapse(self, values: pd.Series, entity: Ints) -> pd.Series:
@@ -172,8 +181,8 @@ class PanelData:
         if (unseen := valid & (entity < 0)).any():
             raise DataError(
                 f"{self.entities.name!r} has entities that the fit did not see: "
-                f"{few(keys.labels[np.unique(keys.entity[unseen])])}. They have no group or effect. "
-                f"Leave their rows out; the fitted entities are {few(self.entities)}."
+                f"{few(keys.labels[np.unique(keys.entity[unseen])])}. They have no group, so "
+                f"leave their rows out. The fitted entities are {few(self.entities)}."
             )
         x = np.full((len(frame), len(self.terms)), np.nan)
         if valid.any():
@@ -184,7 +193,7 @@ class PanelData:
         """Of the caller's frame, a pickle keeps the columns that could label entities."""
         kept = dict(self.entity_columns)
         for name in [] if self.frame is None else Frame(self.frame).names:
-            with suppress(DataError):
+            with suppress(TypeError, ValueError):
                 labels = self._named(name)
                 if all(decode_value(encode_value(label)) == label for label in labels.unique()):
                     kept[name] = labels

@@ -14,7 +14,7 @@ from fcqr.exceptions import DataError
 from fcqr.panel.columns import Column, factorize, read_column
 from fcqr.panel.labels import few, periods_from
 
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _NAME = f"(?:{'|'.join(_MONTHS)})[a-z]*"
 _YEAR = r"(?P<year>\d{4})"
 _CLOCK = r"(?:[ T,]+\d\d?:\d\d.*)?"

@@ -59,7 +59,7 @@ class Design:
 
     def apply(self, scope: Scope, rows: Ints) -> Floats:
         """The design in new ``rows``; NaN where a term is undefined."""
-        values = []
+        values: list[np.ndarray] = []
         for factor in self.factors:
             with blaming(factor.name):
                 value = scope.evaluate(factor.node, rows)[1]
@@ -101,7 +101,8 @@ def learn_response(source: Source, scope: Scope, rows: Ints) -> Floats:
 def learn_design(terms: Terms, scope: Scope, rows: Ints) -> tuple[Design, Floats]:
     """Learn transforms, levels and contrasts from ``rows``, and build their design."""
     check_columns(len(terms.terms), len(rows), "The formula")
-    factors, values, samples = [], [], {}
+    factors, samples = [], {}
+    values: list[np.ndarray] = []
     for source in terms.factors:
         with blaming(source.name):
             node, value = scope.evaluate(source.node, rows, learn=True)

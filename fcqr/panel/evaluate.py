@@ -140,14 +140,15 @@ def _sees_missing(node: Node) -> bool:
 def _call(node: Node, values: list[Any], settings: dict[str, Any]) -> Any:
     name, pairs = node.value, list(zip(node.args, values, strict=True))
     labelled = [isinstance(v, pd.Series) or not _is_numeric(v) for v in values]
-    if name in ("add", "subtract") and all(labelled) and any(map(is_date, values)):
+    if name in ("add", "subtract") and all(labelled) and (name == "add" or is_date(values[0])):
+        # Dates have their own arithmetic, and + joins text.
         return _plain(values[0] + values[1] if name == "add" else values[0] - values[1])
     if name in functions.NUMERIC:
         values = [as_numbers(child, value) for child, value in pairs]
     elif name in (*functions.COMPARISONS, "between", "isin") and not all(labelled):
         # Text is never equal to a number, so comparing them would be false without a word.
         values = [as_numbers(child, value) for child, value in pairs]
-        if any(isinstance(value, str) for value in values):
+        if not all(map(_is_numeric, values)):
             raise FormulaError(f"{name_of(node)!r} holds numbers, so compare it with a number")
     return _plain(functions.FUNCTIONS[name](*values, **settings))
 

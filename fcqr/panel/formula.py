@@ -129,7 +129,7 @@ def _unquoted(formula: str, frame: Frame) -> str | None:
     for name in sorted((n for n in frame.names if isinstance(n, str)), key=len, reverse=True):
         number = name.lower() in ("inf", "infinity", "nan")
         awkward = number or keyword.iskeyword(name) or not name.isidentifier()
-        if awkward and name == name.strip() and name not in ("", "0", "1"):
-            if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
-                return name
+        possible = name == name.strip() and name not in ("", "0", "1")
+        if awkward and possible and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
+            return name
     return None

@@ -58,7 +58,7 @@ class Frame:
                     f"The frame has more than one column named {name!r}. Rename or drop the "
                     "repeats: data.loc[:, ~data.columns.duplicated()] keeps the first."
                 )
-            source = self.data[name] if in_columns else self.data.index.get_level_values(name)  # type: ignore[arg-type]
+            source = self.data[name] if in_columns else self.data.index.get_level_values(name)
             self._columns[name] = read_column(name, source)
         return self._columns[name]
 
@@ -143,7 +143,7 @@ class Frame:
             if len(mask) != len(index):
                 raise OptionError(f"subset= has {len(mask)} values for {len(index)} rows. {valid}")
             return mask
-        labels = pd.Index(values)
+        labels = pd.Index(list(values) if index.nlevels > 1 else values)
         if len(labels) == len(index) > 2 and labels.isin([0, 1]).all():
             raise OptionError(f"subset= holds only 0 and 1: add .astype(bool). {valid}")
         known = labels.isin(index) if labels.nlevels == index.nlevels else np.zeros(len(labels))

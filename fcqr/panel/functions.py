@@ -15,7 +15,7 @@ from fcqr.panel.limits import check_columns
 
 Function = Callable[..., Any]
 
-NUMPY = (
+NUMPY = (  # noqa: SIM905
     "absolute add arccos arccosh arcsin arcsinh arctan arctan2 arctanh cbrt ceil clip cos cosh "
     "divide exp exp2 expm1 fabs floor floor_divide hypot isnan log log10 log1p log2 maximum "
     "minimum multiply negative positive power reciprocal remainder rint round sign sin sinh sqrt "
@@ -99,7 +99,7 @@ def learn_spline(name: str, values: list[Any], settings: dict[str, Any]) -> dict
         names += ("lower_bound", "upper_bound", "constraints")
         settings = dict(zip(names, values[1:], strict=False)) | settings
         values = [np.sort(values[0])]
-        width = settings.get("df") or np.size(settings.get("knots")) + settings.get("degree", 0)
+        width = settings.get("df") or np.size(settings.get("knots", ())) + settings.get("degree", 0)
     check_columns(int(width), rows, f"{name}()")
     spline = getattr(patsy, name).__patsy_stateful_transform__()
     spline.memorize_chunk(*values, **settings)

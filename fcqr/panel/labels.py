@@ -50,7 +50,7 @@ def encode_labels(labels: pd.Index, key: str = "labels") -> tuple[Json, Arrays]:
         arrays[key] = np.asarray(labels.codes, dtype=np.int64)
         state |= {"kind": "categories", "categories": part, "ordered": bool(labels.ordered)}
     elif isinstance(labels, pd.PeriodIndex):
-        arrays[key] = labels.array.view("i8")  # type: ignore[assignment]
+        arrays[key] = labels.array.view("i8")
         state |= {"kind": "periods", "freq": labels.freqstr}
     elif isinstance(labels, pd.DatetimeIndex):
         naive = labels if labels.tz is None else labels.tz_convert(None)
@@ -104,7 +104,7 @@ def plain_index(values: Iterable[Any]) -> pd.Index:
 
 def periods_from(ordinals: np.ndarray, freq: str) -> pd.PeriodIndex:
     """Periods from their counts since 1970."""
-    array = pd.arrays.PeriodArray(ordinals.astype(np.int64), dtype=pd.PeriodDtype(freq))  # type: ignore[call-arg]
+    array = pd.arrays.PeriodArray(ordinals.astype(np.int64), dtype=pd.PeriodDtype(freq))
     return pd.PeriodIndex(array)
 
 

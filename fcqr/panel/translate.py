@@ -42,7 +42,7 @@ _OPERATORS: dict[type, str] = {
 _KNOWN = [(getattr(np, name), name) for name in (*NUMPY, "where")] + [(abs, "absolute")]
 _METHODS = {name: name for name in ("clip", "round", "isin", "between", "fillna", "isna", "notna")}
 _METHODS |= {"abs": "absolute", "pow": "power"}
-_OWN = ("lag", "diff", "C", "I", "Q", *STATEFUL)
+_RESERVED = ("lag", "diff", "C", "I", "Q")
 _DEFAULTS = {"np": np} | {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
 
@@ -80,10 +80,10 @@ class Translator:
         elif isinstance(tree, ast.Compare) and len(tree.ops) == 1:
             node = self._operator(tree.ops[0], tree.left, tree.comparators[0])
         elif isinstance(tree, ast.Call):
-            node = self._own(tree, outermost) if _is_own(tree) else self._call(tree)
-        elif isinstance(tree, ast.Attribute) and tree.attr in DATE_PARTS:
-            if isinstance(tree.value, ast.Attribute) and tree.value.attr == "dt":
-                node = Node("call", tree.attr, (self._node(tree.value.value),))
+            node = self._own(tree, outermost) if self._is_own(tree) else self._call(tree)
+        elif isinstance(tree, ast.Attribute) and isinstance(tree.value, ast.Attribute):
+            dated = tree.value.attr == "dt" and tree.attr in DATE_PARTS
+            node = Node("call", tree.attr, (self._node(tree.value.value),)) if dated else None
         return node or self._outside(tree)
 
     def _operator(self, operator: ast.AST, *operands: ast.expr) -> Node | None:
@@ -175,8 +175,18 @@ class Translator:
         sized = isinstance(value, pd.Series | pd.Index | list | tuple) or np.ndim(value) > 0
         return bool(sized and len(value) == len(self.frame))
 
+    def _is_own(self, tree: ast.AST) -> bool:
+        """Whether ``tree`` calls a formula function. The caller may redefine a transform."""
+        if not (isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)):
+            return False
+        name = tree.func.id
+        if name not in STATEFUL:
+            return name in _RESERVED
+        found = self.namespace.get(name)
+        return not callable(found) or found is _DEFAULTS[name]
+
     def _uses_data(self, tree: ast.AST) -> bool:
-        return any(map(_is_own, ast.walk(tree))) or any(
+        return any(map(self._is_own, ast.walk(tree))) or any(
             name.id in self.frame for name in self._free_names(tree)[0]
         )
 
@@ -217,11 +227,11 @@ class Translator:
         text, tree = ast.unparse(tree), copy.deepcopy(tree)
         columns = [name for name in self._free_names(tree)[0] if name.id in self.frame]
         args: list[Node] = []
-        translate = self._node
+        translate, is_own = self._node, self._is_own
 
         class Extract(ast.NodeTransformer):
             def visit(self, node: Any) -> Any:
-                if node not in columns and not _is_own(node):
+                if node not in columns and not is_own(node):
                     return self.generic_visit(node)
                 args.append(translate(node))
                 return ast.Name(f"_{len(args) - 1}", ast.Load())
@@ -235,10 +245,6 @@ class Translator:
                 if self._is_data(names[name.id]):
                     raise self._not_a_column(name)
         return Node("outside", OutsideCode(ast.unparse(tree), names), tuple(args), text=text)
-
-
-def _is_own(tree: ast.AST) -> bool:
-    return isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) and tree.func.id in _OWN
 
 
 def _is_scalar(value: Any) -> bool:
