@@ -1,0 +1,178 @@
+"""The numbers that follow from a fit, each computed on first use and then kept."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from fcqr import pipeline
+from fcqr._typing import Floats, Ints
+from fcqr.inference import AverageEffects, Constancy, GroupInference, Pointwise, dependence_note
+from fcqr.results.domain import Domain
+from fcqr.smoothing import EntityCurves, PooledCurve
+from fcqr.smoothing.pooled import MOST_EXACT_POINTS
+from fcqr.state import Fit
+
+Value = TypeVar("Value")
+
+_USUAL_ALPHA = 0.05
+
+
+class Estimates:
+    """Unlabelled curves, intervals and fitted values. Lists and first axes run over groups.
+
+    ``reported`` holds whatever has been computed at the default arguments. A saved
+    file restores it, so those numbers outlive changes to the code that made them.
+    """
+
+    def __init__(self, fit: Fit, reported: dict[str, Any] | None = None) -> None:
+        self.fit = fit
+        self.reported = dict(reported or {})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Estimates, (self.fit, self.snapshot())
+
+    def snapshot(self) -> dict[str, Any]:
+        """``reported`` as it stands, with the count of problems solved for it."""
+        return {**self.reported, "solved": list(self.solved)}
+
+    def complete(self) -> dict[str, Any]:
+        """A snapshot that holds every number reported at the default arguments."""
+        for compute in (
+            *(self.prsquared, self.widened, self.averages, self.constancy, self.dependence),
+            *(self.quartiles, self.coef, self.pointwise, self.uniform_critical),
+        ):
+            compute()
+        return self.snapshot()
+
+    def _once(self, name: str, compute: Callable[[], Value]) -> Value:
+        if name not in self.reported:
+            self.reported[name] = compute()
+        value: Value = self.reported[name]
+        return value
+
+    @cached_property
+    def domain(self) -> Domain:
+        return Domain(self.fit.data, self.fit.options)
+
+    @cached_property
+    def curves(self) -> list[PooledCurve]:
+        return pipeline.group_curves(self.fit)
+
+    @cached_property
+    def inference(self) -> list[GroupInference]:
+        options = self.fit.options
+        return [GroupInference(c, options.cov_type, options.bias, self.grid) for c in self.curves]
+
+    @property
+    def grid(self) -> Floats:
+        return self._once("grid", lambda: self.domain.snap(self.fit.grid))
+
+    @property
+    def sizes(self) -> Ints:
+        return np.bincount(self.fit.grouping.labels, minlength=len(self.fit.group_names))
+
+    @property
+    def solved(self) -> tuple[int, int]:
+        """Problems solved so far, and how many of them were handed to cvxpy."""
+        problems, handovers = self.reported.get("solved", (self.fit.problems, self.fit.handovers))
+        for runner in {curve.runner for curve in vars(self).get("curves", ())}:
+            problems, handovers = problems + runner.problems, handovers + runner.handovers
+        return problems, handovers
+
+    def preliminary(self) -> EntityCurves:
+        fit = self.fit
+        return fit.preliminary or self._once(
+            "preliminary", lambda: pipeline.preliminary(fit.data, fit.options)
+        )
+
+    def coef(self, at: Floats | None = None) -> Floats:
+        """The curves alone, ``(K, G, d)``."""
+        if at is None:
+            return self._once("coef", lambda: self.coef(self.grid))
+        return np.stack([curve.fit(at).coef[:, 0] for curve in self.curves])
+
+    def widened(self) -> list[Floats]:
+        """The points at which each group's window had to widen."""
+
+        def points(curve: PooledCurve) -> Floats:
+            if self.domain.is_level:
+                return np.empty(0)
+            # Fitted values have already solved at the index's own values, if those are few.
+            values = np.unique(curve.panel.z)
+            fits = curve.fit(values if len(values) <= MOST_EXACT_POINTS else self.grid)
+            return fits.at[fits.widened]
+
+        return self._once("widened", lambda: [points(curve) for curve in self.curves])
+
+    def pointwise(self, at: Floats | None = None) -> list[Pointwise]:
+        if at is None:
+            return self._once("pointwise", lambda: [group.pointwise() for group in self.inference])
+        return [group.pointwise(at) for group in self.inference]
+
+    def quartiles(self) -> list[Pointwise]:
+        return self._once("quartiles", lambda: self.pointwise(self.domain.quartiles()))
+
+    def uniform_critical(
+        self, at: Floats | None = None, alpha: float = _USUAL_ALPHA, seed: int = 0
+    ) -> Floats:
+        def compute() -> Floats:
+            return np.stack([group.uniform_critical(at, alpha, seed) for group in self.inference])
+
+        usual = at is None and alpha == _USUAL_ALPHA and seed == 0
+        return self._once("uniform_critical", compute) if usual else compute()
+
+    def averages(self) -> list[AverageEffects]:
+        return self._once("averages", lambda: [group.average_effects() for group in self.inference])
+
+    def constancy(self, seed: int = 0) -> list[Constancy]:
+        def compute() -> list[Constancy]:
+            return [group.constancy(seed) for group in self.inference]
+
+        return self._once("constancy", compute) if seed == 0 else compute()
+
+    def dependence(self) -> str | None:
+        return self._once("dependence", lambda: dependence_note(self.inference))
+
+    def evaluate(self, entity: Ints, x: Floats, at: Floats) -> Floats:
+        """Predictions and the entity effects within them, ``(2, n)``."""
+        labels = self.fit.grouping.labels
+        values = np.full((2, len(entity)), np.nan)
+        for code, curve in enumerate(self.curves):
+            rows = np.flatnonzero(labels[entity] == code)
+            if len(rows):
+                position = np.cumsum(labels == code) - 1
+                coef, effect = curve.evaluate(position[entity[rows]], at[rows])
+                values[:, rows] = effect + np.einsum("ij,ij->i", x[rows], coef), effect
+        return values
+
+    def fitted(self) -> Floats:
+        """``evaluate`` on the panel's own rows; at the median for the linear model."""
+        panel = self.fit.data.panel
+
+        def compute() -> Floats:
+            at = np.full(panel.nobs, 0.5) if self.domain.is_level else panel.z
+            return self.evaluate(panel.entity, panel.x, at)
+
+        return self._once("fitted", compute)
+
+    def prsquared(self) -> float:
+        return self._once("prsquared", self._prsquared)
+
+    def _prsquared(self) -> float:
+        panel, options = self.fit.data.panel, self.fit.options
+        resid = panel.y - self.fitted()[0]
+        if options.kind == "mean":
+            loss, null_loss = resid**2, panel.within(panel.y) ** 2
+        else:
+            q = options.q or 0.5
+            ordered = panel.y[np.lexsort((panel.y, panel.entity))]
+            quantiles = ordered[panel.starts[:-1] + np.ceil(q * panel.lengths).astype(int) - 1]
+            null = panel.y - quantiles[panel.entity]
+            loss, null_loss = resid * (q - (resid < 0)), null * (q - (null < 0))
+        rows = np.isfinite(resid)
+        total = null_loss[rows].sum()
+        return float(1 - loss[rows].sum() / total) if total > 0 else float("nan")

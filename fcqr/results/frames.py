@@ -1,0 +1,166 @@
+"""Estimates as pandas objects. Each call builds a new one, which the caller may change."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fcqr._typing import Floats
+from fcqr.exceptions import InferenceWarning, OptionError
+from fcqr.inference import AverageEffects, Constancy, Pointwise
+from fcqr.panel import PanelData
+from fcqr.results.estimates import Estimates
+from fcqr.results.text import some
+from fcqr.state import Fit
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line that called into the package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("fcqr."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def position(names: pd.Index, name: object, what: str) -> int:
+    """Where ``name`` stands among the ``names`` of groups, entities or terms."""
+    try:
+        found = names.get_loc(name)
+    except (KeyError, TypeError, pd.errors.InvalidIndexError):
+        found = None
+    if not isinstance(found, int | np.integer):
+        raise OptionError(f"There is no {what} {name!r}. Use one of {some(map(repr, names))}.")
+    return int(found)
+
+
+def group_index(fit: Fit) -> pd.Index:
+    return fit.group_names.copy(name="group", deep=True)
+
+
+def term_index(data: PanelData) -> pd.Index:
+    return pd.Index(list(data.terms), name="term")
+
+
+def long_frame(keys: Sequence[pd.Index], columns: Mapping[str, Floats]) -> pd.DataFrame:
+    """A row for each combination of ``keys``, which label the axes of every column."""
+    codes = np.indices([len(key) for key in keys]).reshape(len(keys), -1)
+    labels = {key.name: key.take(code) for key, code in zip(keys, codes, strict=True)}
+    return pd.DataFrame(labels | {name: np.ravel(value) for name, value in columns.items()})
+
+
+def grid_frame(estimates: Estimates, values: Floats) -> pd.DataFrame:
+    """``(K, G, d)`` values with rows (group, at) and a column per term."""
+    fit = estimates.fit
+    rows = pd.MultiIndex.from_product([group_index(fit), estimates.domain.labels(estimates.grid)])
+    return pd.DataFrame(values.reshape(len(rows), -1), rows, list(fit.data.terms), copy=True)
+
+
+def by_row(values: Floats, rows: Any, labels: pd.Index, name: str) -> pd.Series:
+    """``values`` at the positions ``rows`` among the caller's ``labels``, NaN elsewhere."""
+    aligned = np.full(len(labels), np.nan)
+    aligned[rows] = values
+    return pd.Series(aligned, labels.copy(deep=True), name=name)
+
+
+def interval_columns(
+    groups: Sequence[Pointwise | AverageEffects], critical: Floats
+) -> dict[str, Floats]:
+    """Estimates, standard errors and interval ends, with a first axis over groups."""
+    coef, centre, std_err = (stacked(groups, name) for name in ("coef", "coef_bc", "std_err"))
+    return {
+        "coef": coef,
+        "coef_bc": centre,
+        "std_err": std_err,
+        "lower": centre - critical * std_err,
+        "upper": centre + critical * std_err,
+    }
+
+
+def curve_columns(
+    estimates: Estimates, at: Floats | None, alpha: float, uniform: bool = False, seed: int = 0
+) -> dict[str, Floats]:
+    """``interval_columns`` at any points, with a warning if an interval is missing."""
+    groups = checked_pointwise(estimates, at)
+    if uniform:
+        return interval_columns(groups, estimates.uniform_critical(at, alpha, seed))
+    return interval_columns(groups, np.stack([group.critical(alpha) for group in groups]))
+
+
+def tested_columns(groups: Sequence[Pointwise | AverageEffects], alpha: float) -> dict[str, Floats]:
+    """``interval_columns`` with pointwise intervals and p-values."""
+    critical = np.stack([group.critical(alpha) for group in groups])
+    return interval_columns(groups, critical) | {"pvalue": stacked(groups, "pvalues")}
+
+
+def stacked(records: Sequence[object], field: str) -> Floats:
+    return np.stack([getattr(record, field) for record in records])
+
+
+def checked_pointwise(estimates: Estimates, at: Floats | None = None) -> list[Pointwise]:
+    groups = estimates.pointwise(at)
+    note = missing_intervals(estimates, groups)
+    if note:
+        warn(note, InferenceWarning)
+    return groups
+
+
+def missing_intervals(estimates: Estimates, groups: Sequence[Pointwise]) -> str | None:
+    """Which intervals are NaN and why, or ``None`` if all are there."""
+    domain = estimates.domain
+    places: dict[str, list[str]] = {}
+    for name, group in zip(estimates.fit.group_names, groups, strict=True):
+        reasons = np.array(group.reasons)
+        for reason in filter(None, dict.fromkeys(group.reasons)):
+            hit = reasons == reason
+            points = some(domain.texts(group.at[hit]), 3)
+            where = "throughout" if hit.all() and len(hit) > 3 else f"at {domain.name} = {points}"
+            places.setdefault(reason.rstrip("."), []).append(f"group {name} {where}")
+    sentences = [f"For {clauses(where)}: {reason}." for reason, where in places.items()]
+    return " ".join(["Some intervals are NaN.", *sentences]) if places else None
+
+
+def missing_by_group(
+    estimates: Estimates, groups: Sequence[AverageEffects | Constancy], what: str
+) -> str | None:
+    """Which groups lack ``what`` and why, or ``None`` if none does."""
+    names: dict[str, list[object]] = {}
+    for name, group in zip(estimates.fit.group_names, groups, strict=True):
+        if group.reason:
+            names.setdefault(group.reason.rstrip("."), []).append(name)
+    return " ".join(f"{what} is NaN in group {some(names[why])}: {why}." for why in names) or None
+
+
+def clauses(places: list[str]) -> str:
+    return "; ".join(places[:5]) + (f"; and {len(places) - 5} more" if len(places) > 5 else "")
+
+
+def selection_frame(fit: Fit) -> pd.DataFrame:
+    selection = fit.grouping.selection
+    names = ["deviation", "ratio"] + (["criterion"] if fit.options.method == "refined" else [])
+    columns = {
+        name: np.empty(0) if selection is None else getattr(selection, name) for name in names
+    }
+    counts = pd.RangeIndex(1, len(columns["ratio"]) + 1, name="n_groups")
+    return pd.DataFrame(columns, counts, copy=True)
+
+
+def membership_frame(fit: Fit) -> pd.DataFrame:
+    grouping, names = fit.grouping, fit.group_names
+    own = np.arange(len(grouping.labels)), grouping.labels
+    rivals = grouping.evidence.copy()
+    rivals[own] = -1
+    alone = len(names) == 1
+    columns = {
+        "group": names.take(grouping.labels),
+        "runner_up": np.nan if alone else names.take(rivals.argmax(axis=1)),
+        "margin": grouping.evidence[own] - np.maximum(rivals.max(axis=1), 0),
+        "outlying": grouping.outlying,
+    }
+    entities = fit.data.entities.copy(deep=True)
+    evidence = pd.DataFrame(grouping.evidence, entities, [f"evidence_{name}" for name in names])
+    return pd.concat([pd.DataFrame(columns, entities), evidence], axis=1).copy()

@@ -1,0 +1,347 @@
+"""The results of one fit."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from fcqr import metrics, pipeline
+from fcqr.exceptions import InferenceWarning, OptionError
+from fcqr.options import check_count, check_fraction
+from fcqr.results import frames, prediction, storage
+from fcqr.results.estimates import Estimates
+from fcqr.results.plots import Plots
+from fcqr.results.preliminary import PreliminaryResults
+from fcqr.state import Fit
+
+if TYPE_CHECKING:
+    import cvxpy
+    from statsmodels.iolib.summary import Summary
+
+
+class PanelResults(Plots):
+    """Groups, coefficient curves and intervals, as ``fit`` returns them.
+
+    Curves, intervals and fitted values are computed when first asked for, and kept.
+    Every frame is a new object that is safe to change. Intervals and tests take the
+    groups as given.
+
+    For :class:`~fcqr.PanelGroupQuantReg` the curves run over the quantile level, so
+    ``at`` means ``q``, and fitted values are those of the median.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+        self._estimates = Estimates(fit)
+
+    def __repr__(self) -> str:
+        level = "" if self.q is None else f"q={self.q:g}, "
+        return f"<PanelResults: {level}n_groups={self.n_groups}, nobs={self.nobs}>"
+
+    @property
+    def q(self) -> float | None:
+        """The quantile level; ``None`` for the mean model and the linear model."""
+        return self._fit.options.q
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._fit.data.panel.nobs
+
+    @property
+    def n_problems(self) -> int:
+        """Problems solved by the fit, and for the group curves asked for since."""
+        return self._estimates.solved[0]
+
+    @property
+    def n_handovers(self) -> int:
+        """How many of those failed the compiled solvers' check and went to cvxpy."""
+        return self._estimates.solved[1]
+
+    @property
+    def bandwidth(self) -> float:
+        """The bandwidth of the per-entity fits, in the index's units; NaN with no index."""
+        return self._estimates.preliminary().bandwidth.value
+
+    @property
+    def pooled_bandwidth(self) -> pd.Series:
+        """Each group's bandwidth, in the index's units; NaN with no index."""
+        values = [choice.value for choice in self._fit.bandwidths]
+        return pd.Series(values, frames.group_index(self._fit), name="pooled_bandwidth")
+
+    @property
+    def preliminary(self) -> PreliminaryResults:
+        """The per-entity fits. With known groups they are computed on first use."""
+        return PreliminaryResults(self._fit.data, self._fit.options, self._estimates.preliminary())
+
+    @property
+    def groups(self) -> pd.Series:
+        """Each entity's group. Estimated groups are numbered from 1 by falling size."""
+        fit = self._fit
+        labels = fit.group_names.take(fit.grouping.labels)
+        return pd.Series(labels, fit.data.entities.copy(deep=True), name="group", copy=True)
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups."""
+        return len(self._fit.group_names)
+
+    @property
+    def group_sizes(self) -> pd.Series:
+        """The number of entities in each group."""
+        return pd.Series(self._estimates.sizes, frames.group_index(self._fit), name="size")
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """A row per candidate count, or none when the groups were given.
+
+        ``deviation`` and ``ratio`` are the paper's (3.2) and (3.3). ``criterion`` is
+        there under ``method="refined"``. Each method chooses its least value.
+        """
+        return frames.selection_frame(self._fit)
+
+    @property
+    def membership(self) -> pd.DataFrame:
+        """How firmly each entity belongs to its group.
+
+        ``evidence_<group>`` are quasi-posterior probabilities that sum to one.
+        ``runner_up`` is the best other group, and ``margin`` is the evidence for
+        ``group`` less that for the runner-up. ``outlying`` marks an entity that
+        curves of its own fit far better than any group's.
+        """
+        return frames.membership_frame(self._fit)
+
+    def compare_groups(self, labels: Any) -> pd.Series:
+        """Measure how well the groups agree with another labelling.
+
+        Parameters
+        ----------
+        labels
+            A column name, or a mapping or Series by entity.
+
+        Returns
+        -------
+        pandas.Series
+            ``nmi``, ``purity``, ``inverse_purity`` and ``adjusted_rand``; each is 1
+            when the two agree. Purity is 1 when no group mixes labels, and inverse
+            purity when no label is split between groups.
+        """
+        ours = self._fit.grouping.labels
+        theirs = pd.factorize(self._fit.data.by_entity(labels))[0]
+        measures = {
+            "nmi": metrics.nmi(ours, theirs),
+            "purity": metrics.purity(ours, theirs),
+            "inverse_purity": metrics.purity(theirs, ours),
+            "adjusted_rand": metrics.adjusted_rand(ours, theirs),
+        }
+        return pd.Series(measures, name="agreement")
+
+    def regroup(self, n_groups: int) -> PanelResults:
+        """Return new results with ``n_groups`` groups, reusing the per-entity fits."""
+        return PanelResults(pipeline.regroup(self._fit, check_count("n_groups", n_groups)))
+
+    def coef_frame(
+        self,
+        at: Any = None,
+        alpha: float = 0.05,
+        uniform: bool = False,
+        *,
+        intervals: bool = True,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Tabulate the group curves with their intervals.
+
+        Parameters
+        ----------
+        at
+            Index values within the sample's range: numbers, or dates or periods if
+            the index holds them. The default is an even grid.
+        alpha
+            One less the confidence level.
+        uniform
+            Give a band that covers the whole curve, not each point on its own.
+        intervals
+            With ``False``, stop at ``coef`` and skip the cost of the rest.
+        seed
+            Seed of the bootstrap behind a uniform band.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``group``, ``at``, ``term``, ``coef``, ``coef_bc``, ``std_err``,
+            ``lower`` and ``upper``. ``coef`` solves the pooled problem exactly at each
+            point. Intervals are centred on the bias-corrected ``coef_bc``, and are
+            NaN, with a warning that says why, where the data cannot support them.
+        """
+        estimates = self._estimates
+        alpha = check_fraction("alpha", alpha, example=0.05)
+        asked = estimates.grid if at is None else estimates.domain.points(at)
+        distinct, order = np.unique(asked, return_inverse=True)
+        points = None if at is None else distinct
+        if intervals:
+            columns = frames.curve_columns(estimates, points, alpha, uniform, seed)
+        else:
+            columns = {"coef": estimates.coef(points)}
+        fit = self._fit
+        keys = [
+            frames.group_index(fit),
+            estimates.domain.labels(asked),
+            frames.term_index(fit.data),
+        ]
+        return frames.long_frame(keys, {name: value[:, order] for name, value in columns.items()})
+
+    def _on_grid(self, field: str) -> pd.DataFrame:
+        groups = frames.checked_pointwise(self._estimates)
+        return frames.grid_frame(self._estimates, frames.stacked(groups, field))
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """``coef`` on the default grid, with rows (group, at) and a column per term."""
+        return frames.grid_frame(self._estimates, self._estimates.coef())
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """Standard errors of the bias-corrected estimates, laid out as ``params``."""
+        return self._on_grid("std_err")
+
+    @property
+    def tvalues(self) -> pd.DataFrame:
+        """The bias-corrected estimates over ``bse``, which is not ``params / bse``."""
+        centre = frames.stacked(self._estimates.pointwise(), "coef_bc")
+        return frames.grid_frame(self._estimates, centre) / self.bse
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """Two-sided pointwise p-values of ``tvalues``."""
+        return self._on_grid("pvalues")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Pointwise intervals, with the rows of ``params`` and columns (term, lower or upper)."""
+        alpha = check_fraction("alpha", alpha, example=0.05)
+        columns = frames.curve_columns(self._estimates, None, alpha)
+        ends = {end: frames.grid_frame(self._estimates, columns[end]) for end in ("lower", "upper")}
+        terms = self._fit.data.terms
+        return pd.DataFrame({(term, end): ends[end][term] for term in terms for end in ends})
+
+    def _by_group_and_term(self, columns: dict[str, Any], note: str | None) -> pd.DataFrame:
+        if note:
+            frames.warn(note, InferenceWarning)
+        keys = [frames.group_index(self._fit), frames.term_index(self._fit.data)]
+        return frames.long_frame(keys, columns).set_index(["group", "term"])
+
+    def average_effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Average each curve over its group's index values.
+
+        The frame has rows (group, term) and columns ``coef``, ``coef_bc``,
+        ``std_err``, ``lower``, ``upper`` and ``pvalue``.
+        """
+        alpha = check_fraction("alpha", alpha, example=0.05)
+        averages = self._estimates.averages()
+        note = frames.missing_by_group(self._estimates, averages, "An average effect's interval")
+        return self._by_group_and_term(frames.tested_columns(averages, alpha), note)
+
+    def test_constancy(self, *, seed: int = 0) -> pd.DataFrame:
+        """Test that each curve is flat; a small p-value says that it varies.
+
+        The frame has rows (group, term) and columns ``statistic`` and ``pvalue``.
+        ``seed`` seeds the bootstrap.
+        """
+        tests = self._estimates.constancy(seed)
+        columns = {name: frames.stacked(tests, name) for name in ("statistic", "pvalue")}
+        note = frames.missing_by_group(self._estimates, tests, "The constancy test")
+        return self._by_group_and_term(columns, note)
+
+    def _by_row(self, values: Any, name: str) -> pd.Series:
+        return frames.by_row(values, self._fit.data.rows, self._fit.data.row_labels, name)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted quantile or mean of each of the caller's rows; NaN in rows not used."""
+        return self._by_row(prediction.fitted(self._estimates)[0], "fitted")
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less ``fittedvalues``."""
+        return self._by_row(self._fit.data.panel.y - prediction.fitted(self._estimates)[0], "resid")
+
+    @property
+    def entity_effects(self) -> pd.Series:
+        """Each row's entity effect, which varies with the index as the pooled fit has it."""
+        return self._by_row(prediction.fitted(self._estimates)[1], "entity_effect")
+
+    @property
+    def prsquared(self) -> float:
+        """The share of loss saved against one constant per entity.
+
+        This is Koenker and Machado's pseudo R-squared, or the within R-squared for
+        the mean. It is measured in the sample, so smaller bandwidths raise it.
+        """
+        return self._estimates.prsquared()
+
+    def predict(self, data: pd.DataFrame | None = None, *, q: float | None = None) -> pd.Series:
+        """Predict the response's quantile or mean for entities that were in the fit.
+
+        Parameters
+        ----------
+        data
+            Rows with the entity, the index and what the formula needs. The default
+            is the fitted rows.
+        q
+            For the linear model only: the level to predict, the median by default.
+
+        Returns
+        -------
+        pandas.Series
+            In the order and with the labels of the rows. NaN where a value is missing
+            or the index lies outside its range in the fit.
+        """
+        return prediction.predict(self._estimates, data, q)
+
+    def cvxpy_problem(
+        self, at: Any, *, entity: Hashable | None = None, group: Hashable | None = None
+    ) -> cvxpy.Problem:
+        """State one kernel-weighted problem in cvxpy, to inspect, solve or extend.
+
+        Parameters
+        ----------
+        at
+            One index value.
+        entity, group
+            Name one: an entity for its own problem (3.1), or a group for the pooled
+            problem (3.4). Neither is needed when there is only one group.
+        """
+        if entity is not None and group is None:
+            return self.preliminary.cvxpy_problem(at, entity=entity)
+        if entity is not None or (group is None and self.n_groups > 1):
+            raise OptionError("Give either entity= for one entity's problem, or group=.")
+        code = 0 if group is None else frames.position(self._fit.group_names, group, "group")
+        return self._estimates.curves[code].program(self._estimates.domain.point(at))
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Summarise the sample, the settings, the groups and their effects.
+
+        Print the result, or export it with ``as_html``, ``as_latex`` or ``as_csv``.
+        Intervals have level ``1 - alpha``.
+        """
+        from fcqr.results.summary import summarise
+
+        return summarise(self._estimates, check_fraction("alpha", alpha, example=0.05))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results, with the data they rest on, to a file for :func:`fcqr.load`.
+
+        A file already at ``path`` is replaced only once the new one is complete.
+        """
+        storage.save(path, "fit", [self._estimates])
+
+
+def restored(estimates: Sequence[Estimates]) -> list[PanelResults]:
+    """Results around estimates that were read from a file."""
+    results = [PanelResults(each.fit) for each in estimates]
+    for result, each in zip(results, estimates, strict=True):
+        result._estimates = each
+    return results

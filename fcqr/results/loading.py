@@ -1,0 +1,25 @@
+"""Results from a saved file."""
+
+from __future__ import annotations
+
+import os
+
+from fcqr.results import storage
+from fcqr.results.grouped import PanelResults, restored
+from fcqr.results.quantiles import MultiQuantileResults
+
+
+def load(path: str | os.PathLike[str]) -> PanelResults | MultiQuantileResults:
+    """Read results that ``save`` wrote, in this release or an earlier one.
+
+    Loading runs no code from the file. ``predict`` on new rows evaluates the stored
+    formula, which is Python, so predict only from files that you trust.
+
+    Raises
+    ------
+    fcqr.exceptions.FileFormatError
+        If the file is damaged, is not a results file, or needs a newer release.
+    """
+    content, estimates = storage.read(path)
+    results = restored(estimates)
+    return MultiQuantileResults(results) if content == "quantiles" else results[0]

@@ -1,0 +1,122 @@
+"""The notes below a summary."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fcqr.results import frames
+from fcqr.results.estimates import Estimates
+from fcqr.results.text import some
+
+
+def corrects_bias(estimates: Estimates) -> bool:
+    """Whether intervals are centred on something other than ``coef``."""
+    return not estimates.domain.is_level and estimates.fit.options.bias != "none"
+
+
+def on_method(estimates: Estimates) -> Iterator[str]:
+    """How to read the tables of one fit."""
+    fit, domain = estimates.fit, estimates.domain
+    if domain.is_level:
+        yield f'"average" is the mean of a curve over the quantile levels {domain.span()}.'
+    else:
+        yield (
+            f'"average" is the mean of a curve over its group\'s values of {domain.name}; the '
+            f"other rows are at the sample's quartiles of {domain.name}."
+        )
+    yield _on_intervals(estimates)
+    selection = fit.grouping.selection
+    if selection is None:
+        return
+    ratio = f"The paper's ratio would have chosen {selection.ratio_choice}."
+    if fit.options.n_groups is not None:
+        yield f"The number of groups was fixed at {len(fit.group_names)}. {ratio}"
+    elif fit.options.method == "refined":
+        yield (
+            f"The refined method's criterion chose the number of groups, {len(fit.group_names)}. "
+            f"{ratio}"
+        )
+
+
+def _on_intervals(estimates: Estimates) -> str:
+    estimated = estimates.fit.grouping.selection is not None
+    note = "Intervals are pointwise and take the groups as given"
+    note += (
+        ": they omit the error of estimating them, and cannot show that two groups differ."
+        if estimated
+        else "."
+    )
+    if corrects_bias(estimates):
+        note += " Errors, p-values and intervals belong to the bias-corrected coef_bc."
+    return note
+
+
+def on_fit(estimates: Estimates, quartiles: bool) -> Iterator[str]:
+    """What needs care in this fit. ``quartiles`` says whether the summary shows them."""
+    fit = estimates.fit
+    yield from fit.notes
+    outlying = fit.data.entities[fit.grouping.outlying]
+    if len(outlying):
+        yield (
+            f"Outlying entities, which curves of their own fit far better than any group's: "
+            f"{some(outlying)}. See membership, and check the results without them."
+        )
+    yield from _on_windows(estimates)
+    if quartiles:
+        yield from _on_extrapolation(estimates)
+    found = [
+        frames.missing_by_group(estimates, estimates.averages(), "An average effect's interval"),
+        frames.missing_intervals(estimates, estimates.quartiles()) if quartiles else None,
+        estimates.dependence(),
+    ]
+    yield from filter(None, found)
+    if fit.handovers:
+        yield f"cvxpy took over {fit.handovers:,} of the {fit.problems:,} problems in the fit."
+
+
+def _on_windows(estimates: Estimates) -> Iterator[str]:
+    fit = estimates.fit
+    places = [
+        f"group {name} at {estimates.domain.name} = {some(estimates.domain.texts(points), 3)}"
+        for name, points in zip(fit.group_names, estimates.widened(), strict=True)
+        if len(points)
+    ]
+    if places:
+        yield f"Pooled windows held too little data and were widened for {frames.clauses(places)}."
+    share = fit.preliminary.widened if fit.preliminary else 0
+    if share and not any("widen" in note for note in fit.notes):
+        yield f"{100 * share:.2g}% of the per-entity windows held too little data and were widened."
+
+
+def _on_extrapolation(estimates: Estimates) -> Iterator[str]:
+    if estimates.domain.is_level:
+        return
+    at = estimates.quartiles()[0].at
+    beyond = [
+        at[0] < curve.panel.z.min() or at[-1] > curve.panel.z.max() for curve in estimates.curves
+    ]
+    if any(beyond):
+        yield (
+            f"A quartile of {estimates.domain.name} lies outside the values seen in group "
+            f"{some(estimates.fit.group_names[np.array(beyond)])}, whose curves are "
+            "extrapolated there."
+        )
+
+
+def on_levels(levels: Sequence[Estimates]) -> Iterator[str]:
+    """The notes of several fits, each said once with the levels that it concerns."""
+    yield _on_intervals(levels[0])
+    if levels[0].fit.grouping.selection is not None:
+        yield "Groups are numbered by size at each quantile, so a number need not keep its members."
+    yield (
+        '"Share crossing" is the share of rows whose fitted quantiles are out of order. predict '
+        "sorts them."
+    )
+    where: dict[str, list[str]] = {}
+    for estimates in levels:
+        for note in dict.fromkeys(on_fit(estimates, quartiles=False)):
+            where.setdefault(note, []).append(f"{estimates.fit.options.q:g}")
+    for note, qs in where.items():
+        yield note if len(qs) == len(levels) else f"At q = {', '.join(qs)}: {note}"

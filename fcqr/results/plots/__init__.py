@@ -1,0 +1,103 @@
+"""The plotting methods of results. matplotlib is imported when the first one is called."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from fcqr.options import check_fraction
+from fcqr.results.estimates import Estimates
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Plots:
+    """Figures of one fit. A group has the same colour in all of them."""
+
+    _estimates: Estimates
+
+    def plot_coefficients(
+        self,
+        alpha: float = 0.05,
+        uniform: bool = False,
+        *,
+        terms: Any = None,
+        groups: Any = None,
+        at: Any = None,
+        sharey: bool = True,
+        figsize: tuple[float, float] | None = None,
+    ) -> Figure:
+        """Plot the curves and their intervals, with a row per term and a column per group.
+
+        Parameters
+        ----------
+        alpha, uniform, at
+            As for :meth:`coef_frame`.
+        terms, groups
+            One name or a list, to show only those.
+        sharey
+            Give all panels of a term one vertical scale.
+        figsize
+            Width and height in inches.
+        """
+        from fcqr.results.plots.curves import coefficients
+
+        alpha = check_fraction("alpha", alpha, example=0.05)
+        return coefficients(self._estimates, alpha, uniform, terms, groups, at, sharey, figsize)
+
+    def plot_preliminary(
+        self, *, terms: Any = None, groups: Any = None, figsize: tuple[float, float] | None = None
+    ) -> Figure:
+        """Plot the entities' own curves behind their group's curve.
+
+        The layout and arguments are those of :meth:`plot_coefficients`. A panel draws
+        at most 150 entities, evenly spaced in the order of their labels.
+        """
+        from fcqr.results.plots.curves import preliminary
+
+        return preliminary(self._estimates, terms, groups, figsize)
+
+    def plot_selection(self, *, figsize: tuple[float, float] | None = None) -> Figure:
+        """Plot each column of ``selection`` against the number of groups."""
+        from fcqr.results.plots.choices import selection
+
+        return selection(self._estimates.fit, figsize)
+
+    def plot_dendrogram(self, *, figsize: tuple[float, float] | None = None) -> Figure:
+        """Plot the complete-linkage tree, above a strip that shows each entity's final group.
+
+        The refined method moves entities after cutting the tree, so its groups need
+        not be whole branches.
+        """
+        from fcqr.results.plots.tree import dendrogram
+
+        return dendrogram(self._estimates, figsize)
+
+    def plot_bandwidth(self, *, figsize: tuple[float, float] | None = None) -> Figure:
+        """Plot the cross-validated loss behind each bandwidth that the fit chose."""
+        from fcqr.results.plots.choices import bandwidths
+
+        fit = self._estimates.fit
+        first = fit.preliminary.bandwidth if fit.preliminary else None
+        return bandwidths(self._estimates.domain, first, fit, figsize)
+
+    def plot_map(
+        self, shapes: Any, key: str | None = None, *, figsize: tuple[float, float] | None = None
+    ) -> Figure:
+        """Map the groups. This needs geopandas, which the ``maps`` extra installs.
+
+        Entities with no shape are named in a warning. Shapes with no entity are grey.
+
+        Parameters
+        ----------
+        shapes
+            A GeoDataFrame, or the path of a GeoJSON or other file that geopandas reads.
+        key
+            The column or index level of ``shapes`` that holds the entity labels. The
+            default is the name of the fit's entity column.
+        figsize
+            Width and height in inches.
+        """
+        from fcqr.results.plots.maps import group_maps
+
+        return group_maps([self._estimates], shapes, key, figsize)

@@ -1,0 +1,93 @@
+"""Plots of what the fit chose: the number of groups and the bandwidths."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from fcqr.exceptions import OptionError
+from fcqr.results import frames
+from fcqr.results.domain import Domain
+from fcqr.results.plots import style
+from fcqr.results.plots.style import Size
+from fcqr.results.text import for_plot
+from fcqr.smoothing import BandwidthChoice
+from fcqr.state import Fit
+
+_TITLES = {"deviation": "Deviation", "ratio": "The paper's ratio", "criterion": "Refined criterion"}
+_RING = {"marker": "o", "ms": 10, "mfc": "none", "ls": "none"}
+
+
+def selection(fit: Fit, size: Size) -> Figure:
+    """The deviation, the ratio and the criterion against the number of groups."""
+    chosen = fit.grouping.selection
+    if chosen is None:
+        raise OptionError("The groups were given, so none were selected. Fit without groups=.")
+    frame = frames.selection_frame(fit).replace([np.inf, -np.inf], np.nan)
+    count = frame.shape[1]
+    figure, axes = style.new_figure(1, count, size, (2.5 * count, 2.8), sharex=True)
+    for ax, name in zip(axes.flat, frame.columns, strict=True):
+        values = frame[name]
+        ax.plot(frame.index, values, "o-", color="0.15", lw=1.2, ms=4, gid=name)
+        used = ax.axvline(len(fit.group_names), color=style.GREY, lw=0.8, ls="--", label="Used")
+        if name == "deviation":
+            line = ax.axhline(chosen.threshold, color="0.15", lw=0.9, ls=":", label="Threshold")
+        elif values.notna().any():
+            best = chosen.ratio_choice if name == "ratio" else values.idxmin()
+            ax.plot(best, values[best], color="0.15", **_RING)
+        ax.set_title(_TITLES[name], fontsize=style.NORMAL)
+        ax.set_xlabel("Number of groups")
+        ax.margins(0.08)
+        ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+    style.legend_below(figure, [line, Line2D([], [], color="0.15", label="Choice", **_RING), used])
+    return figure
+
+
+def bandwidths(
+    domain: Domain, first: BandwidthChoice | None, fit: Fit | None, size: Size
+) -> Figure:
+    """Cross-validation curves of the per-entity step, of the groups, or of both."""
+    if domain.is_level:
+        raise OptionError("The linear model has no index, and so no bandwidth to plot.")
+    panels: dict[str, list[tuple[BandwidthChoice, str, str]]] = {}
+    if first is not None and len(first.candidates):
+        panels["Per-entity fits"] = [(first, "0.15", "")]
+    if fit is not None:
+        colours = style.colours(len(fit.bandwidths))
+        for choice, colour, name in zip(fit.bandwidths, colours, fit.group_names, strict=True):
+            if len(choice.candidates):
+                curve = choice, colour, f"Group {for_plot(name)}"
+                panels.setdefault("Pooled fits", []).append(curve)
+    if not panels:
+        raise OptionError(
+            'No bandwidth was cross-validated, so there is no curve. Fit with bandwidth="cv".'
+        )
+    figure, axes = style.new_figure(1, len(panels), size, (0.8 + 3.1 * len(panels), 3.1))
+    for ax, (title, curves) in zip(axes.flat, panels.items(), strict=True):
+        for choice, colour, label in curves:
+            _cv_curve(ax, choice, colour, label)
+        ax.set_title(title, fontsize=style.NORMAL)
+        ax.set_xlabel(f"Bandwidth ({for_plot(domain.unit or f'units of {domain.name}')})")
+        ax.set_ylabel("Cross-validated loss over its least (%)")
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    groups = axes[0, -1].get_legend_handles_labels()[0]
+    style.legend_below(
+        figure, [*groups, Line2D([], [], color="0.15", lw=0.8, ls="--", label="Chosen")]
+    )
+    return figure
+
+
+def _cv_curve(ax: Axes, choice: BandwidthChoice, colour: str, label: str) -> None:
+    order = np.argsort(choice.candidates)
+    order = order[np.isfinite(choice.loss[order])]
+    loss = choice.loss[order]
+    least = loss.min(initial=np.inf)
+    excess = 100 * (loss / least - 1) if least > 0 else np.where(loss > 0, np.nan, 0)
+    ax.plot(choice.candidates[order], excess, "o-", color=colour, lw=1.2, ms=3, label=label)
+    ax.axvline(choice.value, color=colour, lw=0.8, ls="--")

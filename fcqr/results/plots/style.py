@@ -1,0 +1,104 @@
+"""What all plots share: colours, sizes and axes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from fcqr._typing import Floats
+from fcqr.results.domain import Domain
+from fcqr.results.estimates import Estimates
+from fcqr.results.text import for_plot
+
+Size = tuple[float, float] | None
+
+# Okabe and Ito's palette, then two of Tol's.
+_PALETTE = (
+    *("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#F0E442"),
+    *("#332288", "#882255"),
+)
+GREY = "#8C8C8C"
+SMALL, NORMAL = 8, 9
+_MOST_IN_RUG = 400
+
+
+def colours(count: int) -> list[str]:
+    """One colour for each group, distinct under the common kinds of colour blindness."""
+    if count <= len(_PALETTE):
+        return list(_PALETTE[:count])
+    return [to_hex(colour) for colour in plt.get_cmap("viridis")(np.linspace(0, 0.95, count))]
+
+
+def new_figure(
+    rows: int, columns: int, size: Size, default: Size, **grid: Any
+) -> tuple[Figure, Any]:
+    """A figure and its two-dimensional array of lightly framed axes."""
+    figure, axes = plt.subplots(
+        rows, columns, figsize=size or default, squeeze=False, layout="constrained", **grid
+    )
+    for ax in axes.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize=SMALL, length=3)
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.label.set_fontsize(NORMAL)
+            axis.get_offset_text().set_fontsize(SMALL)
+    return figure, axes
+
+
+def group_label(name: object, size: int) -> str:
+    return f"Group {for_plot(name)} (N = {size})"
+
+
+def group_patches(estimates: Estimates) -> list[Patch]:
+    """Legend entries for the groups."""
+    names = estimates.fit.group_names
+    return [
+        Patch(facecolor=colour, label=group_label(name, size))
+        for name, size, colour in zip(names, estimates.sizes, colours(len(names)), strict=True)
+    ]
+
+
+def legend_below(figure: Figure, handles: Sequence[Any]) -> None:
+    longest = max(len(handle.get_label()) for handle in handles)
+    columns = max(1, min(len(handles), int(figure.get_figwidth() / (0.55 + 0.058 * longest))))
+    figure.legend(
+        handles=handles, loc="outside lower center", ncols=columns, frameon=False, fontsize=SMALL
+    )
+
+
+def positions(domain: Domain, points: Floats) -> Floats:
+    """Horizontal coordinates, which for dates and periods are matplotlib's day numbers."""
+    values = np.asarray(domain.plot_values(points))
+    return np.asarray(values if values.dtype.kind in "fiu" else dates.date2num(values), dtype=float)
+
+
+def index_axis(ax: Axes, domain: Domain) -> None:
+    """Tick the horizontal axis in the index's own terms."""
+    if np.asarray(domain.plot_values(np.array([domain.low]))).dtype.kind in "fiu":
+        whole = not domain.is_level and domain.high - domain.low >= 4
+        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=whole))
+        return
+    ax.xaxis_date()
+    locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def rug(ax: Axes, domain: Domain, z: Floats) -> None:
+    """Mark the index's values along the foot of the axes, or its quantiles if they are many."""
+    if domain.is_level:
+        return
+    values = np.unique(z)
+    if len(values) > _MOST_IN_RUG:
+        values = np.quantile(z, np.linspace(0, 1, 101), method="inverted_cdf")
+    foot = ax.get_xaxis_transform()
+    ax.vlines(positions(domain, values), 0, 0.03, "0.25", transform=foot, lw=0.4, gid="rug")

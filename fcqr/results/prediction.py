@@ -1,0 +1,62 @@
+"""Predictions for the fitted rows or for new ones."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from fcqr._typing import Floats
+from fcqr.exceptions import OptionError, PredictionWarning
+from fcqr.results.estimates import Estimates
+from fcqr.results.frames import by_row, warn
+
+
+def predict(estimates: Estimates, data: pd.DataFrame | None, q: float | None) -> pd.Series:
+    """One prediction for each of the caller's rows, NaN where there can be none."""
+    domain, sample = estimates.domain, estimates.fit.data
+    if q is not None and not domain.is_level:
+        raise OptionError(
+            "q= is for PanelGroupQuantReg, whose curves run over the quantile level. To predict "
+            "other quantiles with an index, use PanelFCQuantReg's fit(q) or fit_quantiles."
+        )
+    level = 0.5 if q is None else domain.point(q, "q")
+    if data is None:
+        panel = sample.panel
+        if level == 0.5:
+            values = fitted(estimates)[0]
+        else:
+            values = estimates.evaluate(panel.entity, panel.x, np.full(panel.nobs, level))[0]
+            _warn_unidentified(values)
+        return by_row(values, sample.rows, sample.row_labels, "predicted")
+
+    new = sample.new_rows(data)
+    at = np.full(len(new.valid), level) if domain.is_level else new.z
+    usable = new.valid & domain.contains(at)
+    outside = np.count_nonzero(new.valid & ~usable)
+    if outside:
+        warn(
+            f"{outside:,} of {len(at):,} rows have {domain.name} outside its range in the fit "
+            f"({domain.span()}). Curves are not extrapolated, so their predictions are NaN.",
+            PredictionWarning,
+        )
+    inside = np.clip(at[usable], domain.low, domain.high)
+    values = estimates.evaluate(new.entity[usable], new.x[usable], inside)[0]
+    _warn_unidentified(values)
+    return by_row(values, usable, new.row_labels, "predicted")
+
+
+def fitted(estimates: Estimates) -> Floats:
+    """``Estimates.fitted``, with a warning if a row has no value."""
+    values = estimates.fitted()
+    _warn_unidentified(values[0])
+    return values
+
+
+def _warn_unidentified(values: Floats) -> None:
+    count = np.count_nonzero(np.isnan(values))
+    if count:
+        warn(
+            f"{count:,} rows are NaN because their entity or its group has too little data near "
+            "their index value. A larger pooled_bandwidth or fewer groups would reach them.",
+            PredictionWarning,
+        )

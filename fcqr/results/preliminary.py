@@ -1,0 +1,109 @@
+"""The results of the per-entity step."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from fcqr._typing import Floats
+from fcqr.options import Options
+from fcqr.panel import PanelData
+from fcqr.results import frames
+from fcqr.results.domain import Domain
+from fcqr.runtime import Runner
+from fcqr.smoothing import EntityCurves, entity_curves, entity_program
+
+if TYPE_CHECKING:
+    import cvxpy
+    from matplotlib.figure import Figure
+
+
+class PreliminaryResults:
+    """Each entity's own coefficient curves, before any grouping."""
+
+    def __init__(self, data: PanelData, options: Options, curves: EntityCurves) -> None:
+        self._data = data
+        self._options = options
+        self._curves = curves
+        self._domain = Domain(data, options)
+
+    def __repr__(self) -> str:
+        entities = len(self._data.entities)
+        return f"<PreliminaryResults: {entities} entities, bandwidth={self.bandwidth:.4g}>"
+
+    @property
+    def q(self) -> float | None:
+        """The quantile level; ``None`` for the mean model and the linear model."""
+        return self._options.q
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._data.panel.nobs
+
+    @property
+    def bandwidth(self) -> float:
+        """The bandwidth, in the index's units; NaN with no index."""
+        return self._curves.bandwidth.value
+
+    @property
+    def cv_curve(self) -> pd.Series:
+        """The cross-validated loss at each bandwidth tried; empty if none was chosen."""
+        choice = self._curves.bandwidth
+        candidates = pd.Index(choice.candidates, name="bandwidth", copy=True)
+        return pd.Series(choice.loss, candidates, name="loss", copy=True).sort_index()
+
+    def coef_frame(self, at: Any = None) -> pd.DataFrame:
+        """Tabulate every entity's curves.
+
+        Parameters
+        ----------
+        at
+            Index values within the sample's range. The default is the points at which
+            distances between entities are taken.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``entity``, ``at``, ``term`` and ``coef``, which is NaN for an
+            entity that cannot support a fit of its own.
+        """
+        domain = self._domain
+        points = domain.snap(self._curves.at) if at is None else domain.points(at)
+        entities = self._data.entities.rename("entity")
+        keys = [entities, domain.labels(points), frames.term_index(self._data)]
+        return frames.long_frame(keys, {"coef": self._coef(points)})
+
+    def _coef(self, points: Floats) -> Floats:
+        if np.array_equal(points, self._curves.at):
+            return self._curves.coef
+        options = self._options
+        distinct, order = np.unique(points, return_inverse=True)
+        runner = Runner(options.n_jobs, options.progress)
+        coef = entity_curves(self._data.panel, options.estimator, self.bandwidth, distinct, runner)
+        return coef[:, order]
+
+    def cvxpy_problem(self, at: Any, *, entity: Hashable) -> cvxpy.Problem:
+        """State one entity's problem (3.1) at the index value ``at`` in cvxpy."""
+        code = frames.position(self._data.entities, entity, "entity")
+        point = self._domain.point(at)
+        return entity_program(
+            self._data.panel, self._options.estimator, self.bandwidth, code, point
+        )
+
+    def plot_preliminary(
+        self, *, terms: Any = None, figsize: tuple[float, float] | None = None
+    ) -> Figure:
+        """Plot the entities' curves and their median, for all ``terms`` or those named."""
+        from fcqr.results.plots.curves import ungrouped
+
+        return ungrouped(self._data, self._domain, self._curves, terms, figsize)
+
+    def plot_bandwidth(self, *, figsize: tuple[float, float] | None = None) -> Figure:
+        """Plot the cross-validated loss against the bandwidth."""
+        from fcqr.results.plots.choices import bandwidths
+
+        return bandwidths(self._domain, self._curves.bandwidth, None, figsize)

@@ -1,0 +1,193 @@
+"""The results of fits at several quantile levels."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from fcqr._typing import Floats
+from fcqr.exceptions import OptionError
+from fcqr.options import check_fraction
+from fcqr.results import storage
+from fcqr.results.estimates import Estimates
+from fcqr.results.grouped import PanelResults
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+# Fits at two levels often pass through the same row, and then differ only by rounding.
+_CROSSING_TOLERANCE = 1e-6
+
+
+class _UnknownLevelError(OptionError, KeyError):
+    __str__ = OptionError.__str__
+
+
+class MultiQuantileResults(Mapping[float, PanelResults]):
+    """Fits of one model at several quantile levels: a mapping from level to results.
+
+    Each level has its own groups, numbered by size, so group 1 at one level need
+    not be group 1 at another. :meth:`transitions` shows how they relate.
+    """
+
+    def __init__(self, results: Sequence[PanelResults]) -> None:
+        by_level = {result.q: result for result in results if result.q is not None}
+        if not results or len(by_level) != len(results):
+            raise OptionError("Give one or more different quantile levels, such as [0.25, 0.75].")
+        self._results = dict(sorted(by_level.items()))
+
+    def __getitem__(self, q: float) -> PanelResults:
+        if isinstance(q, Real):
+            nearest = min(self._results, key=lambda level: abs(level - q))
+            if abs(nearest - q) < 1e-9:
+                return self._results[nearest]
+        raise _UnknownLevelError(f"There is no fit at q={q!r}. The levels are {self._levels()}.")
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __repr__(self) -> str:
+        return f"<MultiQuantileResults: q = {self._levels()}>"
+
+    def _levels(self) -> str:
+        return ", ".join(f"{q:g}" for q in self)
+
+    @property
+    def _estimates(self) -> list[Estimates]:
+        return [result._estimates for result in self.values()]
+
+    @property
+    def quantiles(self) -> pd.Index:
+        """The levels, in rising order."""
+        return pd.Index(list(self), name="q")
+
+    @property
+    def groups(self) -> pd.DataFrame:
+        """Each entity's group, with a column per level."""
+        return pd.concat({q: fit.groups for q, fit in self.items()}, axis=1, names=["q"])
+
+    def group_table(self) -> pd.DataFrame:
+        """Tabulate ``n_groups`` and the tuple of ``group_sizes`` by level."""
+        sizes = [tuple(fit.group_sizes.tolist()) for fit in self.values()]
+        return pd.DataFrame(
+            {"n_groups": list(map(len, sizes)), "group_sizes": sizes}, self.quantiles
+        )
+
+    def transitions(self, q_from: float, q_to: float) -> pd.DataFrame:
+        """Count entities by their group at ``q_from`` (rows) and at ``q_to`` (columns)."""
+        start, end = self[q_from]._fit, self[q_to]._fit
+        counts = np.zeros((len(start.group_names), len(end.group_names)), dtype=np.int64)
+        np.add.at(counts, (start.grouping.labels, end.grouping.labels), 1)
+        rows = start.group_names.copy(name=f"q={q_from:g}", deep=True)
+        return pd.DataFrame(counts, rows, end.group_names.copy(name=f"q={q_to:g}", deep=True))
+
+    def coef_frame(
+        self,
+        at: Any = None,
+        alpha: float = 0.05,
+        uniform: bool = False,
+        *,
+        intervals: bool = True,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Stack each level's :meth:`PanelResults.coef_frame`, with a first column ``q``."""
+        parts = {
+            q: fit.coef_frame(at, alpha, uniform, intervals=intervals, seed=seed)
+            for q, fit in self.items()
+        }
+        return pd.concat(parts, names=["q"]).reset_index("q").reset_index(drop=True)
+
+    def average_effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Stack each level's :meth:`PanelResults.average_effects`, with rows (q, group, term)."""
+        return pd.concat({q: fit.average_effects(alpha) for q, fit in self.items()}, names=["q"])
+
+    def predict(self, data: pd.DataFrame | None = None, *, rearrange: bool = True) -> pd.DataFrame:
+        """Predict every level for the fitted rows, or for the rows of ``data``.
+
+        Parameters
+        ----------
+        data
+            As for :meth:`PanelResults.predict`.
+        rearrange
+            Sort each row's predictions, so that quantiles do not cross.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column per level. ``attrs["crossing_share"]`` is the share of predicted
+            rows whose quantiles crossed before sorting.
+        """
+        columns = [fit.predict(data) for fit in self.values()]
+        values = np.column_stack(columns)
+        known = np.isfinite(values)
+        ordered = np.sort(values, axis=1)
+        rearranged = values.copy()
+        rearranged[known] = ordered[np.isfinite(ordered)]
+        frame = pd.DataFrame(rearranged if rearrange else values, columns[0].index, self.quantiles)
+        frame.attrs["crossing_share"] = self._share_moved((rearranged - values)[known.any(axis=1)])
+        return frame
+
+    def _share_moved(self, moves: Floats) -> float:
+        panel = self._estimates[0].fit.data.panel
+        tolerance = _CROSSING_TOLERANCE * np.median(np.abs(panel.within(panel.y)))
+        return float((np.abs(moves) > tolerance).any(axis=1).mean()) if len(moves) else np.nan
+
+    def crossing_share(self, data: pd.DataFrame | None = None) -> float:
+        """The share of predicted rows whose quantiles cross before they are rearranged."""
+        return float(self.predict(data).attrs["crossing_share"])
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Summarise the groups at each level, the moves between them and the average effects."""
+        from fcqr.results.summary import summarise_levels
+
+        alpha = check_fraction("alpha", alpha, example=0.05)
+        return summarise_levels(self._estimates, self._moves(), self.crossing_share(), alpha)
+
+    def _moves(self) -> list[pd.DataFrame]:
+        levels = list(self)
+        return [self.transitions(*pair) for pair in zip(levels, levels[1:], strict=False)]
+
+    def plot_coefficients(
+        self,
+        alpha: float = 0.05,
+        uniform: bool = False,
+        *,
+        terms: Any = None,
+        sharey: bool = True,
+        figsize: tuple[float, float] | None = None,
+    ) -> Figure:
+        """Plot the group curves, with a row per term and a column per level.
+
+        The arguments are those of :meth:`PanelResults.plot_coefficients`.
+        """
+        from fcqr.results.plots.curves import across_levels
+
+        alpha = check_fraction("alpha", alpha, example=0.05)
+        return across_levels(self._estimates, alpha, uniform, terms, sharey, figsize)
+
+    def plot_transitions(self, *, figsize: tuple[float, float] | None = None) -> Figure:
+        """Plot how entities flow between groups from each level to the next."""
+        from fcqr.results.plots.flows import transitions
+
+        return transitions(self._estimates, self._moves(), figsize)
+
+    def plot_map(
+        self, shapes: Any, key: str | None = None, *, figsize: tuple[float, float] | None = None
+    ) -> Figure:
+        """Map the groups at each level; see :meth:`PanelResults.plot_map`."""
+        from fcqr.results.plots.maps import group_maps
+
+        return group_maps(self._estimates, shapes, key, figsize)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all levels to one file for :func:`fcqr.load`; see :meth:`PanelResults.save`."""
+        storage.save(path, "quantiles", self._estimates)

@@ -1,0 +1,204 @@
+"""What a summary says."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import zip_longest
+
+import numpy as np
+import pandas as pd
+
+from fcqr._typing import Floats
+from fcqr.results import frames, notes
+from fcqr.results.estimates import Estimates
+from fcqr.results.tables import Report, Table
+from fcqr.results.text import Number, number, numbers, some
+
+_TITLES = {
+    "quantile": "Functional-Coefficient Panel Quantile Regression",
+    "mean": "Functional-Coefficient Panel Mean Regression",
+    "linear": "Linear Panel Quantile Regression with Groups",
+}
+
+Facts = list[tuple[str, object]]
+
+
+def summarise(estimates: Estimates, alpha: float) -> Report:
+    """The summary of one fit."""
+    fit = estimates.fit
+    options = fit.options
+    facts: Facts = [("Groups", _count(len(fit.group_names)))]
+    if options.kind == "quantile":
+        facts.insert(0, ("Quantile", number(options.q or 0, "g")))
+    if fit.preliminary is not None and options.kind != "linear":
+        label = "Bandwidth (cv)" if options.bandwidth == "cv" else "Bandwidth"
+        facts.append((label, number(fit.preliminary.bandwidth.value)))
+    fitness = "R-squared (within)" if options.kind == "mean" else "Pseudo R-squared"
+    facts.append((fitness, number(estimates.prsquared(), ".4f")))
+    remarks = [*notes.on_method(estimates), *notes.on_fit(estimates, quartiles=True)]
+    tables = [_header(estimates, facts)]
+    if fit.grouping.selection is not None:
+        tables.append(_selection(estimates))
+    tables += [_groups(estimates), *_effects(estimates, alpha)]
+    return Report(tables, remarks)
+
+
+def summarise_levels(
+    levels: Sequence[Estimates], moves: Sequence[pd.DataFrame], crossed: float, alpha: float
+) -> Report:
+    """The summary of fits at several quantile levels."""
+    facts: Facts = [("Quantiles", _count(len(levels))), ("Share crossing", number(crossed, ".4f"))]
+    tables = [_header(levels[0], facts), _counts_by_level(levels)]
+    if any(
+        not np.array_equal(each.fit.grouping.labels, levels[0].fit.grouping.labels)
+        for each in levels
+    ):
+        tables += [_transitions(counts) for counts in moves]
+    tables.append(_averages_by_level(levels, alpha))
+    return Report(tables, notes.on_levels(levels))
+
+
+def _count(value: int) -> Number:
+    return number(value, "d")
+
+
+def _header(estimates: Estimates, facts: Facts) -> Table:
+    fit, domain = estimates.fit, estimates.domain
+    data, options, lengths = fit.data, fit.options, fit.data.panel.lengths
+    balanced = lengths.min() == lengths.max()
+    sample: Facts = [("Dep. Variable", data.response)]
+    if not domain.is_level:
+        sample.append(("Index", domain.name))
+    sample += [
+        ("Quantile range" if domain.is_level else "Index range", domain.span()),
+        ("No. Observations", _count(data.panel.nobs)),
+        ("Entities", _count(len(lengths))),
+        (
+            "Rows per entity",
+            _count(lengths[0]) if balanced else f"{lengths.min()} to {lengths.max()}",
+        ),
+        ("Dropped, missing", _count(data.n_dropped)),
+    ]
+    if data.n_lag_dropped:
+        sample.append(("Dropped, no lag", _count(data.n_lag_dropped)))
+    settings: Facts = [
+        ("Method", "known groups" if fit.grouping.selection is None else options.method),
+        *facts,
+        *(
+            []
+            if domain.is_level
+            else [("Kernel", options.kernel), ("Bias correction", options.bias)]
+        ),
+        ("Covariance Type", options.cov_type),
+        ("Solver", options.solver),
+    ]
+    rows = [
+        [left and left + ":", first, right and right + ":", second]
+        for (left, first), (right, second) in zip_longest(sample, settings, fillvalue=("", ""))
+    ]
+    return Table(rows, None, _TITLES[options.kind], "lrlr", " ".join((data.formula or "").split()))
+
+
+def _selection(estimates: Estimates) -> Table:
+    fit = estimates.fit
+    selection = fit.grouping.selection
+    assert selection is not None
+    frame = frames.selection_frame(fit)
+    columns = [[_count(count) for count in frame.index]]
+    columns += [numbers(frame[name].tolist()) for name in frame]
+    chosen = {"ratio": selection.ratio_choice}
+    if selection.criterion is not None:
+        chosen["criterion"] = int(np.nanargmin(selection.criterion)) + 1
+    if fit.options.n_groups is not None:
+        chosen["n_groups="] = len(fit.group_names)
+    marks = [", ".join(by for by in chosen if chosen[by] == count) for count in frame.index]
+    rows = list(zip(*columns, marks, strict=True))
+    caption = f"threshold of the ratio: {number(selection.threshold)}"
+    headers = ["groups", *frame.columns, "chosen by"]
+    return Table(rows, headers, "Group selection", "l" + "r" * (len(headers) - 1), caption)
+
+
+def _groups(estimates: Estimates) -> Table:
+    fit, panel = estimates.fit, estimates.fit.data.panel
+    labels = fit.grouping.labels
+    columns: dict[str, Sequence[object]] = {
+        "group": list(fit.group_names),
+        "entities": [_count(size) for size in estimates.sizes],
+        "rows": [_count(int(rows)) for rows in np.bincount(labels, panel.lengths)],
+    }
+    if not estimates.domain.is_level:
+        unit = f" ({estimates.domain.unit})" if estimates.domain.unit else ""
+        columns[f"pooled bandwidth{unit}"] = [number(choice.value) for choice in fit.bandwidths]
+    if fit.grouping.selection is not None and len(fit.group_names) > 1:
+        own = fit.grouping.evidence[np.arange(len(labels)), labels]
+        means = np.bincount(labels, own) / estimates.sizes
+        columns["mean evidence"] = [number(mean, ".3f") for mean in means]
+    rows = list(zip(*columns.values(), strict=True))
+    return Table(rows, list(columns), "Groups", "l" + "r" * (len(columns) - 1))
+
+
+def _effect_headers(estimates: Estimates, alpha: float) -> list[str]:
+    centre = ["coef_bc"] if notes.corrects_bias(estimates) else []
+    return ["coef", *centre, "std err", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _effect(
+    estimates: Estimates, columns: dict[str, Floats], cell: tuple[int, ...]
+) -> list[Number]:
+    names = ["coef", "coef_bc"] if notes.corrects_bias(estimates) else ["coef"]
+    values = [columns[name][cell] for name in (*names, "std_err", "lower", "upper")]
+    *estimate, lower, upper = numbers(values, columns["std_err"][cell])
+    return [*estimate, number(columns["pvalue"][cell], ".3f"), lower, upper]
+
+
+def _effects(estimates: Estimates, alpha: float) -> Iterator[Table]:
+    """A table for each group: every term's average, and its value at the quartiles."""
+    fit, domain = estimates.fit, estimates.domain
+    averages = frames.tested_columns(estimates.averages(), alpha)
+    quartiles = frames.tested_columns(estimates.quartiles(), alpha)
+    points = domain.texts(estimates.quartiles()[0].at)
+    headers = ["term", domain.name, *_effect_headers(estimates, alpha)]
+    for k, (name, size) in enumerate(zip(fit.group_names, estimates.sizes, strict=True)):
+        rows: list[list[object]] = []
+        for j, term in enumerate(fit.data.terms):
+            rows.append([term, "average", *_effect(estimates, averages, (k, j))])
+            rows += [
+                ["", at, *_effect(estimates, quartiles, (k, g, j))] for g, at in enumerate(points)
+            ]
+        title = f"Group {name} ({size} {'entity' if size == 1 else 'entities'})"
+        yield Table(rows, headers, title, "l" + "r" * (len(headers) - 1))
+
+
+def _counts_by_level(levels: Sequence[Estimates]) -> Table:
+    rows = []
+    for estimates in levels:
+        fit = estimates.fit
+        row = [number(fit.options.q or 0, "g"), _count(len(fit.group_names))]
+        if fit.grouping.selection is not None:
+            row.append(_count(fit.grouping.selection.ratio_choice))
+        rows.append([*row, some(estimates.sizes, 10)])
+    ratio = [] if levels[0].fit.grouping.selection is None else ["by the paper's ratio"]
+    headers = ["quantile", "groups", *ratio, "group sizes"]
+    return Table(rows, headers, "Groups by quantile", "l" + "r" * (len(headers) - 1))
+
+
+def _transitions(counts: pd.DataFrame) -> Table:
+    title = f"Entities by group at {counts.index.name} (rows) and {counts.columns.name} (columns)"
+    rows = [
+        [name, *map(_count, row)] for name, row in zip(counts.index, counts.to_numpy(), strict=True)
+    ]
+    return Table(rows, ["group", *map(str, counts.columns)], title, "l" + "r" * counts.shape[1])
+
+
+def _averages_by_level(levels: Sequence[Estimates], alpha: float) -> Table:
+    averages = [frames.tested_columns(e.averages(), alpha) for e in levels]
+    rows: list[list[object]] = []
+    for j, term in enumerate(levels[0].fit.data.terms):
+        first = len(rows)
+        for estimates, columns in zip(levels, averages, strict=True):
+            q = number(estimates.fit.options.q or 0, "g")
+            for k, name in enumerate(estimates.fit.group_names):
+                rows.append(["", q, name, *_effect(estimates, columns, (k, j))])
+        rows[first][0] = term
+    headers = ["term", "q", "group", *_effect_headers(levels[0], alpha)]
+    return Table(rows, headers, "Average effects", "l" + "r" * (len(headers) - 1))
