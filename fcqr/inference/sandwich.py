@@ -99,8 +99,9 @@ def linearise(
         factor, loading = np.ones(n_terms), slope * scale
     else:
         density = error_density(resid / scale, weights, q, response**2 * curvature)
-        factor = _inflation(weights, design.leverage, shared_leverage, q) / density.value
-        noise, loading = density.noise, slope * (factor[:, None] * np.sqrt(q * (1 - q)))
+        own = np.sum(weights * design.leverage) / weights.sum()
+        factor = np.sqrt(q * (1 - q) * (1 - 2 * own / 3) * (1 - own)) / density.value
+        noise, loading = density.noise, slope * factor[:, None]
         errors = (q - 0.5 + np.sign(resid) / 2) / np.sqrt(retained)
         # The variance of a quantile's score is known; the signs supply only its correlations.
         factor = np.sqrt(np.sum(loading**2, axis=1) / np.sum((slope * errors) ** 2, axis=1))
@@ -115,11 +116,6 @@ def linearise(
     elif signed:
         scores = slope * errors * factor[:, None]
     return Influence(_spread(loading, rows, problem), _spread(scores, rows, problem), noise)
-
-
-def _inflation(weights: Floats, own: Floats, shared: Floats, q: float) -> float:
-    leverage = float(np.average(own, weights=weights))
-    return (1 - leverage) * np.sqrt((1 - leverage * 2 / 3) / (1 - leverage))
 
 
 def _spread(values: Floats, rows: np.ndarray, problem: LocalProblem) -> Floats:
