@@ -137,6 +137,7 @@ def _build(
     return PanelData(
         panel=panel,
         entities=keys.labels[used].rename(entity),
+        lost_entities=keys.labels[np.setdiff1d(present, used)],
         response=terms.response.name,
         formula=formula,
         index_name=index,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import keyword
 import re
 import unicodedata
 from collections.abc import Hashable
@@ -63,7 +64,8 @@ def take(values: Any, rows: Ints) -> Any:
 
 def read_column(name: Hashable, source: Any) -> Column:
     """Classify a one-dimensional ``source``, leaving it unchanged."""
-    series = pd.Series(source, copy=False)
+    objects = getattr(source, "dtype", None) == np.dtype(object)
+    series = pd.Series(source, dtype=object if objects else None, copy=False)
     dtype = series.dtype
     if isinstance(dtype, pd.SparseDtype):
         return read_column(name, np.asarray(series))
@@ -165,7 +167,7 @@ def check_text(name: Hashable, values: pd.Series) -> None:
     if 2 * len(dates) > len(texts):
         raise date_error(name, dates)
     if any(_NUMBER.fullmatch(text) for text in texts):
-        raise text_error(name, values)
+        raise text_error(name, values, regressor=True)
     if markers := [text for text in texts if _NO_VALUE.fullmatch(text) and text != "NA"]:
         raise DataError(
             f"{name!r} holds {few(markers)}, which seems to mark missing values. Read the file "
@@ -173,7 +175,7 @@ def check_text(name: Hashable, values: pd.Series) -> None:
         )
 
 
-def text_error(name: Hashable, values: pd.Series) -> DataError:
+def text_error(name: Hashable, values: pd.Series, regressor: bool = False) -> DataError:
     """Explain why a column of text is not numbers, and how to make it so."""
     distinct = pd.Series(values.dropna().unique(), dtype=object)
     odd = [str(v) for v in distinct[pd.to_numeric(distinct, errors="coerce").isna()][:5000]]
@@ -196,12 +198,14 @@ def text_error(name: Hashable, values: pd.Series) -> DataError:
             'read the file with decimal="," if the comma is a decimal mark, or with '
             'thousands="," if it separates thousands'
         )
-    if any(re.search(r"[^\d.,eE+-]", text) for text in numeric):
-        remedies.append("remove symbols and spaces with .str.replace()")
+    if any(re.search(r"[^0-9.,eE+-]|-$", text) for text in numeric):
+        remedies.append("rewrite the values in the form -1234.5 with .str.replace()")
     remedies.append(f"convert it with pd.to_numeric(data[{name!r}])")
     return DataError(
         f"{name!r} holds numbers as text, such as {few(words[:2] + numeric or distinct)}. To use "
-        f"them as numbers, {'; then '.join(remedies)}. For categories, write C({_term(name)})."
+        f"them as numbers, {'; then '.join(remedies)}."
+        + f" For categories, write C({_term(name)})."
+        * regressor
     )
 
 
@@ -213,5 +217,11 @@ def date_error(name: Hashable, values: Any) -> DataError:
     )
 
 
+def needs_quoting(name: str) -> bool:
+    """Whether a formula can only name this column through ``Q()``."""
+    number = name.lower() in ("inf", "infinity", "nan")
+    return number or keyword.iskeyword(name) or not name.isidentifier()
+
+
 def _term(name: Hashable) -> str:
-    return name if isinstance(name, str) and name.isidentifier() else f"Q({name!r})"
+    return name if isinstance(name, str) and not needs_quoting(name) else f"Q({name!r})"

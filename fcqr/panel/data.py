@@ -27,6 +27,7 @@ from fcqr.panel.labels import (
     encode_labels,
     encode_value,
     few,
+    plain_index,
 )
 
 
@@ -57,6 +58,8 @@ class PanelData:
     ----------
     entities
         Sorted labels, named after their column.
+    lost_entities
+        Entities of the subset that were left with no usable row.
     rows
         The position in the caller's frame of each panel row.
     row_labels
@@ -69,6 +72,7 @@ class PanelData:
 
     panel: Panel
     entities: pd.Index
+    lost_entities: pd.Index
     response: str
     formula: str | None
     index_name: Hashable | None
@@ -208,6 +212,7 @@ class PanelData:
         arrays |= {"rows": self.rows} | ({} if panel.period is None else {"period": panel.period})
         return {
             "entities": entities,
+            "lost_entities": encode_value(self.lost_entities.tolist()),
             "row_labels": row_labels,
             "response": self.response,
             "formula": self.formula,
@@ -236,6 +241,7 @@ class PanelData:
             data = cls(
                 panel=Panel(y, x, z, starts, period, state["ordered"], state["index_is_time"]),
                 entities=decode_labels(state["entities"], arrays),
+                lost_entities=plain_index(decode_value(state.get("lost_entities", []))),
                 response=state["response"],
                 formula=state["formula"],
                 index_name=decode_value(state["index_name"]),

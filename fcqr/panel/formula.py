@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import keyword
 import math
 import re
 from collections.abc import Iterator, Mapping
@@ -15,6 +14,7 @@ import patsy
 from patsy.parse_formula import parse_formula
 
 from fcqr.exceptions import FcqrError, FormulaError, SizeLimitError
+from fcqr.panel.columns import needs_quoting
 from fcqr.panel.expression import Node
 from fcqr.panel.frame import Frame
 from fcqr.panel.limits import MAX_COLUMNS, check_columns
@@ -127,9 +127,7 @@ def _unquoted(formula: str, frame: Frame) -> str | None:
     """A column that ``formula`` names without the quoting that it needs."""
     bare = re.sub(r"""(["']).*?\1""", "", formula)
     for name in sorted((n for n in frame.names if isinstance(n, str)), key=len, reverse=True):
-        number = name.lower() in ("inf", "infinity", "nan")
-        awkward = number or keyword.iskeyword(name) or not name.isidentifier()
-        possible = name == name.strip() and name not in ("", "0", "1")
-        if awkward and possible and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
+        awkward = needs_quoting(name) and name == name.strip() and name not in ("", "0", "1")
+        if awkward and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
             return name
     return None

@@ -113,6 +113,8 @@ class Frame:
                 )
         if 2 * sum(known.startswith("Unnamed: ") for known in names) > len(names):
             return "A title or empty row was probably read as the header: use skiprows=. "
+        if len(names) < 2 and len(self) < 20:
+            return "The table may be on another sheet: read the file with sheet_name=. "
         near = difflib.get_close_matches(name, names, 1)
         return f"The nearest name is {near[0]!r}. " if near else ""
 

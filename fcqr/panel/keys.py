@@ -17,6 +17,10 @@ from fcqr.panel.frame import Frame
 from fcqr.panel.labels import few
 
 _LONGEST_GAP = 1000
+_SERIAL_DATES = (
+    " They look like a spreadsheet's day numbers, which pd.to_datetime(..., unit='D', "
+    "origin='1899-12-30') turns into dates."
+)
 
 
 class Keys:
@@ -60,10 +64,13 @@ class Keys:
                 "that holds them."
             )
         if self.clock.step is None:
+            serial = self.clock.axis.kind == "number" and 10_000 < self.clock.origin < 60_000
             raise DataError(
                 f"The times in {self.time_name!r} are unevenly spaced, so lag() and diff() cannot "
                 "tell a gap from the next period. Convert them to periods (.dt.to_period('Q')), "
                 f"or number them in order: data[{self.time_name!r}].rank(method='dense')."
+                + _SERIAL_DATES
+                * serial
             )
         self.check_repeats()
         return self.lags

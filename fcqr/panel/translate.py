@@ -43,7 +43,9 @@ _KNOWN = [(getattr(np, name), name) for name in (*NUMPY, "where")] + [(abs, "abs
 _METHODS = {name: name for name in ("clip", "round", "isin", "between", "fillna", "isna", "notna")}
 _METHODS |= {"abs": "absolute", "pow": "power"}
 _RESERVED = ("lag", "diff", "C", "I", "Q")
-_DEFAULTS = {"np": np} | {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_DEFAULTS = {"np": np, "pd": pd} | {
+    name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__
+}
 
 
 class Translator:

@@ -95,12 +95,14 @@ TIMES = {
     "yyyy.mm": MONTHS.year + MONTHS.month / 100,
     "yyyymmdd": ENDS.strftime("%Y%m%d").astype(int),
     "periods": QUARTERS,
-    "period objects": QUARTERS.astype(object),
+    "period objects": pd.Series(QUARTERS).astype(object),
     "categorical periods": pd.Categorical(QUARTERS),
     "quarter starts": STARTS,
     "month ends": ENDS,
     "business month ends": pd.date_range("1997-01-01", periods=20, freq="BME"),
-    "last Fridays": pd.date_range("1997-01-01", periods=20, freq="LWOM-FRI"),
+    "last Fridays": pd.date_range(
+        "1997-01-01", periods=20, freq=pd.offsets.LastWeekOfMonth(1, weekday=4)
+    ),
     "year ends": pd.date_range("1990", periods=20, freq="YE"),
     "weeks": pd.date_range("1997", periods=20, freq="W"),
     "four weeks": pd.date_range("1997-01-05", periods=20, freq="28D"),
