@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -84,3 +85,11 @@ class Runner:
             delay = _SECONDS_BEFORE_BAR if self.progress == "auto" else 0
             outcomes = tqdm(outcomes, label, len(tasks), leave=False, delay=delay)
         return list(outcomes)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line that called into the package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("fcqr."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

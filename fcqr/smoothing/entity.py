@@ -59,13 +59,15 @@ class Batch:
     ) -> Floats:
         """Standardised coefficients ``(B, G, p)`` at ``at``, ``(G,)`` or ``(B, G)``.
 
-        ``factor``, ``(T,)`` or ``(G, T)``, multiplies the kernel's weights.
+        ``factor``, which broadcasts to ``(B, G, T)``, multiplies the kernel's weights.
         """
         estimator, length = self.estimator, self.y.shape[1]
         at, z = np.broadcast_to(at, bandwidths.shape), self.z
         if estimator.kind == "linear" or all((v == v[0]).all() for v in (z, at, bandwidths)):
             at, z, bandwidths = at[:1], z[:1], bandwidths[:1]  # the weights are shared
-        step = max(1, _WEIGHTS_AT_ONCE // (len(z) * length))
+        if factor is not None:
+            factor = np.broadcast_to(factor, (len(factor), at.shape[1], length))
+        step = max(1, _WEIGHTS_AT_ONCE // self.y.size)
         pieces = []
         for first in range(0, at.shape[1], step):
             part = slice(first, first + step)
@@ -77,7 +79,7 @@ class Batch:
                 weights = kernel_weights(u, estimator.kernel)
                 levels = None if estimator.q is None else np.full(u.shape[1], estimator.q)
             if factor is not None:
-                weights *= factor if factor.ndim == 1 else factor[part]
+                weights = weights * factor[:, part]
             pieces.append(
                 solve_entities(self.design, self.y, weights, levels, estimator.solver, runner)
             )
@@ -114,19 +116,20 @@ class EntitySmoother:
                     self.batches.append(self._batch(entities[full_rank], x))
 
     def curves(
-        self, at: Floats, bandwidth: float, seed: int | None = None
+        self, at: Floats, bandwidth: float, row_weights: Floats | None = None
     ) -> tuple[Floats, float]:
         """Curves ``(N, G, d)`` at ``at``, and the share of windows that had to widen.
 
-        With a ``seed``, every row also gets a random weight of mean and variance one.
+        ``row_weights`` multiply the kernel's.
         """
         order = np.argsort(at, kind="stable")
         points = np.asarray(at, dtype=float)[order]
 
         def fit(batch: Batch) -> tuple[Floats, int]:
             factor = None
-            if seed is not None:
-                factor = np.random.default_rng(seed).exponential(size=batch.y.shape[1])
+            if row_weights is not None:
+                rows = self.panel.rows_of(batch.entities)
+                factor = row_weights[rows].reshape(len(batch.y), 1, -1)
             bandwidths = batch.bandwidths(points, bandwidth)
             coef = batch.solve(points, bandwidths, self.runner, factor)
             return batch.curves(coef, points), int((bandwidths > bandwidth).sum())

@@ -90,7 +90,9 @@ def _folds(batch: Batch, least: float, index_is_time: bool) -> _Folds:
     length = batch.y.shape[1]
     count = length if length <= _LONGEST_LEAVE_ONE_OUT else _FOLDS_WHEN_LONG
     edges = np.arange(count + 1) * length // count
-    at = (batch.z[:, (edges[:-1] + edges[1:] - 1) // 2] + batch.z[:, (edges[:-1] + edges[1:]) // 2]) / 2
+    at = (
+        batch.z[:, (edges[:-1] + edges[1:] - 1) // 2] + batch.z[:, (edges[:-1] + edges[1:]) // 2]
+    ) / 2
     margin = neighbours_left_out(length) if index_is_time else 0
     left_out = np.column_stack([edges[:-1] - margin, edges[1:] + margin]).clip(0, length)
     of_row = np.repeat(np.arange(count), np.diff(edges))
@@ -107,7 +109,7 @@ def _loss(folds: _Folds, bandwidth: float, smoother: EntitySmoother) -> tuple[fl
     skipped = (rows >= folds.left_out[:, :1]) & (rows < folds.left_out[:, 1:])
     # A fold that cannot do without its rows is not scored; a trace of them keeps it solvable.
     factor = np.where(skipped, np.where(possible.all(axis=0), 0.0, 1e-10)[:, None], 1.0)
-    coef = batch.solve(folds.at, bandwidths, smoother.runner, factor)
+    coef = batch.solve(folds.at, bandwidths, smoother.runner, factor[None])
     fitted = np.einsum("btc,bct->bt", coef[:, folds.of_row], batch.design)
     resid = batch.y - fitted
     resid = np.where(np.abs(resid) > 1e-11, resid, 0.0) * batch.y_scale[:, None]

@@ -67,6 +67,24 @@ class PooledCurve:
                 del self._cache[next(iter(self._cache))]
         return fits
 
+    def windows(self, at: Floats) -> Floats:
+        """The bandwidth that :meth:`fit` would use at each of ``at``, without solving.
+
+        It is NaN where no window identifies the curves, and infinite for the linear model.
+        """
+        degree = self.estimator.degree
+        used = self._least_bandwidths(at, degree, self.bandwidth if degree else np.inf)
+
+        def widen(chunk: range) -> None:
+            design = self._design(at[chunk], used[chunk], degree)[0]
+            for g in chunk:
+                window = self._window(design, at[g], used[g])
+                used[g] = window[0] if window else np.nan
+
+        chunks = list(self._chunks(at, used))
+        self.runner.map(widen, chunks, "Windows", self.panel.nobs * len(at) / 2)
+        return used
+
     def problem(self, fits: LocalFits, g: int) -> LocalProblem:
         """The design, weights and residuals behind point ``g`` of ``fits``."""
         panel, scaled, at, h = self.panel, self._scaled, fits.at[g], fits.bandwidth[g]
@@ -159,14 +177,21 @@ class PooledCurve:
                 yield range(first, g)
                 first = g
 
+    def _design(
+        self, points: Floats, bandwidths: Floats, degree: int
+    ) -> tuple[BlockDesign, float, float]:
+        """A design in powers of ``(z - centre) / unit`` that is well scaled near ``points``."""
+        centre = float(points.mean())
+        unit = min(float(bandwidths.min()), float(np.ptp(self._values))) or 1.0
+        powers = self._powers(centre, unit, degree)
+        shared = (powers[:, None] * self._scaled.x).reshape(-1, self.panel.nobs)
+        columns = np.vstack([powers, shared, self._scaled.y])
+        return BlockDesign(columns, self.panel.starts, degree + 1), centre, unit
+
     def _fill(self, fits: LocalFits, chunk: range) -> None:
         """Solve a chunk's points, and write the answers into ``fits``."""
         panel, scaled, m = self.panel, self._scaled, fits.coef.shape[1]
-        centre = float(fits.at[chunk].mean())
-        unit = min(float(fits.bandwidth[chunk].min()), float(np.ptp(self._values))) or 1.0
-        powers = self._powers(centre, unit, m - 1)
-        shared = (powers[:, None] * scaled.x).reshape(-1, panel.nobs)
-        design = BlockDesign(np.vstack([powers, shared, scaled.y]), panel.starts, m)
+        design, centre, unit = self._design(fits.at[chunk], fits.bandwidth[chunk], m - 1)
         solver = PooledSolver(
             design, self.estimator.kind == "mean", self.estimator.solver, self.runner
         )
@@ -180,7 +205,10 @@ class PooledCurve:
             # From powers of (z - centre) / unit to powers of z - at.
             shift = (at - centre) / unit
             change = np.array(
-                [[comb(j, k) * shift ** max(j - k, 0) / unit**k for j in range(m)] for k in range(m)]
+                [
+                    [comb(j, k) * shift ** max(j - k, 0) / unit**k for j in range(m)]
+                    for k in range(m)
+                ]
             )
             fits.coef[g] = change @ coef.reshape(m, -1) * (scaled.y_scale / scaled.x_scale)
             effects = own @ change.T * scaled.y_scale - scaled.x_centre @ fits.coef[g].T

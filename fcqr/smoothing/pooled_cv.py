@@ -21,7 +21,6 @@ from fcqr.smoothing.kernels import KERNELS, KernelShape
 from fcqr.smoothing.records import BandwidthChoice, Estimator
 from fcqr.smoothing.scaling import scale_panel
 from fcqr.smoothing.sieve import Sieve, largest_basis, spline_basis
-from fcqr.solvers.smoothed import orthonormalise
 
 _PILOT_SPLINES = 8
 _MOST_CELLS = 300
@@ -69,10 +68,7 @@ def _cells(panel: Panel, estimator: Estimator) -> _Cells:
     curvature = np.repeat(max(inside.mean(), 0.03) / (2 * sieve.width[:, 0]), panel.lengths)
     if sieve.squared:  # least squares weighs all entities alike
         psi, curvature = 2 * fit.resid[0], np.full(panel.nobs, 2.0)
-    columns = np.vstack([sieve.columns[:size], scaled.x])
-    rank, no_gram = np.empty(panel.n_entities, dtype=np.int64), np.empty((panel.n_entities, 0, 0))
-    orthonormalise(columns, panel.starts, size, rank, no_gram)
-    x = columns[size:]
+    x = sieve.regressors()
     pilot = np.einsum("jc,jn->cn", coef.reshape(size, -1), spline_basis(panel.z, size))
     response = np.einsum("cn,cn->n", x, pilot) + psi / curvature
 

@@ -75,16 +75,26 @@ class Sieve:
 
     @classmethod
     def build(
-        cls, panel: Panel, scaled: Scaled, estimator: Estimator, size: int, n_own: int
+        cls,
+        panel: Panel,
+        scaled: Scaled,
+        estimator: Estimator,
+        size: int,
+        n_own: int,
+        like: Sieve | None = None,
     ) -> Sieve:
-        """The design, with widths that suit the response itself until :meth:`tuned`."""
+        """The design, with the loss of ``like``, or else one that suits the response itself."""
         p, n_entities = size * panel.n_terms, panel.n_entities
         columns = np.empty((n_own + p + 1, panel.nobs))
         basis = spline_basis(panel.z, size)
         columns[:n_own] = basis if n_own == size else spline_basis(panel.z, n_own)
+        # The same span with the smoothest columns first, since a short entity keeps only those.
+        u = (panel.z - panel.z.mean()) / (panel.z.std() or 1.0)
+        for k in range(min(n_own, 3)):
+            columns[k] = u**k
         np.multiply(basis[:, None], scaled.x, out=columns[n_own:-1].reshape(size, -1, panel.nobs))
         columns[-1] = scaled.y
-        rank, gram = np.empty(n_entities, dtype=np.int64), np.empty((n_entities, p, p))
+        rank, gram = np.maximum(panel.lengths // 2, 1), np.empty((n_entities, p, p))
         orthonormalise(columns, panel.starts, n_own, rank, gram)
         if estimator.kind == "linear":
             levels = np.linspace(estimator.trim, 1 - estimator.trim, _LEVELS)
@@ -94,6 +104,8 @@ class Sieve:
             panel, scaled, estimator.kind == "mean", levels, size, n_own, columns, gram,
             (panel.lengths - rank).astype(float), np.empty(0), np.empty(0),
         )  # fmt: skip
+        if like:
+            return replace(sieve, width=like.width, floor=like.floor)
         return sieve.tuned(np.tile(scaled.y, (len(levels), 1)))
 
     @property
@@ -142,10 +154,17 @@ class Sieve:
         """Each entity's loss when it also has curves of its own."""
         n_entities, m = self.panel.n_entities, len(self.columns) - 1
         columns = self.columns.copy()
-        rank = np.empty(n_entities, dtype=np.int64)
-        orthonormalise(columns, self.panel.starts, m, rank, np.empty((n_entities, 0, 0)))
+        orthonormalise(
+            columns, self.panel.starts, m, self.panel.lengths, np.empty((n_entities, 0, 0))
+        )
         design = replace(self, columns=columns, n_own=m, gram=np.empty((n_entities, 0, 0)))
         return design.start(np.zeros(n_entities, dtype=np.int64), 1)[1].loss
+
+    def regressors(self) -> Floats:
+        """``(d, n)``: the regressors with the own columns partialled out."""
+        # B-splines sum to one, so a regressor is the sum of its products with them.
+        products = self.columns[self.n_own : -1].reshape(self.size, -1, self.panel.nobs)
+        return np.asarray(products.sum(axis=0))
 
     def psi(self, resid: Floats) -> tuple[Floats, Bools]:
         """Each residual's score, and whether it lies on the parabola."""
@@ -184,15 +203,12 @@ class Sieve:
         self,
         labels: Ints,
         start: tuple[Floats, Losses] | None = None,
-        counted: Bools | None = None,
         steps: int = 30,
     ) -> tuple[Floats, Losses]:
-        """Each group's coefficients, by damped Newton steps on its ``counted`` members."""
+        """Each group's coefficients, by damped Newton steps. A label of -1 joins no group."""
         count, everyone = int(labels.max()) + 1, np.arange(len(labels))
+        members, labels = labels == np.arange(count)[:, None], np.maximum(labels, 0)
         coef, fit = start or self.start(labels, count)
-        members = labels == np.arange(count)[:, None]
-        if counted is not None:
-            members &= counted
         shares = members * self.free_rows
         stride = np.ones(count)
         for _ in range(steps):
@@ -216,7 +232,8 @@ class Sieve:
         coef, fit = self.fit(labels, steps=4)
         for _ in range(6):
             before, sieve = sieve.width, sieve.tuned(fit.resid)
-            coef, fit = sieve.fit(labels, (coef, sieve.losses(everyone, labels, coef, fit.own)))
+            fit = sieve.losses(everyone, np.maximum(labels, 0), coef, fit.own)
+            coef, fit = sieve.fit(labels, (coef, fit))
             if np.median(sieve.width / before) > 0.7:
                 break
         return sieve, coef, fit

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 from numba import njit
+from numba.core import event
+
+from fcqr._typing import Progress
+from fcqr.runtime import shows_progress
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,3 +35,31 @@ def kernel(function: Function) -> Function:
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call; it is cached as part of them."""
     return cast(Function, njit(no_cpython_wrapper=True, **_SETTINGS)(function))
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Explains the first compile of a process. Loading from the cache is not one."""
+
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        if not _Notice.given and started.data["dispatcher"].__module__.startswith("fcqr."):
+            _Notice.given = True
+            print(
+                "fcqr is compiling its solvers. This takes up to half a minute, once after "
+                "installing; the result is kept for later runs.",
+                file=sys.stderr,
+            )
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing more to say."""
+
+
+@contextmanager
+def compile_notice(progress: Progress) -> Iterator[None]:
+    """Say so, where progress is shown, if the enclosed work has to compile kernels."""
+    if not shows_progress(progress):
+        yield
+        return
+    with event.install_listener("numba:compile", _Notice()):
+        yield

@@ -36,15 +36,16 @@ def _subtract(a: Floats, i: int, factor: float, b: Floats, j: int, lo: int, hi: 
 def orthonormalise(columns: Floats, starts: Ints, m: int, rank: Ints, gram: Floats) -> None:
     """Within each entity, make the first ``m`` columns orthonormal and partial them out.
 
-    A dependent column becomes zero. ``gram[i]`` gets the cross products of entity ``i``'s
-    next ``gram.shape[1]`` columns.
+    ``rank[i]`` is the most that entity ``i`` may keep, and gets the number that it does; the
+    rest, and dependent ones, become zero. ``gram[i]`` gets the cross products of its next
+    ``gram.shape[1]`` columns.
     """
     for i in range(len(starts) - 1):
         lo, hi = starts[i], starts[i + 1]
-        rank[i] = 0
+        most, rank[i] = rank[i], 0
         for k in range(m):
             size = _product(columns, k, columns, k, lo, hi)
-            scale = 1.0 / np.sqrt(size) if size > 1e-10 else 0.0
+            scale = 1.0 / np.sqrt(size) if size > 1e-10 and rank[i] < most else 0.0
             rank[i] += scale > 0.0
             for t in range(uint64(lo), uint64(hi)):
                 columns[k, t] *= scale

@@ -1,0 +1,204 @@
+"""What a fit refuses, and what it warns about."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from fcqr._typing import Floats, Ints
+from fcqr.exceptions import (
+    BoundaryWarning,
+    DataError,
+    ExtremeQuantileWarning,
+    FcqrWarning,
+    OptionError,
+    ShortEntityWarning,
+    SparseWindowWarning,
+    TiesWarning,
+)
+from fcqr.options import Options
+from fcqr.panel import PanelData
+from fcqr.panel.labels import few
+from fcqr.runtime import warn
+from fcqr.smoothing import BandwidthChoice, EntityCurves, EntitySmoother, Estimator, PooledCurve
+from fcqr.smoothing.scaling import centred_regressors
+from fcqr.state import Fit
+
+_FEWEST_TAIL_ROWS = 5
+_MOST_TIED = 0.2
+
+Finding = tuple[type[FcqrWarning], str]
+
+
+def require_entities(data: PanelData, smoother: EntitySmoother, n_groups: int) -> None:
+    """Refuse a panel with too few entities that support a fit of their own."""
+    total, usable = data.panel.n_entities, int(smoother.usable.sum())
+    if not usable:
+        raise DataError(
+            f"No entity supports a fit of its own, which needs at least {smoother.least_rows} "
+            f"rows (the longest entity has {data.panel.lengths.max()}) over which "
+            f"{_must_vary(data)} vary independently. Use fewer terms or a longer panel, or "
+            "give known groups with groups=."
+        )
+    if n_groups > usable:
+        detail = "" if usable == total else f", of which {usable} support a fit of their own"
+        raise OptionError(
+            f"n_groups={n_groups} is too many: the panel has {total} entities{detail}. "
+            f"Give a whole number from 1 to {usable}."
+        )
+
+
+def require_identified(
+    data: PanelData, estimator: Estimator, labels: Ints, names: pd.Index
+) -> None:
+    """Refuse a given group whose curves even the widest window cannot identify."""
+    for k, name in enumerate(names):
+        panel = data.panel.take(np.flatnonzero(labels == k))
+        curve = PooledCurve(panel, estimator, float(np.ptp(panel.z)) or 1.0)
+        if np.isnan(curve.windows(np.array([panel.z.mean()]))).all():
+            constant = np.array(data.terms)[~centred_regressors(panel).any(axis=0)].tolist()
+            cause = (
+                f"{few(constant)} does not vary within any of its entities"
+                if constant
+                else f"its {panel.nobs} rows are too few, or {_must_vary(data)} do not vary "
+                "independently within its entities"
+            )
+            raise DataError(
+                f"The curves of group {few([name])} cannot be estimated: {cause}. Merge the "
+                "group with another, or drop the term."
+            )
+
+
+def report_fit(fit: Fit, windows: list[Floats]) -> tuple[str, ...]:
+    """Give a fit's warnings, and return their texts."""
+    findings = list(_on_response(fit.data, fit.options))
+    if fit.preliminary is not None and fit.grouping.selection is not None:
+        placed = "They were left out of the tree, then placed in the group that fits each best."
+        findings += _on_entity_curves(fit.data, fit.preliminary, placed)
+        findings += _on_count(fit)
+    findings += _on_pooled_curves(fit, windows)
+    return _give(findings)
+
+
+def report_preliminary(data: PanelData, options: Options, curves: EntityCurves) -> None:
+    """Give the warnings of the per-entity step."""
+    _give([*_on_response(data, options), *_on_entity_curves(data, curves, "They have no curves.")])
+
+
+def _give(findings: Iterable[Finding]) -> tuple[str, ...]:
+    findings = list(findings)
+    for category, message in findings:
+        warn(message, category)
+    return tuple(message for _, message in findings)
+
+
+def _must_vary(data: PanelData) -> str:
+    return "the terms" if data.index_name is None else "the terms and the index"
+
+
+def _on_response(data: PanelData, options: Options) -> Iterator[Finding]:
+    if options.kind == "mean":
+        return
+    panel = data.panel
+    name, level = ("trim", options.trim) if options.q is None else ("q", options.q)
+    tail, length = min(level, 1 - level), float(np.median(panel.lengths))
+    if tail < 0.2 and tail * length < _FEWEST_TAIL_ROWS * (1 - 1e-9):
+        nearest = min(_FEWEST_TAIL_ROWS / length, 0.2)
+        yield (
+            ExtremeQuantileWarning,
+            f"At {name}={level:g} a typical entity has only {tail * length:.1f} of its {length:g} "
+            "rows beyond the quantile, so groups and intervals are unreliable. Use a level "
+            f"between {nearest:.2g} and {1 - nearest:.2g}, or a longer panel.",
+        )
+    ordered = panel.y[np.lexsort((panel.y, panel.entity))]
+    quantile = ordered[panel.starts[:-1] + ((panel.lengths - 1) * (options.q or 0.5)).astype(int)]
+    tied = np.bincount(panel.entity, panel.y == quantile[panel.entity]) - 1
+    constant = (tied == panel.lengths - 1) & (panel.lengths > 2)
+    if tied.sum() > _MOST_TIED * panel.nobs:
+        yield (
+            TiesWarning,
+            f"{tied.sum() / panel.nobs:.0%} of the values of {data.response!r} are tied at their "
+            "entity's quantile. The fits are optimal, but the intervals assume a continuous "
+            "response. For counts, add uniform noise between 0 and 1, or use PanelFCReg.",
+        )
+    elif constant.any():
+        yield (
+            TiesWarning,
+            f"{data.response!r} is constant for {few(data.entities[constant])}, which pulls the "
+            "curves of their group towards zero. Drop them if the values are placeholders.",
+        )
+
+
+def _on_entity_curves(data: PanelData, curves: EntityCurves, outcome: str) -> Iterator[Finding]:
+    if not curves.usable.all():
+        yield (
+            ShortEntityWarning,
+            f"{(~curves.usable).sum()} of {len(curves.usable)} entities are too short for a fit "
+            f"of their own, or {_must_vary(data)} do not vary enough within them: "
+            f"{few(data.entities[~curves.usable], 8)}. {outcome} Drop them to leave them out.",
+        )
+    if curves.widened:
+        yield (
+            SparseWindowWarning,
+            f"{_percent(curves.widened)} of the per-entity windows held too few rows, or too "
+            "little variation, and were widened. Raise bandwidth=, or trim or transform a "
+            "sparse tail of the index.",
+        )
+    if end := _end_of_range(curves.bandwidth):
+        yield BoundaryWarning, _boundary_message("bandwidth", "the per-entity curves", end)
+
+
+def _on_count(fit: Fit) -> Iterator[Finding]:
+    count, options = len(fit.group_names), fit.options
+    assert fit.grouping.selection is not None
+    if options.n_groups is None and 1 < count == options.max_groups < len(
+        fit.grouping.selection.leaves
+    ):
+        yield (
+            BoundaryWarning,
+            f"The count chosen, {count}, is the largest tried. Raise max_groups= to look further. "
+            "If it keeps rising, entities differ by degree: fix n_groups= at a useful number.",
+        )
+
+
+def _on_pooled_curves(fit: Fit, windows: list[Floats]) -> Iterator[Finding]:
+    pairs = zip(windows, fit.bandwidths, strict=True)
+    widened = np.array([np.mean(used > h1.value) for used, h1 in pairs])
+    if widened.any():
+        yield (
+            SparseWindowWarning,
+            f"The pooled window of group {few(fit.group_names[widened > 0], 8)} held too little "
+            f"data at up to {_percent(widened.max())} of the grid, and was widened there. Raise "
+            "pooled_bandwidth=, or read the curves only where the index has data.",
+        )
+    if (lost := np.array([np.isnan(used).any() for used in windows])).any():
+        yield (
+            SparseWindowWarning,
+            f"No window identifies the curves of group {few(fit.group_names[lost], 8)} at some "
+            "points, where they are NaN. Use fewer groups or terms, or trim the index's tails.",
+        )
+    for end in ("narrowest", "widest"):
+        at_end = np.array([_end_of_range(h1) == end for h1 in fit.bandwidths])
+        if at_end.any():
+            what = f"the curves of group {few(fit.group_names[at_end], 8)}"
+            yield BoundaryWarning, _boundary_message("pooled_bandwidth", what, end)
+
+
+def _end_of_range(choice: BandwidthChoice) -> str | None:
+    if not len(choice.candidates):
+        return None
+    return {choice.candidates[0]: "narrowest", choice.candidates[-1]: "widest"}.get(choice.value)
+
+
+def _boundary_message(option: str, what: str, end: str) -> str:
+    meaning = {
+        "narrowest": "They may vary faster than the data can follow; for smoother ones",
+        "widest": "They are close to straight lines in the index; to let them bend",
+    }[end]
+    return f"Cross-validation chose its {end} bandwidth for {what}. {meaning}, set {option}=."
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.01 else "Under 1%"

@@ -1,0 +1,71 @@
+"""From preliminary curves to groups, by either method."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+
+from fcqr._typing import Floats, Ints, Method
+from fcqr.grouping.ratio import deviation, noise_floor, ratios
+from fcqr.grouping.records import Grouping, Selection
+from fcqr.grouping.refine import assess, refine
+from fcqr.grouping.tree import by_falling_size, complete_linkage, cut
+from fcqr.panel.arrays import Panel
+from fcqr.smoothing import EntityCurves, EntitySmoother, Estimator
+from fcqr.smoothing.scaling import regressor_spread
+
+
+def find_groups(
+    smoother: EntitySmoother,
+    curves: EntityCurves,
+    *,
+    method: Method,
+    n_groups: int | None,
+    max_groups: int,
+    threshold: Literal["auto"] | float,
+) -> Grouping:
+    """Group the entities at every candidate count, and keep ``n_groups`` or the best count."""
+    panel, estimator, runner = smoother.panel, smoother.estimator, smoother.runner
+    leaves = np.flatnonzero(curves.usable)
+    coef = curves.coef[leaves]
+    counts = range(1, min(max(max_groups, n_groups or 1), len(leaves)) + 1)
+
+    def cuts_of(linkage: Floats) -> list[Ints]:
+        labels = np.full((len(counts), panel.n_entities), -1)
+        labels[:, leaves] = [cut(linkage, count) for count in counts]
+        return list(labels)
+
+    linkage = complete_linkage(coef, curves.mass, runner)
+    cuts = cuts_of(linkage)
+    deviations = np.array([deviation(coef, curves.mass, labels[leaves]) for labels in cuts])
+    omega = noise_floor(smoother, curves) if threshold == "auto" else float(threshold)
+    ratio = ratios(deviations, omega)
+    ratio_choice = int(ratio.argmin()) + 1
+
+    if method == "paper":
+        criterion, count = None, n_groups or ratio_choice
+        chosen = assess(panel, estimator, cuts[count - 1])
+        partitions = [np.maximum(labels, 0) for labels in cuts]
+        partitions[count - 1] = chosen.labels
+    else:
+        linkage = complete_linkage(coef * regressor_spread(panel), curves.mass, runner)
+        solutions = refine(panel, estimator, cuts_of(linkage), runner)
+        criterion = np.array([solution.criterion for solution in solutions])
+        criterion -= criterion.min()
+        chosen = solutions[n_groups - 1 if n_groups else int(criterion.argmin())]
+        partitions = [solution.labels for solution in solutions]
+
+    labels = by_falling_size(chosen.labels)
+    former = chosen.labels[np.unique(labels, return_index=True)[1]]
+    selection = Selection(
+        linkage, leaves, deviations, ratio, omega, ratio_choice, criterion,
+        np.array([by_falling_size(partition) for partition in partitions]),
+    )  # fmt: skip
+    return Grouping(labels, chosen.evidence[:, former], chosen.outlying, selection)
+
+
+def given_groups(panel: Panel, estimator: Estimator, labels: Ints) -> Grouping:
+    """The caller's groups, with the evidence for them."""
+    solution = assess(panel, estimator, labels)
+    return Grouping(labels, solution.evidence, solution.outlying, None)

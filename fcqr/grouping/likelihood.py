@@ -1,0 +1,138 @@
+"""The integrated classification likelihood that the refined method minimises.
+
+In natural-log units, a grouping costs
+
+* each entity's loss under its group's curves, as ``rate * rows * log(loss)``;
+* ``-log`` of its group's share of the entities;
+* a penalty for each set of curves.
+
+An entity may instead be *outlying*: it then pays for curves of its own, and neither
+shapes a group nor counts as one.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fcqr._typing import Bools, Floats, Ints
+from fcqr.panel.arrays import Panel
+from fcqr.runtime import Runner
+from fcqr.smoothing.records import Estimator
+from fcqr.smoothing.scaling import scale_panel
+from fcqr.smoothing.sieve import Losses, Sieve, largest_basis
+
+_PILOT_SPLINES = 6
+_SPLINES = (2, 4, 6, 9, 13)
+_PER_SPLINE = 2.0
+_SPARE_ROWS = 5
+# Splitting a group that is really one gains about one unit for each coefficient, through
+# fitting noise and through choosing the split to suit it.
+_PER_COEFFICIENT = 1.5
+_PER_LOG_ROW = 2.5
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """A spline design, and the prices that turn its losses into the criterion."""
+
+    sieve: Sieve
+    counted: Bools  # (N,) the entities that may shape a group
+    rate: float
+    penalty: float
+    alone: Floats  # (N,) the cost of being outlying; infinite for a short entity
+
+    @classmethod
+    def around(cls, sieve: Sieve, fit: Losses, counted: Bools) -> Likelihood:
+        """Calibrate on the residuals of ``fit``."""
+        panel = sieve.panel
+        rate, breadth = _calibrate(sieve, fit)
+        penalty = _PER_COEFFICIENT * sieve.n_coef * breadth + _PER_LOG_ROW * math.log(panel.nobs)
+        alone = rate * sieve.free_rows * np.log(sieve.alone()) + penalty
+        alone[~counted | (sieve.free_rows < 1.5 * sieve.n_coef + _SPARE_ROWS)] = np.inf
+        return cls(sieve, counted, rate, penalty, alone + math.log(panel.n_entities))
+
+    def cost(self, loss: Floats) -> Floats:
+        """The cost of each entity's ``loss``, ``(N,)`` or ``(N, K)``."""
+        return np.asarray((self.rate * self.sieve.free_rows * np.log(loss.T)).T)
+
+
+def pilot_likelihood(panel: Panel, estimator: Estimator, labels: Ints) -> Likelihood:
+    """The likelihood with a middling number of splines, calibrated at ``labels``.
+
+    An entity labelled -1 is not counted.
+    """
+    size = min(_PILOT_SPLINES, largest_basis(panel, estimator))
+    sieve, _, fit = Sieve.build(panel, scale_panel(panel), estimator, size, size).settled(labels)
+    return Likelihood.around(sieve, fit, labels >= 0)
+
+
+def suited_likelihood(
+    pilot: Likelihood, estimator: Estimator, labels: Ints, resid: Floats, runner: Runner
+) -> Likelihood:
+    """The likelihood whose number of splines suits the groups ``labels``.
+
+    Entity effects keep at least the pilot's number: a direct effect of the index that they
+    missed would pass for a difference in slopes.
+    """
+    tuned, panel = pilot.sieve.tuned(resid), pilot.sieve.panel
+
+    def fitted(size: int, n_own: int) -> tuple[Sieve, Losses]:
+        sieve = tuned
+        if (size, n_own) != (tuned.size, tuned.n_own):
+            sieve = Sieve.build(panel, tuned.scaled, estimator, size, n_own, like=tuned)
+        return sieve, sieve.fit(labels)[1]
+
+    def price(size: int) -> float:
+        cost = pilot.cost(fitted(size, tuned.n_own)[1].loss)[labels >= 0].sum()
+        return float(cost + _PER_SPLINE * size * panel.n_terms * (labels.max() + 1))
+
+    sizes = sorted({min(size, largest_basis(panel, estimator)) for size in _SPLINES})
+    size = sizes[int(np.argmin(runner.map(price, sizes, "Curve detail", 50 * panel.nobs)))]
+    return Likelihood.around(*fitted(size, max(size, tuned.n_own)), pilot.counted)
+
+
+def _calibrate(sieve: Sieve, fit: Losses) -> tuple[float, float]:
+    """The ``rate``, and how many quantile levels' worth of coefficients a curve has.
+
+    Twice a fall in the loss is chi-squared once it is divided by the score's long-run
+    variance over the loss's curvature. Both are weighted by each regressor's square, as in
+    a sandwich, so heteroskedasticity and serial correlation lower the rate.
+    """
+    panel, lengths = sieve.panel, sieve.panel.lengths
+    psi, inside = sieve.psi(fit.resid)
+    # In units of each entity's mean loss, as its logarithm weighs them.
+    unit = np.repeat(lengths / fit.loss, lengths)
+    curvature = inside / np.repeat(2 * sieve.width.T, lengths, axis=1) * unit
+    dispersions, breadths = [], []
+    for x in sieve.regressors():
+        bread = np.maximum(np.einsum("ln,n->l", curvature, x * x), 1e-100) ** -0.5
+        meat = _long_run_variance(panel, psi * unit * x)
+        values = np.linalg.eigvalsh(meat * bread * bread[:, None])
+        dispersions.append(values[-1])
+        breadths.append(values.sum() / values[-1] if values[-1] > 0 else 1.0)
+    dispersion = float(np.mean(dispersions))
+    return 1 / max(dispersion, 0.05), max(float(np.mean(breadths)), 1.0)
+
+
+def _long_run_variance(panel: Panel, scores: Floats) -> Floats:
+    """``(L, L)`` sums of ``scores`` times their neighbours in time, over all entities.
+
+    Lags count until their autocovariance is within its sampling error of zero.
+    """
+    variance = np.einsum("an,bn->ab", scores, scores)
+    if panel.period is None or not panel.ordered:
+        return np.asarray(variance)
+    order = np.lexsort((panel.period, panel.entity))
+    scores, period, entity = scores[:, order], panel.period[order], panel.entity
+    for lag in range(1, int(np.median(panel.lengths)) // 4 + 1):
+        paired = (period[lag:] - period[:-lag] == lag) & (entity[lag:] == entity[:-lag])
+        early = scores[:, :-lag] * paired
+        products = early.sum(axis=0) * scores[:, lag:].sum(axis=0)
+        if products.sum() <= 2.5 * math.sqrt(np.sum(products**2)):
+            break
+        covariance = np.einsum("an,bn->ab", early, scores[:, lag:])
+        variance = variance + covariance + covariance.T
+    return np.asarray(variance)

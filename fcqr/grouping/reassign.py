@@ -1,0 +1,110 @@
+"""Improve a grouping: fit each group's curves, move each entity to its best, and repeat."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fcqr._typing import Bools, Floats, Ints
+from fcqr.grouping.likelihood import Likelihood
+from fcqr.smoothing.sieve import Losses
+
+_MOST_ROUNDS = 25
+_MOST_OUTLYING = 0.1  # share of the entities
+_SETTLED = 1e-3  # gain for each entity below which rounds stop
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A grouping, its curves and its criterion."""
+
+    labels: Ints  # (N,)
+    outlying: Bools  # (N,)
+    members: Bools  # (K, N): the entities that shape each group
+    coef: Floats  # (K, L, p)
+    fit: Losses  # each entity under its own group
+    cost: Floats  # (N, K), the groups' shares included
+    criterion: float
+
+    @property
+    def count(self) -> int:
+        return len(self.coef)
+
+    @property
+    def evidence(self) -> Floats:
+        """``(N, K)`` quasi-posterior probabilities."""
+        odds = np.exp(self.cost.min(axis=1, keepdims=True) - self.cost)
+        return np.asarray(odds / odds.sum(axis=1, keepdims=True))
+
+
+def evaluate(
+    likelihood: Likelihood, coef: Floats, own: Floats, sizes: Ints, labels: Ints | None = None
+) -> Solution:
+    """Price every entity in every group. One without a label, or with -1, takes its cheapest."""
+    sieve, n_entities, count = likelihood.sieve, len(own), len(coef)
+    everyone = np.arange(n_entities)
+    pairs = sieve.losses(
+        np.repeat(everyone, count), np.tile(np.arange(count), n_entities),
+        coef, np.repeat(own, count, axis=0), scores=False,
+    )  # fmt: skip
+    data_cost = likelihood.cost(pairs.loss.reshape(n_entities, count))
+    cost = data_cost - np.log(sizes / sizes.sum())
+    if labels is None:
+        labels = _cheapest(cost, likelihood.counted)
+    labels = np.where(labels < 0, cost.argmin(axis=1), labels)
+    outlying = _outlying(cost[everyone, labels] - likelihood.alone, labels, likelihood.counted)
+    members = (labels == np.arange(count)[:, None]) & likelihood.counted & ~outlying
+    shares = members.sum(axis=1) / likelihood.counted.sum()
+    paid = np.where(
+        outlying, likelihood.alone, data_cost[everyone, labels] - np.log(shares[labels])
+    )
+    fit = sieve.losses(everyone, labels, coef, pairs.own[everyone * count + labels])
+    criterion = float(paid[likelihood.counted].sum() + count * likelihood.penalty)
+    return Solution(labels, outlying, members, coef, fit, cost, criterion)
+
+
+def at_labels(likelihood: Likelihood, labels: Ints) -> Solution:
+    """The solution that keeps ``labels`` as they are."""
+    coef, fit = likelihood.sieve.fit(labels)
+    return evaluate(likelihood, coef, fit.own, np.bincount(labels[labels >= 0]), labels)
+
+
+def reassign(likelihood: Likelihood, near: Solution, members: Bools) -> Solution:
+    """Descend from the groups ``members`` ``(K, N)``, with first curves expanded at ``near``."""
+    sieve = likelihood.sieve
+    coef = sieve.minimiser(*sieve.quadratic(near.fit, near.coef[near.labels]), members)
+    best = evaluate(likelihood, coef, near.fit.own, members.sum(axis=1))
+    stride = 1.0
+    for _ in range(_MOST_ROUNDS):
+        members = best.members
+        coef = sieve.minimiser(*sieve.quadratic(best.fit, best.coef[best.labels]), members)
+        coef = best.coef + stride * (coef - best.coef)
+        trial = evaluate(likelihood, coef, best.fit.own, members.sum(axis=1))
+        gain = best.criterion - trial.criterion
+        if gain > 0:
+            best = trial
+        else:
+            stride /= 3
+        if abs(gain) < max(0.3, _SETTLED * len(best.labels)) or stride < 0.1:
+            break
+    return best
+
+
+def _cheapest(cost: Floats, counted: Bools) -> Ints:
+    """Each entity's cheapest group, except that every group keeps a counted one."""
+    labels, count = cost.argmin(axis=1), cost.shape[1]
+    for k in np.flatnonzero(np.bincount(labels, counted, count) == 0):
+        spare = counted & (np.bincount(labels, counted, count)[labels] > 1)
+        labels[np.argmin(np.where(spare, cost[:, k] - cost.min(axis=1), np.inf))] = k
+    return labels
+
+
+def _outlying(excess: Floats, labels: Ints, counted: Bools) -> Bools:
+    """The entities that gain most from curves of their own; never a whole group."""
+    outlying = np.zeros(len(labels), dtype=bool)
+    worst = np.argsort(-excess, kind="stable")[: int(np.ceil(_MOST_OUTLYING * len(labels)))]
+    outlying[worst] = excess[worst] > 0
+    for k in np.flatnonzero(np.bincount(labels, counted & ~outlying) == 0):
+        outlying[np.argmin(np.where(outlying & (labels == k), excess, np.inf))] = False
+    return outlying

@@ -1,0 +1,151 @@
+"""What the three models share: their data, and the way into the pipeline."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, TypeVar
+
+from fcqr import diagnostics, panel, pipeline
+from fcqr._typing import Missing
+from fcqr.exceptions import OptionError
+from fcqr.options import Options, reject_unknown
+from fcqr.results import PanelResults, PreliminaryResults
+from fcqr.smoothing import EntityCurves
+
+Self = TypeVar("Self", bound="Model")
+Indexed = TypeVar("Indexed", bound="IndexedModel")
+
+
+class Model:
+    """A checked panel that can be fitted any number of times, from any thread."""
+
+    def _hold(self: Self, data: panel.PanelData) -> Self:
+        self._data = data
+        # The latest preliminary fit, which further fits with the same settings reuse.
+        self._latest: tuple[Hashable, EntityCurves | None] = (None, None)
+        return self
+
+    def __repr__(self) -> str:
+        data = self._data
+        return (
+            f"<{type(self).__name__}: {data.response} ~ {' + '.join(data.terms)}, "
+            f"{data.panel.n_entities} entities, {data.panel.nobs} rows>"
+        )
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return self._data.response
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the terms that get a curve."""
+        return list(self._data.terms)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._data.panel.nobs
+
+    def _fit(self, options: Options, groups: Any) -> PanelResults:
+        if groups is not None and options.n_groups is not None:
+            raise OptionError("Give groups= or n_groups=, not both: known groups fix their count.")
+        known = None if groups is None else self._data.by_entity(groups)
+        fit = pipeline.estimate(self._data, options, known, self._recall(options))
+        self._remember(options, fit.preliminary)
+        return PanelResults(fit)
+
+    def _fit_preliminary(self, options: Options) -> PreliminaryResults:
+        curves = self._recall(options) or pipeline.preliminary(self._data, options)
+        self._remember(options, curves)
+        diagnostics.report_preliminary(self._data, options, curves)
+        return PreliminaryResults(self._data, options, curves)
+
+    def _recall(self, options: Options) -> EntityCurves | None:
+        key, curves = self._latest
+        return curves if key == (options.estimator, options.bandwidth) else None
+
+    def _remember(self, options: Options, curves: EntityCurves | None) -> None:
+        if curves is not None:
+            self._latest = ((options.estimator, options.bandwidth), curves)
+
+
+class IndexedModel(Model):
+    """A model whose curves run over an index."""
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        entity: Any,
+        index: Any,
+        time: Any = None,
+        missing: Missing = "drop",
+    ) -> None:
+        _require_index(index)
+        self._hold(
+            panel.from_arrays(endog, exog, entity=entity, index=index, time=time, missing=missing)
+        )
+
+    @classmethod
+    def from_formula(
+        cls: type[Indexed],
+        formula: str,
+        data: Any,
+        *,
+        entity: Hashable,
+        index: Hashable,
+        time: Hashable | None = None,
+        subset: Any = None,
+        missing: Missing = "drop",
+        eval_env: Any = 0,
+    ) -> Indexed:
+        """Build the model from a formula and a long frame, which is left unchanged.
+
+        Parameters
+        ----------
+        formula
+            Such as ``"hp ~ pop + lag(inc)"``. Each term gets a curve, and the entity
+            effects absorb the intercept. A formula is Python code, so take it from a
+            trusted source only.
+        data
+            A :class:`pandas.DataFrame` with a row for each entity and period, in any order.
+        entity
+            The column, or level of the frame's index, that names the entity.
+        index
+            The state variable: numbers, dates or periods, common to all entities or not.
+        time
+            The period. ``lag`` and ``diff`` need it, and the choice of groups, bandwidths
+            and intervals uses it to allow for dependence over time.
+        subset
+            A boolean mask, or row labels, of the rows to use.
+        missing
+            ``"drop"`` leaves out rows with missing values; ``"raise"`` refuses them.
+        eval_env
+            Where the formula finds functions and scalars: 0 is the calling function, 1 its
+            caller, or give a dict.
+        """
+        _require_index(index)
+        built = panel.from_formula(
+            formula, data, entity=entity, index=index, time=time, subset=subset, missing=missing,
+            eval_env=panel.capture_environment(eval_env, reference=1),
+        )  # fmt: skip
+        return cls.__new__(cls)._hold(built)
+
+
+def refuse_extras(unknown: Mapping[str, object], method: Callable[..., Any]) -> None:
+    """Refuse the keywords that ``method`` gathered only in order to explain the mistake."""
+    if unknown:
+        parameters = inspect.signature(method).parameters.values()
+        known = [p.name for p in parameters if p.kind is not p.VAR_KEYWORD]
+        reject_unknown(unknown, known, method.__qualname__)
+
+
+def _require_index(index: object) -> None:
+    if index is None:
+        raise OptionError(
+            "index= must name the variable that the coefficients change with. For coefficients "
+            "that do not change, use PanelGroupQuantReg."
+        )

@@ -1,0 +1,131 @@
+"""Functional-coefficient quantile regression."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, Literal, NoReturn
+
+from fcqr._typing import Bias, CovType, Kernel, Method, Progress
+from fcqr.exceptions import OptionError
+from fcqr.models.base import IndexedModel, refuse_extras
+from fcqr.options import Options, check_fraction
+from fcqr.results import MultiQuantileResults, PanelResults, PreliminaryResults
+
+
+class PanelFCQuantReg(IndexedModel):
+    r"""Quantile regression whose coefficients are curves in an index, shared within groups.
+
+    .. math:: Q_q(y_{it} \mid x_{it}, z_{it}) = x_{it}' \gamma_{g(i)}(z_{it}) + \alpha_i
+
+    The groups :math:`g(i)` and their number are estimated, and may differ between
+    quantiles. :meth:`from_formula` is the usual way to build the model.
+
+    Parameters
+    ----------
+    endog, exog
+        The response ``(n,)`` and the regressors ``(n, d)``.
+    entity, index, time
+        ``(n,)`` each, with the meanings that they have in :meth:`from_formula`.
+    missing
+        ``"drop"`` leaves out rows with missing values; ``"raise"`` refuses them.
+    """
+
+    def fit(
+        self,
+        q: float = 0.5,
+        *,
+        method: Method = "refined",
+        n_groups: int | None = None,
+        max_groups: int = 5,
+        groups: Any = None,
+        threshold: Literal["auto"] | float = "auto",
+        bandwidth: Literal["cv"] | float = "cv",
+        pooled_bandwidth: Literal["cv"] | float = "cv",
+        kernel: Kernel = "gaussian",
+        cov_type: CovType = "robust",
+        bias: Bias = "quadratic",
+        solver: str = "auto",
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+        **unknown: NoReturn,
+    ) -> PanelResults:
+        """Estimate the groups and their curves at one quantile.
+
+        Parameters
+        ----------
+        q
+            The quantile level, strictly between 0 and 1.
+        method
+            ``"refined"`` reassigns entities by their loss and chooses the count by a
+            classification likelihood. ``"paper"`` cuts the tree where the ratio
+            criterion says.
+        n_groups
+            Fix the number of groups.
+        max_groups
+            The largest number tried.
+        groups
+            Known groups: a column name, or a mapping or Series by entity. Their labels
+            are kept.
+        threshold
+            Omega of the ratio criterion. ``"auto"`` estimates the curves' noise floor.
+        bandwidth, pooled_bandwidth
+            For the per-entity and the pooled fits: ``"cv"``, or a number in the index's
+            units. It is the Gaussian kernel's standard deviation, and the others'
+            half-width.
+        kernel
+            ``"gaussian"``, ``"epanechnikov"``, ``"triangular"`` or ``"biweight"``.
+        cov_type
+            ``"robust"``; ``"clustered"`` by period, for common shocks;
+            ``"driscoll-kraay"``, for dependence over time as well; or ``"paper"``.
+        bias
+            How intervals allow for smoothing bias: ``"quadratic"``, ``"jackknife"``,
+            ``"undersmooth"`` or ``"none"``.
+        solver
+            ``"auto"`` uses the compiled solvers. ``"cvxpy"``, or the name of a cvxpy
+            solver such as ``"HIGHS"``, solves the same programs far more slowly.
+        n_jobs
+            Threads, as in joblib; ``None`` uses all cores. It never changes the result.
+        progress
+            ``"auto"`` shows a bar for long work in a terminal or notebook; or a boolean.
+        **unknown
+            Any other keyword is an error that names the nearest option.
+        """
+        refuse_extras(unknown, self.fit)
+        options = Options(
+            kind="quantile", q=q, method=method, n_groups=n_groups, max_groups=max_groups,
+            threshold=threshold, bandwidth=bandwidth, pooled_bandwidth=pooled_bandwidth,
+            kernel=kernel, cov_type=cov_type, bias=bias, solver=solver, n_jobs=n_jobs,
+            progress=progress,
+        )  # fmt: skip
+        return self._fit(options, groups)
+
+    def fit_preliminary(
+        self,
+        q: float = 0.5,
+        *,
+        bandwidth: Literal["cv"] | float = "cv",
+        kernel: Kernel = "gaussian",
+        solver: str = "auto",
+        n_jobs: int | None = None,
+        progress: Progress = "auto",
+        **unknown: NoReturn,
+    ) -> PreliminaryResults:
+        """Fit each entity's own curves, and no more. The options are those of :meth:`fit`."""
+        refuse_extras(unknown, self.fit_preliminary)
+        options = Options(
+            kind="quantile", q=q, bandwidth=bandwidth, kernel=kernel, solver=solver,
+            n_jobs=n_jobs, progress=progress,
+        )  # fmt: skip
+        return self._fit_preliminary(options)
+
+    def fit_quantiles(
+        self, q: Iterable[float] = (0.25, 0.5, 0.75), **options: Any
+    ) -> MultiQuantileResults:
+        """Call :meth:`fit` at each level in ``q``, with the same ``options``."""
+        given = list(q) if isinstance(q, Iterable) and not isinstance(q, str) else []
+        levels = [check_fraction("q", level) for level in given]
+        if not levels or len(set(levels)) < len(levels):
+            raise OptionError(
+                f"q={q!r} is not valid. Give a list of different levels, such as [0.25, 0.5, 0.75]."
+            )
+        return MultiQuantileResults([self.fit(level, **options) for level in levels])
