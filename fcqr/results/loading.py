@@ -12,8 +12,7 @@ from fcqr.results.quantiles import MultiQuantileResults
 def load(path: str | os.PathLike[str]) -> PanelResults | MultiQuantileResults:
     """Read results that ``save`` wrote, in this release or an earlier one.
 
-    Loading runs no code from the file. ``predict`` on new rows evaluates the stored
-    formula, which is Python, so predict only from files that you trust.
+    The file holds arrays and JSON, and neither loading nor predicting runs code from it.
 
     Raises
     ------

@@ -94,7 +94,7 @@ def _latex_character(char: str) -> str:
         return rf"\ensuremath{{\{_LATEX_GREEK[char]}}}"
     if char.isspace():
         return " "
-    base, *accents = unicodedata.normalize("NFD", char)
+    base, *accents = list(unicodedata.normalize("NFD", char))
     if base.isascii() and base.isalpha() and all(mark in _LATEX_ACCENTS for mark in accents):
         for mark in accents:
             base = rf"\{_LATEX_ACCENTS[mark]}{{{base}}}"

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -18,7 +20,7 @@ from fcqr.smoothing import BandwidthChoice
 from fcqr.state import Fit
 
 _TITLES = {"deviation": "Deviation", "ratio": "The paper's ratio", "criterion": "Refined criterion"}
-_RING = {"marker": "o", "ms": 10, "mfc": "none", "ls": "none"}
+_RING: dict[str, Any] = {"marker": "o", "ms": 10, "mfc": "none", "ls": "none"}
 
 
 def selection(fit: Fit, size: Size) -> Figure:

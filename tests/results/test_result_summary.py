@@ -1,0 +1,117 @@
+import csv
+import io
+import pickle
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from statsmodels.iolib.summary import Summary
+
+from fcqr import PanelFCQuantReg, PanelFCReg
+from fcqr.results.text import for_latex
+
+NAMES = ["<b>", "R&D_%", "a,b", "$x$", "=1+1", '"q" \\input{x} #~^', "[1]\n*", "Łódź β 北ð"]
+SHOWN = [name.replace("\n", "\\n") for name in NAMES]
+
+
+@pytest.fixture(scope="module")
+def awkward(frame):
+    """The summary of a fit in which the names are those of groups, terms and the response."""
+    rows = frame.dropna()
+    exog = rows[["x1", "x2"]].set_axis(["@SUM(A1)", "<i>_&"], axis=1)
+    model = PanelFCReg(rows["y"].rename("-y^2"), exog, entity=rows["firm"], index=rows["z"])
+    groups = {f"f{i:02}": NAMES[i % len(NAMES)] for i in range(12)}
+    return model.fit(groups=groups, pooled_bandwidth=0.5, n_jobs=1).summary()
+
+
+def table(summary, title):
+    return next(table for table in summary.tables if table.title.startswith(title))
+
+
+def test_every_model_has_a_statsmodels_summary_that_fits_a_terminal(each):
+    summary = each.summary()
+    assert isinstance(summary, Summary)
+    assert max(map(len, str(summary).splitlines())) <= 80
+    assert "take the groups as given" in summary.extra_txt
+    assert str(pickle.loads(pickle.dumps(summary))) == str(summary)
+
+
+def test_the_summary_names_the_method_and_the_ratios_choice(results):
+    summary = results.summary()
+    assert ["Dep. Variable:", "y", "Method:", "refined"] in summary.tables[0].data
+    assert ["Dropped, missing:", "1"] in [row[:2] for row in summary.tables[0].data]
+    choice = results.selection["ratio"].idxmin()
+    assert f"The paper's ratio would have chosen {choice}." in summary.extra_txt
+
+
+def test_the_summary_prints_what_the_frames_hold(results, frame):
+    rows = list(csv.reader(io.StringIO(table(results.summary(0.1), "Group 2").as_csv())))
+    assert rows[1] == ["term", "z", "coef", "coef_bc", "std err", "P>|t|", "[0.05", "0.95]"]
+    printed = np.array([row[2:5] + row[6:] for row in rows[6:]], dtype=float)
+    quartiles = np.quantile(frame.dropna()["z"], [0.25, 0.5, 0.75], method="inverted_cdf")
+    columns = ["coef", "coef_bc", "std_err", "lower", "upper"]
+    np.testing.assert_allclose(printed[0], results.average_effects(0.1).loc[(2, "x2"), columns])
+    curve = results.coef_frame(quartiles, 0.1).query("group == 2 and term == 'x2'")
+    np.testing.assert_allclose(printed[1:], curve[columns])
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_numbers_keep_their_digits_at_any_scale(frame, scale):
+    rows = frame.assign(y=frame["y"] * scale, z=frame["z"] + 1e6)
+    model = PanelFCQuantReg.from_formula("y ~ x1 + x2", rows, entity="firm", index="z")
+    results = model.fit(groups="kind", pooled_bandwidth=0.3, n_jobs=1)
+    cells = table(results.summary(), "Group large").data
+    expected = results.average_effects().loc[("large", "x1")]
+    assert float(cells[1][2]) / expected["coef"] == pytest.approx(1, rel=1e-3)
+    assert float(cells[1][4]) / expected["std_err"] == pytest.approx(1, rel=1e-3)
+    assert len({row[1] for row in cells[2:5]}) == 3
+
+
+def test_names_stay_text_in_html(awkward):
+    tags, texts = set(), []
+
+    class Reader(HTMLParser):
+        def handle_starttag(self, tag, attrs):
+            tags.add(tag)
+
+        def handle_data(self, data):
+            texts.append(data)
+
+    Reader().feed(awkward._repr_html_() + table(awkward, "Groups")._repr_html_())
+    assert tags <= {"table", "caption", "thead", "tr", "th", "td", "p", "br", "span"}
+    assert all(name in "".join(texts) for name in [*SHOWN, "<i>_&"])
+    assert all(text.count("$") < 2 for text in texts)
+
+
+def test_names_stay_text_in_csv(awkward):
+    rows = csv.reader(io.StringIO(awkward.as_csv()), quoting=csv.QUOTE_NONNUMERIC)
+    texts = {cell for row in rows for cell in row if isinstance(cell, str)}
+    assert {*SHOWN, "'=1+1", "'@SUM(A1)", "'-y^2"} - {"=1+1"} <= texts
+    assert not any(text.startswith(("=", "+", "-", "@")) for text in texts)
+
+
+def test_latex_escapes():
+    assert for_latex("R&D_% --é") == r"R\&D\_\% -{}-\'{e}"
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+def test_latex_compiles_within_the_margins(awkward, results, levels, tmp_path):
+    body = "".join(each.as_latex() for each in (awkward, results.summary(), levels.summary()))
+    preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    (tmp_path / "s.tex").write_text(f"{preamble}\n{body}\\end{{document}}\n", encoding="utf-8")
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "s.tex"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert run.returncode == 0, run.stdout[-2000:]
+    assert "Overfull" not in run.stdout
+
+
+def test_outlying_entities_are_named(frame):
+    rows = frame.assign(y=frame["y"] + np.where(frame["firm"] == "f09", 15 * frame["x2"], 0))
+    model = PanelFCQuantReg.from_formula("y ~ x1 + x2", rows, entity="firm", index="z")
+    results = model.fit(groups="kind", pooled_bandwidth=0.3, n_jobs=1)
+    assert results.membership["outlying"]["f09"]
+    assert any(
+        "Outlying" in note and "f09" in note for note in results.summary().extra_txt.split("\n")
+    )
