@@ -127,6 +127,8 @@ def least_loss_given(coef, panel, case):
     return check_loss(y + free @ dual.eqlin.marginals, weights, case.q)
 
 
+# Clarabel warns when it stops short of 1e-12, which is far tighter than the comparison needs.
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @each_setting("n_entities == 8")
 def test_published_curves_and_cvxpy_reach_quantregs_objective(cases, model):
     first, data = cases.iloc[0], model._data
@@ -151,5 +153,5 @@ def test_published_curves_and_cvxpy_reach_quantregs_objective(cases, model):
             program = results.cvxpy_problem(at, group="all")
         expected = pytest.approx(case.objective, rel=RELATIVE)
         assert least_loss_given(coef.to_numpy(), panel, case) == expected
-        program.solve(solver="SCIPY", scipy_options={"method": "highs-ds", **TIGHT})
+        program.solve(solver="CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
         assert program.value / KERNELS[case.kernel][1] == expected
