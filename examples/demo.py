@@ -6,7 +6,7 @@ from fcqr import PanelFCQuantReg
 from fcqr.datasets import load_texas_housing
 
 model = PanelFCQuantReg.from_formula(
-    "price_growth ~ sales_growth + listings_growth",
+    "price_growth ~ lag(price_growth) + sales_growth",
     load_texas_housing(),
     entity="city",
     index="state_inventory",

@@ -13,10 +13,10 @@ _GROWTH = {"price_growth": "price", "sales_growth": "sales", "listings_growth": 
 def load_texas_housing() -> pd.DataFrame:
     """Load housing sales in 46 Texas markets over 187 months, January 2000 to July 2015.
 
-    The model ``price_growth ~ sales_growth + listings_growth``, with ``entity="city"``,
-    ``time="month"`` and ``index="state_inventory"``, asks how prices respond to demand and
-    to supply as the state's market goes from tight to slack. Growth over twelve months
-    removes the seasons but makes neighbouring months overlap, so fit it with
+    The model ``price_growth ~ lag(price_growth) + sales_growth``, with ``entity="city"``,
+    ``time="month"`` and ``index="state_inventory"``, asks how persistent price growth is, and
+    how it moves with sales, as the state's market goes from tight to slack. Growth over
+    twelve months removes the seasons but makes neighbouring months overlap, so fit it with
     ``cov_type="driscoll-kraay"``.
 
     Returns
