@@ -12,7 +12,10 @@ from fcqr._typing import CovType, Floats, Ints
 from fcqr.inference.projection import project
 from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
+from fcqr.smoothing import KERNELS, PooledCurve
 
+_ROUNDS = 3
+_MOST_ERROR_PERSISTENCE = 0.75
 _LEVEL = 0.01
 # Dependence that adds less than this to a variance leaves 95% intervals above 92%.
 _MATERIAL = 1.25
@@ -32,48 +35,60 @@ class Dependence:
 
     Attributes
     ----------
+    across, over_time
+        The checks for the summary.
     comovement
         The correlation of two entities' errors in one period.
     persistence
         ``(d,)``: the first autocorrelation of the scores summed by period.
+    absorption
+        How many times as much of an error its entity's effect absorbs as it would if the
+        errors were serially independent.
     """
 
     across: Check
     over_time: Check
     comovement: float
     persistence: Floats
+    absorption: float
 
 
-def measure_dependence(panel: Panel, errors: Floats, scale: Floats) -> Dependence:
+def measure_dependence(curve: PooledCurve, errors: Floats, scale: Floats) -> Dependence:
     """Measure dependence in the scores ``errors * scale`` of a panel that has periods."""
+    panel = curve.panel
     assert panel.period is not None
     codes, period = np.unique(panel.period, return_inverse=True)
     errors = errors - errors.mean()
-    scores = _regressor_weights(panel) * (errors * scale)
-    totals, squares, fourths = (_by_period(period, scores**power) for power in (1, 2, 4))
+    regressors = _regressor_weights(panel)
+    scores = regressors * (errors * scale)
+    totals, squares, fourths = (
+        _by_period(period, values) for values in (scores, scores**2, np.square(scores**2))
+    )
 
     independent = squares.sum(axis=1)
     factor = _ratio(np.sum(totals**2, axis=1), independent, 1.0)
     dof = _ratio(independent**2, np.sum(squares**2 - fourths, axis=1), 0.0)
     across = Check(factor, np.where(dof > 0, chdtrc(dof, dof * factor), 1.0))
 
-    follows = np.flatnonzero(np.diff(codes) == 1) if panel.ordered else np.empty(0, np.int64)
-    products = totals[:, follows] * totals[:, follows + 1]
-    persistence = _ratio(
-        products.sum(axis=1) * len(codes), np.sum(totals**2, axis=1) * len(follows), 0.0
-    )
-    # Lagged products within entities average over more terms than those of the totals.
-    earlier, later = _neighbours(panel)
-    within = scores[:, earlier] * scores[:, later]
-    own = _ratio(within.sum(axis=1) * panel.nobs, independent * len(later), 0.0)
-    pvalues = [_positive(products), _positive(within)]
-    phi = np.clip(np.where(pvalues[0] < pvalues[1], persistence, own), 0, 0.99)
-    over_time = Check((1 + phi) / (1 - phi), 2 * np.minimum(*pvalues))
-
     count = np.bincount(period)
     pairs = np.sum(np.bincount(period, errors) ** 2) - np.sum(errors**2)
     comovement = _ratio(pairs, np.sum(count * (count - 1.0)) * np.mean(errors**2), 0.0)
-    return Dependence(across, over_time, float(np.clip(comovement, 0, 1)), persistence)
+
+    earlier, later = _neighbours(panel)
+    follows = np.flatnonzero((np.diff(codes) == 1) & panel.ordered)
+    of_totals, totals_pvalue = _autocorrelation(totals, follows, follows + 1, follows)
+    of_regressors, _ = _autocorrelation(regressors, earlier, later, period[later])
+    retained, together = _filtering(curve, earlier, later)
+    of_errors, errors_pvalue = _autocorrelation(
+        errors[None], earlier, later, period[later], null=1 - 1 / retained
+    )
+    true, absorption = _before_fitting(float(of_errors[0]), retained, together)
+    persistence = of_totals + of_regressors * (true - of_errors)
+    # The product of the two autocorrelations is the less general but far less noisy measure.
+    phi = np.clip(np.concatenate([persistence, of_regressors * true]), 0, 0.95)
+    pvalue = np.concatenate([totals_pvalue, np.repeat(errors_pvalue, panel.n_terms)])
+    over_time = Check((1 + phi) / (1 - phi), pvalue)
+    return Dependence(across, over_time, float(np.clip(comovement, 0, 1)), persistence, absorption)
 
 
 def describe(found: Sequence[Dependence], cov_type: CovType, ordered: bool) -> str | None:
@@ -130,9 +145,43 @@ def _by_period(period: Ints, values: Floats) -> Floats:
     return np.array([np.bincount(period, row) for row in values])
 
 
-def _positive(products: Floats) -> Floats:
-    """One-sided p-values for products that are uncorrelated and have mean zero."""
-    return np.asarray(ndtr(-_ratio(products.sum(axis=1), np.sqrt(np.sum(products**2, axis=1)), 0)))
+def _autocorrelation(
+    values: Floats, earlier: Ints, later: Ints, period: Ints, null: float = 0.0
+) -> tuple[Floats, Floats]:
+    """Each row's correlation over pairs of columns, and a p-value against one above ``null``."""
+    variance = np.mean(values**2, axis=1)
+    products = _by_period(period, values[:, earlier] * values[:, later])
+    excess = products - null * np.outer(variance, np.bincount(period))
+    statistic = _ratio(excess.sum(axis=1), np.sqrt(np.sum(excess**2, axis=1)), 0.0)
+    return _ratio(products.sum(axis=1), variance * len(later), 0.0), ndtr(-statistic)
+
+
+def _filtering(curve: PooledCurve, earlier: Ints, later: Ints) -> tuple[float, float]:
+    """How fitting the entity effects filters the errors of consecutive periods.
+
+    Returns one less the covariance that it takes from them, and the mean kernel weight
+    that one of them has at the other's index value.
+    """
+    panel, kernel = curve.panel, KERNELS[curve.estimator.kernel]
+    windows, together = 1.0, 1.0
+    if curve.estimator.kind != "linear" and len(later):
+        extent = 4 * float(np.abs(panel.within(panel.z)).mean())
+        windows = max(1.0, (2 * kernel.peak - kernel.nu0) * extent / curve.bandwidth)
+        together = float(kernel.shape((panel.z[later] - panel.z[earlier]) / curve.bandwidth).mean())
+    return max(1 - together * windows * panel.n_entities / panel.nobs, 0.5), together
+
+
+def _before_fitting(observed: float, retained: float, together: float) -> tuple[float, float]:
+    """The errors' autocorrelation, given that of the residuals; and the absorption.
+
+    What the effects take is a share of the long-run variance, so each depends on the other.
+    """
+    true, absorption = observed, 1.0
+    for _ in range(_ROUNDS):
+        true = 1 - (1 - observed) * retained**absorption
+        shared = float(np.clip(true * together, 0, _MOST_ERROR_PERSISTENCE))
+        absorption = (1 + shared) / (1 - shared)
+    return true, absorption
 
 
 def _ratio(top: Floats, bottom: Floats, otherwise: float) -> Floats:

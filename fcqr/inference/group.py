@@ -24,8 +24,8 @@ _FEWEST_DOF = 1.5
 _CACHED_CALLS = 8
 # Points are handled in batches of about this many rows, which bounds the memory.
 _BATCH_ROWS = 4_000_000
-# The share of the sample that an average may pass on to neighbouring windows.
-_MOST_MISSING = 0.05
+# An average may leave out windows without an error that hold up to this share of the rows.
+_MOST_MISSING = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,12 +120,8 @@ class GroupInference:
 
     @cached_property
     def _average(self) -> AverageEffects:
-        panel, (nodes, mass) = self.curve.panel, self._nodes
-        estimate = correct_bias(self.curve, self.bias, nodes)
-        coef = coef_bc = np.einsum("g,gj->j", mass, estimate.coef)
-        if self.curve.estimator.kind != "linear":
-            coef = self.curve.evaluate(panel.entity, panel.z)[0].mean(axis=0)
-            coef_bc = coef if self.bias == "none" else coef_bc
+        curve, (nodes, mass) = self.curve, self._nodes
+        estimate = correct_bias(curve, self.bias, nodes)
         reasons: list[str] = []
 
         def parts() -> Iterator[Influence]:
@@ -133,14 +129,21 @@ class GroupInference:
                 reasons.append(outcome if isinstance(outcome, str) else "")
                 if not isinstance(outcome, str):
                     yield outcome.times(mass[g])
-            if mass[[bool(reason) for reason in reasons]].sum() > _MOST_MISSING:
+            if mass[np.array(reasons) != ""].sum() > _MOST_MISSING:
                 raise Unsupported(_commonest(reasons))
 
         try:
-            std_err, dof, reason = self._summarise(combine(parts()))
+            total = combine(parts())
         except Unsupported as error:
-            std_err = dof = np.full(panel.n_terms, np.nan)
-            reason = str(error)
+            used, reason = np.ones(len(nodes), dtype=bool), str(error)
+            std_err, dof = np.full((2, curve.panel.n_terms), np.nan)
+        else:
+            used = np.array(reasons) == ""
+            std_err, dof, reason = self._summarise(total.times(1 / mass[used].sum()))
+        coef = coef_bc = np.average(estimate.coef[used], axis=0, weights=mass[used])
+        if curve.estimator.kind != "linear":
+            coef = self._windows.mean_coef
+            coef_bc = coef if self.bias == "none" and used.all() else coef_bc
         return AverageEffects(coef, coef_bc, std_err, dof, reason)
 
     def _points(self, at: Floats | None) -> Floats:

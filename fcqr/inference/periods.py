@@ -9,6 +9,7 @@ from scipy.ndimage import convolve1d
 
 from fcqr._typing import CovType, Floats, Ints
 from fcqr.exceptions import OptionError
+from fcqr.inference.dependence import Dependence
 from fcqr.inference.projection import Projection
 from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
@@ -50,8 +51,8 @@ class Periods:
     ----------
     position
         Each row's period, with gaps shortened to ``length``.
-    comovement
-        The correlation of two entities' errors in one period.
+    comovement, absorption
+        As in `Dependence`.
     recolouring
         ``(d,)``: the long-run standard deviation over the part that the lags capture.
     """
@@ -59,24 +60,25 @@ class Periods:
     position: Ints
     length: int
     comovement: float
+    absorption: float
     recolouring: Floats
 
     @classmethod
-    def clustered(cls, period: Ints, comovement: float, n_terms: int) -> Periods:
-        return cls(_positions(period, 1), 1, comovement, np.ones(n_terms))
+    def clustered(cls, period: Ints, found: Dependence) -> Periods:
+        return cls(_positions(period, 1), 1, found.comovement, 1.0, np.ones_like(found.persistence))
 
     @classmethod
-    def long_run(
-        cls, period: Ints, comovement: float, persistence: Floats, in_window: float
-    ) -> Periods:
+    def long_run(cls, period: Ints, found: Dependence, in_window: float) -> Periods:
         """Choose the lags by Andrews' rule for scores with this first autocorrelation."""
-        phi = np.clip(persistence, 0, _MOST_PERSISTENCE)
+        phi = np.clip(found.persistence, 0, _MOST_PERSISTENCE)
         rule = 1.1447 * (in_window * (2 * phi.max() / (1 - phi.max() ** 2)) ** 2) ** (1 / 3)
         length = max(2, int(np.ceil(min(rule, in_window / 4))))
         lags = np.arange(1, length)
         captured = 1 + 2 * np.sum((1 - lags / length) * phi[:, None] ** lags, axis=1)
         recolouring = np.sqrt((1 + phi) / (1 - phi) / captured)
-        return cls(_positions(period, length), length, comovement, recolouring)
+        return cls(
+            _positions(period, length), length, found.comovement, found.absorption, recolouring
+        )
 
     def scores(self, rows: Ints, design: Projection, curvature: Floats, errors: Floats) -> Floats:
         """``(d, blocks)``: each block's score, corrected for its leverage as in CR2."""
@@ -86,6 +88,9 @@ class Periods:
         def by_block(values: Floats) -> Floats:
             return np.convolve(np.bincount(position, values, size), np.ones(self.length))[:size]
 
+        if self.absorption > 1:
+            # One row's loss is already made good; its neighbours' errors were absorbed too.
+            errors = errors * np.clip(design.retained, 0.5, 1) ** ((1 - self.absorption) / 2)
         present = np.flatnonzero(by_block(curvature))
         totals = np.array([by_block(column * errors)[present] for column in basis])
         information = np.zeros((len(present), len(basis), len(basis)))

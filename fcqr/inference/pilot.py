@@ -23,16 +23,17 @@ def zero_tolerance(panel: Panel) -> float:
     return rounding + (1e-7 * float(np.median(spread)) if len(spread) else 0.0)
 
 
-def pilot_residuals(curve: PooledCurve) -> Floats:
-    """Each row's residual at its own index value, or at the median in the linear model.
+def pilot_fit(curve: PooledCurve, tolerance: float) -> tuple[Floats, Floats]:
+    """The mean coefficients and the residuals, with each row at its own index value.
 
-    It is zero where the fit passes through the row or does not exist.
+    The linear model is taken at the median. A residual is zero where the fit passes
+    through the row or does not exist.
     """
     panel = curve.panel
     at = np.full(panel.nobs, 0.5) if curve.estimator.kind == "linear" else panel.z
     coef, effect = curve.evaluate(panel.entity, at)
     resid = panel.y - np.einsum("nj,nj->n", panel.x, coef) - effect
-    return np.where(np.abs(resid) > zero_tolerance(panel), resid, 0.0)
+    return coef.mean(axis=0), np.where(np.abs(resid) > tolerance, resid, 0.0)
 
 
 def error_scale(panel: Panel, resid: Floats) -> Floats:

@@ -17,11 +17,14 @@ _STEPS = 2000
 
 
 def conditional_density(panel: Panel, resid: Floats) -> Floats:
-    """Each row's kernel estimate of its entity's error density at zero, given ``x`` and ``z``."""
-    density = np.empty(panel.nobs)
+    """Each row's kernel estimate of its entity's error density at zero, given ``x`` and ``z``.
+
+    Residuals that the fit makes exactly zero are left out, since they would inflate it.
+    """
+    density = np.zeros(panel.nobs)
     pooled = _spread(resid[resid != 0])
     if not pooled > 0:
-        raise Unsupported("the fit passes through every row")
+        return density
     for first, last in zip(panel.starts[:-1], panel.starts[1:]):
         rule = _rule_of_thumb(last - first)
         given = np.column_stack([panel.x[first:last], panel.z[first:last]])
@@ -31,9 +34,11 @@ def conditional_density(panel: Panel, resid: Floats) -> Floats:
         width = rule * (_spread(errors[errors != 0]) or pooled)
         near_zero = _gaussian(errors / width) / width
         for run in np.array_split(np.arange(last - first), -((first - last) // _LONGEST_RUN)):
-            distance = sum((column[:, None] - column) ** 2 for column in given[run].T)
-            weights = np.exp(-distance / 2)
-            density[first + run] = np.einsum("ts,s->t", weights, near_zero[run]) / weights.sum(1)
+            if len(free := run[errors[run] != 0]):
+                distance = np.sum([(x[run, None] - x[free]) ** 2 for x in given.T], axis=0)
+                weights = np.exp((distance.min(axis=1, keepdims=True) - distance) / 2)
+                total = np.einsum("ts,s->t", weights, near_zero[free])
+                density[first + run] = total / weights.sum(axis=1)
     return density
 
 
@@ -48,8 +53,10 @@ def asymptotic_variance(
     if at is not None:
         width = _rule_of_thumb(panel.nobs / panel.n_entities) * _spread(panel.z)
         weights = _gaussian((panel.z - at) / width) / width
-        inside = _support(panel, at, width)
-        index_density = float(weights.mean() / np.sum(_gaussian(inside[0]) * inside[1]))
+        u, step = _support(panel, at, width)
+        index_density = float(weights.mean() / (_gaussian(u).sum() * step))
+    if not index_density > 0:
+        raise Unsupported("the index's estimated density is zero at the point")
     curvature = weights * density
     total = panel.entity_means(curvature)[:, None]
     centre = panel.entity_means(panel.x * curvature[:, None]) / np.where(total > 0, total, 1)
@@ -60,7 +67,7 @@ def asymptotic_variance(
     try:
         inverse = np.linalg.inv(omega)
     except np.linalg.LinAlgError:
-        raise Unsupported("the regressors vary too little within entities in the window") from None
+        raise Unsupported("the plug-in estimate of Omega is singular") from None
     return np.asarray(index_density * np.diag(inverse @ meat @ inverse) / panel.nobs)
 
 

@@ -10,7 +10,7 @@ from fcqr._typing import Bias, CovType, Floats
 from fcqr.inference import plugin
 from fcqr.inference.dependence import Dependence, measure_dependence
 from fcqr.inference.periods import Periods
-from fcqr.inference.pilot import error_scale, pilot_residuals, zero_tolerance
+from fcqr.inference.pilot import error_scale, pilot_fit, zero_tolerance
 from fcqr.inference.records import Unsupported
 from fcqr.inference.sandwich import Influence, combine, linearise
 from fcqr.smoothing import PooledCurve
@@ -72,7 +72,7 @@ class Windows:
         panel, kind = curve.panel, curve.estimator.kind
         self._range = float(panel.z.min()), float(panel.z.max())
         self._tolerance = zero_tolerance(panel)
-        self._resid = pilot_residuals(curve)
+        self.mean_coef, self._resid = pilot_fit(curve, self._tolerance)
         self._scale = error_scale(panel, self._resid)
         self._periods = self._choose_periods()
         self._density = np.ones(panel.nobs)
@@ -83,8 +83,8 @@ class Windows:
         """Dependence in the scores of the whole sample."""
         panel, estimator = self.curve.panel, self.curve.estimator
         if estimator.kind == "mean":
-            return measure_dependence(panel, self._resid / self._scale, self._scale)
-        return measure_dependence(panel, np.sign(self._resid), np.ones(panel.nobs))
+            return measure_dependence(self.curve, self._resid / self._scale, self._scale)
+        return measure_dependence(self.curve, np.sign(self._resid), np.ones(panel.nobs))
 
     def influence(self, estimate: Corrected, g: int) -> Influence:
         """The sampling error at point ``g``; raises `Unsupported` where there is none."""
@@ -127,11 +127,11 @@ class Windows:
             return None
         found = self.dependence()
         if self.cov_type == "clustered":
-            return Periods.clustered(panel.period, found.comovement, panel.n_terms)
+            return Periods.clustered(panel.period, found)
         in_window = float(len(np.unique(panel.period)))
         if panel.index_is_time and self.curve.estimator.kind != "linear":
             in_window *= min(1.0, 2.5 * self.curve.bandwidth / float(np.ptp(panel.z)))
-        return Periods.long_run(panel.period, found.comovement, found.persistence, in_window)
+        return Periods.long_run(panel.period, found, in_window)
 
     def _plug_in(self, estimate: Corrected, g: int) -> Floats:
         panel, estimator, at = self.curve.panel, self.curve.estimator, float(estimate.at[g])
