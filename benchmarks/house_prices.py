@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from fcqr import PanelFCQuantReg
-from fcqr.exceptions import FcqrError, FcqrWarning
+from fcqr.exceptions import FcqrError, FcqrWarning, MapWarning
 
 FORMULA = "hp ~ pop + lag(inc)"
 DROPPED_SHARE = 0.1
@@ -82,9 +82,7 @@ def stability(
         dropped = quarters[rng.permutation(len(quarters))[: round(DROPPED_SHARE * len(quarters))]]
         model = build_model(data.assign(hp=data["hp"].mask(data["quarter"].isin(dropped))), entity)
         for q, results in full.items():
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", FcqrWarning)
-                refit = model.fit(q, **options)
+            refit = model.fit(q, **options)
             agreement = refit.compare_groups(results.groups)
             rows.append({"q": q, "draw": draw, "n_groups": refit.n_groups, **agreement})
     return pd.DataFrame(rows)
@@ -109,6 +107,9 @@ def write_report(full: Any, arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
+    # The summaries repeat the warnings, and the plots mark where an interval is missing.
+    warnings.simplefilter("ignore", FcqrWarning)
+    warnings.simplefilter("default", MapWarning)
     arguments = parse_arguments()
     data = read_panel(arguments.csv, arguments.start, arguments.end)
     entity = arguments.entity or data.columns[0]

@@ -13,7 +13,6 @@ from fcqr._typing import Floats, Ints
 from fcqr.inference import AverageEffects, Constancy, GroupInference, Pointwise, dependence_note
 from fcqr.results.domain import Domain
 from fcqr.smoothing import EntityCurves, PooledCurve
-from fcqr.smoothing.pooled import MOST_EXACT_POINTS
 from fcqr.state import Fit
 
 Value = TypeVar("Value")
@@ -42,7 +41,7 @@ class Estimates:
     def complete(self) -> dict[str, Any]:
         """A snapshot that holds every number reported at the default arguments."""
         for compute in (
-            *(self.prsquared, self.widened, self.averages, self.constancy, self.dependence),
+            *(self.prsquared, self.averages, self.constancy, self.dependence),
             *(self.quartiles, self.coef, self.pointwise, self.uniform_critical),
         ):
             compute()
@@ -69,7 +68,7 @@ class Estimates:
 
     @property
     def grid(self) -> Floats:
-        return self._once("grid", lambda: self.domain.snap(self.fit.grid))
+        return self.fit.grid
 
     @property
     def sizes(self) -> Ints:
@@ -94,19 +93,6 @@ class Estimates:
         if at is None:
             return self._once("coef", lambda: self.coef(self.grid))
         return np.stack([curve.fit(at).coef[:, 0] for curve in self.curves])
-
-    def widened(self) -> list[Floats]:
-        """The points at which each group's window had to widen."""
-
-        def points(curve: PooledCurve) -> Floats:
-            if self.domain.is_level:
-                return np.empty(0)
-            # Fitted values have already solved at the index's own values, if those are few.
-            values = np.unique(curve.panel.z)
-            fits = curve.fit(values if len(values) <= MOST_EXACT_POINTS else self.grid)
-            return fits.at[fits.widened]
-
-        return self._once("widened", lambda: [points(curve) for curve in self.curves])
 
     def pointwise(self, at: Floats | None = None) -> list[Pointwise]:
         if at is None:

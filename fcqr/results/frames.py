@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import sys
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,15 +14,8 @@ from fcqr.inference import AverageEffects, Constancy, Pointwise
 from fcqr.panel import PanelData
 from fcqr.results.estimates import Estimates
 from fcqr.results.text import some
+from fcqr.runtime import warn
 from fcqr.state import Fit
-
-
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the line that called into the package."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("fcqr."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
 
 
 def position(names: pd.Index, name: object, what: str) -> int:
@@ -120,7 +111,7 @@ def missing_intervals(estimates: Estimates, groups: Sequence[Pointwise]) -> str 
             points = some(domain.texts(group.at[hit]), 3)
             where = "throughout" if hit.all() and len(hit) > 3 else f"at {domain.name} = {points}"
             places.setdefault(reason.rstrip("."), []).append(f"group {name} {where}")
-    sentences = [f"For {clauses(where)}: {reason}." for reason, where in places.items()]
+    sentences = [f"For {_few(where)}: {reason}." for reason, where in places.items()]
     return " ".join(["Some intervals are NaN.", *sentences]) if places else None
 
 
@@ -135,7 +126,7 @@ def missing_by_group(
     return " ".join(f"{what} is NaN in group {some(names[why])}: {why}." for why in names) or None
 
 
-def clauses(places: list[str]) -> str:
+def _few(places: list[str]) -> str:
     return "; ".join(places[:5]) + (f"; and {len(places) - 5} more" if len(places) > 5 else "")
 
 

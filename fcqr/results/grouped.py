@@ -16,6 +16,7 @@ from fcqr.results import frames, prediction, storage
 from fcqr.results.estimates import Estimates
 from fcqr.results.plots import Plots
 from fcqr.results.preliminary import PreliminaryResults
+from fcqr.runtime import warn
 from fcqr.state import Fit
 
 if TYPE_CHECKING:
@@ -229,7 +230,7 @@ class PanelResults(Plots):
 
     def _by_group_and_term(self, columns: dict[str, Any], note: str | None) -> pd.DataFrame:
         if note:
-            frames.warn(note, InferenceWarning)
+            warn(note, InferenceWarning)
         keys = [frames.group_index(self._fit), frames.term_index(self._fit.data)]
         return frames.long_frame(keys, columns).set_index(["group", "term"])
 

@@ -20,11 +20,11 @@ def on_method(estimates: Estimates) -> Iterator[str]:
     """How to read the tables of one fit."""
     fit, domain = estimates.fit, estimates.domain
     if domain.is_level:
-        yield f'"average" is the mean of a curve over the quantile levels {domain.span()}.'
+        yield f"Averages are taken over the quantile levels {domain.span()}."
     else:
         yield (
-            f'"average" is the mean of a curve over its group\'s values of {domain.name}; the '
-            f"other rows are at the sample's quartiles of {domain.name}."
+            f"Averages are taken over each group's values of {domain.name}. The other rows are "
+            f"at the sample's quartiles of {domain.name}."
         )
     yield _on_intervals(estimates)
     selection = fit.grouping.selection
@@ -65,7 +65,6 @@ def on_fit(estimates: Estimates, quartiles: bool) -> Iterator[str]:
             f"Outlying entities, which curves of their own fit far better than any group's: "
             f"{some(outlying)}. See membership, and check the results without them."
         )
-    yield from _on_windows(estimates)
     if quartiles:
         yield from _on_extrapolation(estimates)
     found = [
@@ -76,20 +75,6 @@ def on_fit(estimates: Estimates, quartiles: bool) -> Iterator[str]:
     yield from filter(None, found)
     if fit.handovers:
         yield f"cvxpy took over {fit.handovers:,} of the {fit.problems:,} problems in the fit."
-
-
-def _on_windows(estimates: Estimates) -> Iterator[str]:
-    fit = estimates.fit
-    places = [
-        f"group {name} at {estimates.domain.name} = {some(estimates.domain.texts(points), 3)}"
-        for name, points in zip(fit.group_names, estimates.widened(), strict=True)
-        if len(points)
-    ]
-    if places:
-        yield f"Pooled windows held too little data and were widened for {frames.clauses(places)}."
-    share = fit.preliminary.widened if fit.preliminary else 0
-    if share and not any("widen" in note for note in fit.notes):
-        yield f"{100 * share:.2g}% of the per-entity windows held too little data and were widened."
 
 
 def _on_extrapolation(estimates: Estimates) -> Iterator[str]:
@@ -113,7 +98,7 @@ def on_levels(levels: Sequence[Estimates]) -> Iterator[str]:
     if levels[0].fit.grouping.selection is not None:
         yield "Groups are numbered by size at each quantile, so a number need not keep its members."
     yield (
-        '"Share crossing" is the share of rows whose fitted quantiles are out of order. predict '
+        "The share crossing is that of rows whose fitted quantiles are out of order; predict "
         "sorts them."
     )
     where: dict[str, list[str]] = {}

@@ -8,7 +8,8 @@ import pandas as pd
 from fcqr._typing import Floats
 from fcqr.exceptions import OptionError, PredictionWarning
 from fcqr.results.estimates import Estimates
-from fcqr.results.frames import by_row, warn
+from fcqr.results.frames import by_row
+from fcqr.runtime import warn
 
 
 def predict(estimates: Estimates, data: pd.DataFrame | None, q: float | None) -> pd.Series:

@@ -21,7 +21,7 @@ from fcqr.options import Options
 from fcqr.panel import PanelData, decode_labels, encode_labels
 from fcqr.results import archive
 from fcqr.results.estimates import Estimates
-from fcqr.results.frames import warn
+from fcqr.runtime import warn
 from fcqr.smoothing import BandwidthChoice, EntityCurves
 from fcqr.state import Fit
 

@@ -31,7 +31,8 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
     if options.kind == "quantile":
         facts.insert(0, ("Quantile", number(options.q or 0, "g")))
     if fit.preliminary is not None and options.kind != "linear":
-        label = "Bandwidth (cv)" if options.bandwidth == "cv" else "Bandwidth"
+        details = [estimates.domain.unit, "cv" if options.bandwidth == "cv" else ""]
+        label = f"Bandwidth ({', '.join(filter(None, details))})".removesuffix(" ()")
         facts.append((label, number(fit.preliminary.bandwidth.value)))
     fitness = "R-squared (within)" if options.kind == "mean" else "Pseudo R-squared"
     facts.append((fitness, number(estimates.prsquared(), ".4f")))

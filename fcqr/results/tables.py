@@ -20,7 +20,9 @@ _WIDTH = 78
 _GAP = 2
 _HTML_ALIGN = {"l": "left", "r": "right"}
 # Characters that fit across an article's text in \footnotesize.
-_LATEX_WIDTH = 84
+_LATEX_WIDTH = 80
+_LATEX_WRAP = 16
+_LATEX_ROWS = 40
 
 
 class Table(SimpleTable):
@@ -105,36 +107,48 @@ class Table(SimpleTable):
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         """The table as a LaTeX ``tabular``, which needs the ``booktabs`` package."""
-        lines = [" & ".join(map(_latex_cell, line)) + r" \\" for line in self._lines()]
-        if self._headers:
-            lines.insert(1, r"\midrule")
-        tabular = [
-            rf"\begin{{tabular}}{{{self._latex_columns()}}}",
-            r"\toprule",
-            *lines,
-            r"\bottomrule",
-            r"\end{tabular}",
-        ]
         if not center:
-            return "\n".join(tabular)
+            return self._tabular(self._cells)
+        # A tabular cannot break across pages, so a long table becomes several.
+        starts = range(0, len(self._cells), _LATEX_ROWS)
+        parts = [self._tabular(self._cells[i : i + _LATEX_ROWS]) for i in starts]
+        font = "footnotesize" if self.width <= _LATEX_WIDTH else "scriptsize"
         return "\n".join(
             [
-                r"\begin{center}\footnotesize\setlength{\tabcolsep}{4pt}",
+                rf"\begin{{center}}\{font}\setlength{{\tabcolsep}}{{4pt}}",
                 rf"\textbf{{{for_latex(self.title)}}}\\*[2pt]",
                 *([for_latex(self._caption) + r"\\*[2pt]"] if self._caption else []),
-                *tabular,
+                "\n\n".join(parts),
                 r"\end{center}",
             ]
         )
 
-    def _latex_columns(self) -> str:
-        """Column types, with the widest column of text wrapped if the page is too narrow."""
+    def _tabular(self, rows: Sequence[Sequence[str | Number]]) -> str:
         columns, widths = list(self._align), self._widths()
-        widest = max(range(len(widths)), key=lambda j: (columns[j] == "l", widths[j]))
-        if self.width > _LATEX_WIDTH and columns[widest] == "l" and widths[widest] > 16:
-            room = max(16, widths[widest] - (self.width - _LATEX_WIDTH))
+        # The widest column wraps if the page is too narrow. \raggedright would break a last one.
+        widest = max(range(len(widths) - 1), key=widths.__getitem__)
+        wraps = self.width > _LATEX_WIDTH and widths[widest] > _LATEX_WRAP
+        if wraps:
+            room = max(_LATEX_WRAP, widths[widest] - (self.width - _LATEX_WIDTH))
             columns[widest] = rf"p{{{room / _LATEX_WIDTH:.2f}\linewidth}}"
-        return "".join(columns)
+
+        def line(cells: Sequence[str | Number]) -> str:
+            texts = list(map(_latex_cell, cells))
+            if wraps:
+                pieces = textwrap.wrap(str(cells[widest]), room, drop_whitespace=False)
+                texts[widest] = r"\raggedright " + r"\allowbreak{}".join(map(for_latex, pieces))
+            return " & ".join(texts) + r" \\"
+
+        return "\n".join(
+            [
+                rf"\begin{{tabular}}{{{''.join(columns)}}}",
+                r"\toprule",
+                *([line(self._headers), r"\midrule"] if self._headers else []),
+                *map(line, rows),
+                r"\bottomrule",
+                r"\end{tabular}",
+            ]
+        )
 
     def as_csv(self, **_: Any) -> str:
         """The table as CSV, with numbers unrounded."""

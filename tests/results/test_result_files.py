@@ -14,6 +14,8 @@ import pytest
 import fcqr
 from fcqr.exceptions import FcqrWarning, FileFormatError
 
+pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.BoundaryWarning")
+
 
 @pytest.fixture
 def path(fits, tmp_path):

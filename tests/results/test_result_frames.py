@@ -9,6 +9,8 @@ from statsmodels.regression.linear_model import WLS
 from fcqr import PanelFCQuantReg
 from fcqr.exceptions import InferenceWarning, OptionError, PredictionWarning
 
+pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.BoundaryWarning")
+
 
 def weighted_fit(rows, at, bandwidth):
     """Problem (3.4) under squared loss, with dummies, by statsmodels."""
@@ -226,6 +228,9 @@ def test_missing_intervals_come_with_their_reason(frame):
         warnings.simplefilter("ignore")
         results = model.fit(0.5, groups="firm", pooled_bandwidth=0.01, n_jobs=1)
     with pytest.warns(InferenceWarning, match=r"NaN\. For group f00 .*: \w+"):
-        assert results.coef_frame()["std_err"].isna().any()
+        missing = results.bse.loc["f00", "x1"].isna()
+        lines = results.plot_coefficients(groups="f00", terms="x1").axes[0].lines
+    crosses = next(line for line in lines if line.get_gid() == "lacking")
+    assert crosses.get_xdata().tolist() == missing.index[missing].tolist()
     notes = results.summary().extra_txt
-    assert "NaN" in notes and "were widened for group f00 at z = " in notes
+    assert "NaN" in notes and "widened" in notes

@@ -102,7 +102,7 @@ def test_names_are_not_read_as_mathematics(frame):
     figure = model.fit(groups=groups, pooled_bandwidth=0.5, n_jobs=1).plot_coefficients()
     assert len(figure.axes) == 7
     drawn = svg(figure)
-    assert all(text in drawn for text in (r">$\bad$<", ">$z_$<", "Group $x$6 (N = 1)"))
+    assert all(text in drawn for text in (r">$\bad$<", ">$z_$<", ">$x$6 (N = 1)"))
 
 
 def test_thousands_of_entities_in_one_long_chain():

@@ -10,6 +10,7 @@ import pytest
 from statsmodels.iolib.summary import Summary
 
 from fcqr import PanelFCQuantReg, PanelFCReg
+from fcqr.exceptions import ExtremeQuantileWarning
 from fcqr.results.text import for_latex
 
 NAMES = ["<b>", "R&D_%", "a,b", "$x$", "=1+1", '"q" \\input{x} #~^', "[1]\n*", "Łódź β 北ð"]
@@ -20,7 +21,7 @@ SHOWN = [name.replace("\n", "\\n") for name in NAMES]
 def awkward(frame):
     """The summary of a fit in which the names are those of groups, terms and the response."""
     rows = frame.dropna()
-    exog = rows[["x1", "x2"]].set_axis(["@SUM(A1)", "<i>_&"], axis=1)
+    exog = rows[["x1", "x2"]].set_axis(["@SUM(A1)", "<i>_&" + "long_name" * 6], axis=1)
     model = PanelFCReg(rows["y"].rename("-y^2"), exog, entity=rows["firm"], index=rows["z"])
     groups = {f"f{i:02}": NAMES[i % len(NAMES)] for i in range(12)}
     return model.fit(groups=groups, pooled_bandwidth=0.5, n_jobs=1).summary()
@@ -105,6 +106,16 @@ def test_latex_compiles_within_the_margins(awkward, results, levels, tmp_path):
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert run.returncode == 0, run.stdout[-2000:]
     assert "Overfull" not in run.stdout
+
+
+def test_warnings_and_lost_entities_reach_the_notes(frame):
+    rows = frame.assign(x1=frame["x1"].mask(frame["firm"] == "f04"))
+    model = PanelFCQuantReg.from_formula("y ~ x1 + x2", rows, entity="firm", index="z")
+    with pytest.warns(ExtremeQuantileWarning) as caught:
+        results = model.fit(0.02, groups="kind", pooled_bandwidth=0.3, n_jobs=1)
+    notes = results.summary().extra_txt
+    assert all(str(warning.message) in notes for warning in caught)
+    assert "no complete row: f04." in notes
 
 
 def test_outlying_entities_are_named(frame):

@@ -61,7 +61,7 @@ def bandwidths(
         colours = style.colours(len(fit.bandwidths))
         for choice, colour, name in zip(fit.bandwidths, colours, fit.group_names, strict=True):
             if len(choice.candidates):
-                curve = choice, colour, f"Group {for_plot(name)}"
+                curve = choice, colour, style.group_label(name)
                 panels.setdefault("Pooled fits", []).append(curve)
     if not panels:
         raise OptionError(
@@ -73,7 +73,7 @@ def bandwidths(
             _cv_curve(ax, choice, colour, label)
         ax.set_title(title, fontsize=style.NORMAL)
         ax.set_xlabel(f"Bandwidth ({for_plot(domain.unit or f'units of {domain.name}')})")
-        ax.set_ylabel("Cross-validated loss over its least (%)")
+        ax.set_ylabel("Loss above its minimum (%)")
         ax.set_xscale("log")
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,11 +22,12 @@ from fcqr.results.domain import Domain
 from fcqr.results.estimates import Estimates
 from fcqr.results.plots import style
 from fcqr.results.plots.style import Size
-from fcqr.results.text import for_plot, visible
+from fcqr.results.text import for_plot
 from fcqr.smoothing import EntityCurves
 
 _MOST_COLUMNS = 5
 _MOST_LINES = 150
+_CROSS: dict[str, Any] = {"marker": "x", "ms": 4, "mew": 0.8, "ls": "none"}
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 
 
@@ -39,7 +39,7 @@ class _Panels:
     ) -> None:
         blocks = math.ceil(len(titles) / _MOST_COLUMNS)
         across, down = math.ceil(len(titles) / blocks), len(terms)
-        default = (max(4.6, 0.6 + 2.2 * across), (0.5 + 1.9 * down) * blocks + 0.4)
+        default = (max(5.4, 0.6 + 2.2 * across), (0.5 + 1.9 * down) * blocks + 0.4)
         self.figure, grid = style.new_figure(down * blocks, across, size, default, sharex=True)
         columns = [grid[b * down : (b + 1) * down, c] for b in range(blocks) for c in range(across)]
         for ax in np.ravel(columns[len(titles) :]):
@@ -47,6 +47,7 @@ class _Panels:
         self.axes = np.column_stack(columns[: len(titles)])
         self._shown: dict[Any, list[float]] = {}
         self._sharey = sharey
+        self.marks: list[Line2D] = []
         for (row, column), ax in np.ndenumerate(self.axes):
             ax.axhline(0, color=style.GREY, lw=0.6, zorder=0)
             style.index_axis(ax, domain)
@@ -58,7 +59,7 @@ class _Panels:
             if sharey and column:
                 ax.sharey(self.axes[row, 0])
             if column % across == 0:
-                ax.set_ylabel("\n".join(map(for_plot, textwrap.wrap(visible(terms[row]), 26))))
+                ax.set_ylabel(style.wrapped(terms[row]))
             elif sharey:
                 ax.tick_params(labelleft=False)
                 ax.yaxis.get_offset_text().set_visible(False)
@@ -69,7 +70,7 @@ class _Panels:
         shown += [value for array in values for value in array[np.isfinite(array)]]
         if shown:
             low, high = min(shown), max(shown)
-            margin = 0.08 * (high - low or abs(high) or 1)
+            margin = max(0.08 * (high - low), 1e-6 * abs(high)) or 1
             self.axes[row, column].set_ylim(low - margin, high + margin)
 
     def band(
@@ -77,7 +78,11 @@ class _Panels:
     ) -> None:
         """Shade an interval. One that flares where data thin out runs off the panel."""
         lower, upper = curve["lower"], curve["upper"]
-        self.axes[row, column].fill_between(x, lower, upper, color=colour, alpha=alpha, lw=0)
+        ax, lacking = self.axes[row, column], np.isnan(lower)
+        ax.fill_between(x, lower, upper, color=colour, alpha=alpha, lw=0)
+        if lacking.any():
+            ax.plot(x[lacking], curve["coef"][lacking], color=colour, gid="lacking", **_CROSS)
+            self.marks = [Line2D([], [], color="0.2", label="No interval", **_CROSS)]
         self.include(row, column, curve["coef"])
         width = upper - lower
         if np.isfinite(width).any():
@@ -117,7 +122,7 @@ def _group_panels(
 
 
 def _band_patch(alpha: float, uniform: bool) -> Patch:
-    kind = "uniform band" if uniform else "pointwise interval"
+    kind = "uniform band" if uniform else "interval"
     return Patch(facecolor="0.2", alpha=0.2, label=f"{100 * (1 - alpha):g}% {kind}")
 
 
@@ -150,7 +155,7 @@ def coefficients(
     handles = [Line2D([], [], color="0.2", lw=1.5, label="Estimate")]
     if corrected:
         handles.append(Line2D([], [], color="0.2", lw=0.8, ls="--", label="Bias-corrected"))
-    style.legend_below(panels.figure, [*handles, _band_patch(alpha, uniform)])
+    style.legend_below(panels.figure, [*handles, _band_patch(alpha, uniform), *panels.marks])
     return panels.figure
 
 
@@ -175,9 +180,11 @@ def across_levels(
             curve = {name: value[k, seen, rows[row]] for name, value in values[column].items()}
             panels.band(row, column, x, curve, colours[k], 0.13)
             look = {"color": colours[k], "ls": _DASHES[k % len(_DASHES)], "lw": 1.4}
-            label = f"Group {for_plot(names[k])}"
+            label = style.group_label(names[k])
             (handles[k],) = ax.plot(x, curve["coef"], label=label, gid="coef", **look)
-    style.legend_below(panels.figure, [*handles.values(), _band_patch(alpha, uniform)])
+    style.legend_below(
+        panels.figure, [*handles.values(), _band_patch(alpha, uniform), *panels.marks]
+    )
     return panels.figure
 
 

@@ -11,10 +11,9 @@ from matplotlib.figure import Figure
 from fcqr.results.estimates import Estimates
 from fcqr.results.plots import style
 from fcqr.results.plots.style import Size
-from fcqr.results.text import for_plot
 
 _BAR = 0.08
-_GAP = 0.05
+_GAP = 0.06
 
 
 def transitions(levels: Sequence[Estimates], moves: Sequence[pd.DataFrame], size: Size) -> Figure:
@@ -29,8 +28,8 @@ def transitions(levels: Sequence[Estimates], moves: Sequence[pd.DataFrame], size
         tops.append(top)
         ax.bar(x, sizes, _BAR, top, color=style.colours(len(sizes)))
         for name, count, y in zip(estimates.fit.group_names, sizes, top, strict=True):
-            label = f"Group {for_plot(name)} ({count})"
-            ax.text(x, y, label, ha="center", va="bottom", fontsize=style.SMALL)
+            label = style.group_label(name, count)
+            ax.text(x, y - gap / 12, label, ha="center", va="bottom", fontsize=style.SMALL)
 
     along = np.linspace(0, 1, 40)
     ease = along**2 * (3 - 2 * along)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,13 +18,13 @@ from matplotlib.ticker import MaxNLocator
 from fcqr._typing import Floats
 from fcqr.results.domain import Domain
 from fcqr.results.estimates import Estimates
-from fcqr.results.text import for_plot
+from fcqr.results.text import for_plot, visible
 
 Size = tuple[float, float] | None
 
-# Okabe and Ito's palette, then two of Tol's.
+# Okabe and Ito's palette without its faint yellow, then three of Tol's colours.
 _PALETTE = (
-    *("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#F0E442"),
+    *("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#999933"),
     *("#332288", "#882255"),
 )
 GREY = "#8C8C8C"
@@ -54,8 +55,18 @@ def new_figure(
     return figure, axes
 
 
-def group_label(name: object, size: int) -> str:
-    return f"Group {for_plot(name)} (N = {size})"
+def group_label(name: object, size: int | None = None) -> str:
+    """A group's name, wrapped to the width of a panel."""
+    # Legends skip labels that start with an underscore.
+    speaks = isinstance(name, str) and len(name) > 1 and not name.startswith("_")
+    lines = wrapped(name if speaks else f"Group {name}").split("\n")
+    if size is not None:
+        lines[-1] += (" " if len(lines[-1]) <= 18 else "\n") + f"(N = {size})"
+    return "\n".join(lines)
+
+
+def wrapped(name: object) -> str:
+    return "\n".join(map(for_plot, textwrap.wrap(visible(name), 26)))
 
 
 def group_patches(estimates: Estimates) -> list[Patch]:
@@ -68,11 +79,11 @@ def group_patches(estimates: Estimates) -> list[Patch]:
 
 
 def legend_below(figure: Figure, handles: Sequence[Any]) -> None:
-    longest = max(len(handle.get_label()) for handle in handles)
-    columns = max(1, min(len(handles), int(figure.get_figwidth() / (0.55 + 0.058 * longest))))
-    figure.legend(
-        handles=handles, loc="outside lower center", ncols=columns, frameon=False, fontsize=SMALL
-    )
+    inches = [0.5 + 0.06 * len(handle.get_label()) for handle in handles]
+    room = figure.get_figwidth()
+    columns = len(handles) if sum(inches) <= room else max(1, int(room / max(inches)))
+    look = {"frameon": False, "fontsize": SMALL, "columnspacing": 1.5}
+    figure.legend(handles=handles, loc="outside lower center", ncols=columns, **look)
 
 
 def positions(domain: Domain, points: Floats) -> Floats:
