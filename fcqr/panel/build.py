@@ -24,6 +24,7 @@ from fcqr.panel.design import Design, learn_design, learn_response
 from fcqr.panel.formula import Terms, parse
 from fcqr.panel.frame import Frame
 from fcqr.panel.keys import Keys, common_ranks, follows_time, period_codes
+from fcqr.panel.screen import screen
 
 
 def capture_environment(eval_env: Any = 0, reference: int = 0) -> patsy.EvalEnvironment:
@@ -100,6 +101,7 @@ def _build(
         raise DataError(f"{cause}. A row is needed for each entity and period.")
     if entity in (index, time):
         raise OptionError(f"{entity!r} is the entity, so it cannot be the index or time too.")
+    screen(frame, terms, chosen, entity)
     keys = Keys(frame, entity)
     present = np.flatnonzero(np.bincount(keys.entity[chosen] + 1)[1:])
     limits.check_entities(len(present), entity)

@@ -220,7 +220,9 @@ def date_error(name: Hashable, values: Any) -> DataError:
 def needs_quoting(name: str) -> bool:
     """Whether a formula can only name this column through ``Q()``."""
     number = name.lower() in ("inf", "infinity", "nan")
-    return number or keyword.iskeyword(name) or not name.isidentifier()
+    # patsy's tokenizer also stops at combining marks, which Python allows.
+    plain = name.isidentifier() and re.fullmatch(r"\w+", name)
+    return number or keyword.iskeyword(name) or not plain
 
 
 def _term(name: Hashable) -> str:

@@ -100,7 +100,6 @@ def learn_response(source: Source, scope: Scope, rows: Ints) -> Floats:
 
 def learn_design(terms: Terms, scope: Scope, rows: Ints) -> tuple[Design, Floats]:
     """Learn transforms, levels and contrasts from ``rows``, and build their design."""
-    check_columns(len(terms.terms), len(rows), "The formula")
     factors, samples = [], {}
     values: list[np.ndarray] = []
     for source in terms.factors:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import re
 import unicodedata
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -52,15 +52,25 @@ class Frame:
         """The column or index level called ``name``."""
         name = self.resolve(name)
         if name not in self._columns:
-            in_columns = name in self.data.columns
-            if list(self.data.columns if in_columns else self.data.index.names).count(name) > 1:
-                raise DataError(
-                    f"The frame has more than one column named {name!r}. Rename or drop the "
-                    "repeats: data.loc[:, ~data.columns.duplicated()] keeps the first."
-                )
-            source = self.data[name] if in_columns else self.data.index.get_level_values(name)
-            self._columns[name] = read_column(name, source)
+            self._columns[name] = read_column(name, self._source(name, slice(None)))
         return self._columns[name]
+
+    def pieces(self, name: Hashable, chosen: Bools, size: int) -> Iterator[Column]:
+        """The ``chosen`` rows of a column, from ``size`` rows of the frame at a time."""
+        for start in range(0, len(self), size):
+            rows = slice(start, start + size)
+            yield read_column(name, self._source(name, rows)[chosen[rows]])
+
+    def _source(self, name: Hashable, rows: slice) -> Any:
+        in_columns = name in self.data.columns
+        if list(self.data.columns if in_columns else self.data.index.names).count(name) > 1:
+            raise DataError(
+                f"The frame has more than one column named {name!r}. Rename or drop the "
+                "repeats: data.loc[:, ~data.columns.duplicated()] keeps the first."
+            )
+        if in_columns:
+            return self.data[name].iloc[rows]
+        return self.data.index[rows].get_level_values(name)
 
     def where(self, rows: Ints, entity: Hashable | None = None) -> str:
         """Name some ``rows``, and their entities, for a message."""

@@ -20,14 +20,15 @@ def check_rows(rows: int) -> None:
         )
 
 
-def check_entities(entities: int, name: object) -> None:
-    """Refuse too many entities."""
+def check_entities(entities: int, name: object, counted: bool = True) -> None:
+    """Refuse too many entities. Unless all were ``counted``, there may be more."""
     if entities > MAX_ENTITIES:
         # Linkage copies the N (N - 1) / 2 distances.
         raise SizeLimitError(
-            f"{name!r} has {entities:,} entities, and the limit is {MAX_ENTITIES:,}. The distances "
-            f"between them would need {_memory(entities**2)} of memory. Check that entity= names "
-            "the right column, or fit a sample of the entities."
+            f"{name!r} has {'' if counted else 'at least '}{entities:,} entities, and the limit "
+            f"is {MAX_ENTITIES:,}. The distances between that many would need "
+            f"{_memory(entities**2)} of memory. Check that entity= names the right column, or fit "
+            "a sample of the entities."
         )
 
 

@@ -1,0 +1,271 @@
+"""Fit small, awkward, random panels, and check how each one ends.
+
+    python benchmarks/fuzz.py --panels 2000 --log fuzz.jsonl
+    python benchmarks/fuzz.py --show 17      # one panel, with its traceback
+
+A panel passes if it is refused with one of fcqr's input errors, or if it fits and
+
+* a group's curve, at a random point, is optimal for a program built and solved here;
+* every NaN in its curves, intervals, tests and fitted values comes with a warning;
+* the summary prints, ``predict`` repeats the fitted values, and no foreign warning escapes.
+
+Anything else is a fault, as is taking longer than ``--timeout``. The log lets a run resume.
+"""
+
+import argparse
+import faulthandler
+import json
+import sys
+import time
+import traceback
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import linprog
+
+import fcqr
+from fcqr.exceptions import FcqrWarning, InputError
+
+TOLERANCE = 1e-6
+KERNELS = {
+    "gaussian": lambda u: np.exp(-(u**2) / 2),
+    "epanechnikov": lambda u: np.maximum(1 - u**2, 0),
+    "triangular": lambda u: np.maximum(1 - np.abs(u), 0),
+    "biweight": lambda u: np.maximum(1 - u**2, 0) ** 2,
+}
+# Each makes a column from a generator, each row's entity and period, and an index in [0, 1].
+REGRESSORS = {
+    "normal": lambda r, i, t, z: r.normal(size=len(i)),
+    "heavy": lambda r, i, t, z: r.standard_t(1.5, len(i)),
+    "counts": lambda r, i, t, z: r.poisson(1.0, len(i)),
+    "dummy": lambda r, i, t, z: r.random(len(i)) < 0.5,
+    "rare": lambda r, i, t, z: r.random(len(i)) < 0.05,
+    "step": lambda r, i, t, z: z > r.random(i.max() + 1)[i],
+    "common": lambda r, i, t, z: r.normal(size=t.max() + 1)[t],
+    "fixed for some": lambda r, i, t, z: np.where(i % 3 == 0, 1.0, r.normal(size=len(i))),
+    "near the index": lambda r, i, t, z: z + 10.0 ** r.integers(-6, 0) * r.normal(size=len(i)),
+}
+INDEXES = {
+    "common": lambda r, i, t: r.random(t.max() + 1)[t],
+    "own": lambda r, i, t: r.random(len(i)),
+    "time": lambda r, i, t: t / max(t.max(), 1),
+    "sparse tail": lambda r, i, t: r.lognormal(0, 1.5, t.max() + 1)[t] / 20,
+    "coarse": lambda r, i, t: r.integers(0, r.integers(4, 10), len(i)) / 8,
+    "apart": lambda r, i, t: (i + r.random(len(i))) / (i.max() + 1),
+    "two clumps": lambda r, i, t: r.integers(0, 2, len(i)) + 0.01 * r.normal(size=len(i)),
+}
+RESPONSES = {
+    "plain": lambda r, i, signal: signal + r.normal(size=len(i)),
+    "Cauchy": lambda r, i, signal: signal + r.standard_cauchy(len(i)),
+    "rounded": lambda r, i, signal: np.round(signal + r.normal(size=len(i))),
+    "zeros": lambda r, i, signal: (r.random(len(i)) < 0.3) * (signal + r.normal(size=len(i))),
+    "binary": lambda r, i, signal: 1.0 * (signal + r.normal(size=len(i)) > 0),
+    "exact": lambda r, i, signal: signal,
+    "constant for some": lambda r, i, signal: (i % 3 > 0) * (signal + r.normal(size=len(i))),
+    "unequal scales": lambda r, i, signal: signal + 10.0 ** (i % 5 - 2) * r.normal(size=len(i)),
+    "outlier": lambda r, i, signal: (
+        signal + r.normal(size=len(i)) + 1e6 * (r.random(len(i)) < 0.01)
+    ),
+}
+
+
+def draw(seed):
+    """A frame, a description of it, and the calls that fit it."""
+    rng = np.random.default_rng(seed)
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    def units(values):
+        return values * pick(1, 1, 1, 1, 1e9, 1e-9, -3) if pick(1, 1, 1, 0) else values + 1e6
+
+    entities, periods = pick(1, 2, 3, 5, 5, 8, 8, 12, 20), pick(6, 10, 15, 25, 25, 40, 40, 60)
+    i, t = np.divmod(np.arange(entities * periods), periods)
+    if pick(0, 1):
+        keep = t >= (rng.integers(0, periods, entities) * (rng.random(entities) < 0.4))[i]
+        i, t = i[keep], t[keep]
+    index, response = pick(*INDEXES), pick(*RESPONSES)
+    kinds = [pick("normal", "normal", *REGRESSORS) for _ in range(pick(1, 1, 2, 2, 3))]
+    z = INDEXES[index](rng, i, t)
+    xs = {f"x{j}": 1.0 * REGRESSORS[kind](rng, i, t, z) for j, kind in enumerate(kinds)}
+    slope = (i % pick(1, 2, 3) - 0.5) * (1 + pick(0, 1) * np.sin(3 * z))
+    y = RESPONSES[response](rng, i, i % 4 + slope * sum(xs.values()))
+    z = units(z)
+    frame = pd.DataFrame({"id": i, "t": t, "z": z, "y": units(y)})
+    frame = frame.assign(**{name: units(x) for name, x in xs.items()})
+    if pick(0, 0, 0, 1):
+        frame = pd.concat([frame, frame[frame.id == 0].assign(id=entities)], ignore_index=True)
+    if pick(0, 0, 1):
+        frame = frame.mask(rng.random(frame.shape) < 0.03)
+    frame = frame.sample(frac=1, random_state=seed)
+
+    model = pick("PanelFCQuantReg", "PanelFCQuantReg", "PanelFCReg", "PanelGroupQuantReg")
+    terms = [pick(*["{}"] * 6, "lag({})", "diff({})", "center({})").format(name) for name in xs]
+    formula = "y ~ " + " + ".join(terms)
+    timed = "lag" in formula or "diff" in formula or pick(0, 1, 1)
+    keys = {"entity": "id", "time": "t" if timed else None}
+    options = {"method": pick("refined", "refined", "paper"), "n_jobs": 1}
+    options["cov_type"] = pick(
+        "robust", "robust", "paper", *["clustered", "driscoll-kraay"] * timed
+    )
+    options |= pick(
+        {}, {}, {}, {"n_groups": pick(1, 2, 3)}, {"groups": {k: k % 2 for k in range(21)}}
+    )
+    if model == "PanelFCQuantReg":
+        options["q"] = pick(0.5, 0.5, 0.5, 0.25, 0.1, 0.9, 0.01, 0.999)
+    if model == "PanelGroupQuantReg":
+        options["trim"] = pick(0.1, 0.1, 0.01, 0.4)
+    else:
+        keys["index"] = "z"
+        options["kernel"] = pick("gaussian", "gaussian", *KERNELS)
+        options["bias"] = pick("quadratic", "quadratic", "jackknife", "undersmooth", "none")
+        for name in ("bandwidth", "pooled_bandwidth"):
+            if pick(0, 0, 1) and np.ptp(z):
+                options[name] = float(np.ptp(z) * pick(1e-4, 0.03, 0.3, 1e3))
+    about = f"{entities} x {periods}; index {index}; response {response}; regressors {kinds}"
+    return frame, about, (model, formula, keys, options)
+
+
+def least_loss(design, y, weights, q):
+    """The least weighted loss: the check loss at ``q``, or with no ``q`` the squared loss."""
+    if q is None:
+        root = np.sqrt(weights)
+        design = design * root[:, None]
+        design /= np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+        resid = y * root - design @ np.linalg.lstsq(design, y * root, rcond=1e-11)[0]
+        return resid @ resid
+    bounds = np.column_stack([(q - 1) * weights, q * weights])
+    tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    for settings in ({"options": tight}, {"method": "highs-ipm"}, {"options": {"presolve": False}}):
+        dual = linprog(-y, A_eq=design.T, b_eq=np.zeros(design.shape[1]), bounds=bounds, **settings)
+        if dual.status == 0:
+            return -dual.fun
+    raise AssertionError(f"the reference solver failed: {dual.message}")
+
+
+def optimality_gap(results, kernel, rng):
+    """How far the loss of one reported fit is above the least, as a share of a plain fit's."""
+    # The rows of a group, and the width to which a window grew, are not public.
+    curve = results._estimates.curves[rng.integers(results.n_groups)]
+    panel, linear = curve.panel, curve.estimator.kind == "linear"
+    grid = results._fit.grid
+    at = grid[rng.integers(len(grid))]
+    fits = curve.fit(np.array([at]))
+    coef = fits.coef[0]
+    if np.isnan(coef).any():
+        return None
+    q = at if linear else results.q
+    offset = panel.z - at
+    weights = np.ones(panel.nobs) if linear else KERNELS[kernel](offset / fits.bandwidth[0])
+    weights = weights / weights.max()
+    powers = offset[:, None] ** np.arange(len(coef))
+    effects = np.nan_to_num(fits.effects[0])[panel.entity]
+    resid = panel.y - ((panel.x @ coef.T + effects) * powers).sum(axis=1)
+    y, x = panel.within(panel.y), panel.within(panel.x)
+    unit = np.abs(y).mean()
+    if unit <= 1e-12 * np.abs(panel.y).max():
+        return 0.0
+
+    def loss(values):
+        return weights @ (values**2 if q is None else values * (q - (values < 0)))
+
+    rows = weights > 1e-12
+    blocks = np.hstack([x, np.eye(panel.n_entities)[panel.entity]])
+    design = (blocks[:, :, None] * powers[:, None, :]).reshape(panel.nobs, -1)[rows]
+    design /= np.maximum(np.abs(design).max(axis=0), 1e-300)
+    weights = weights * rows
+    best = least_loss(design, y[rows] / unit, weights[rows], q)
+    return float((loss(resid / unit) - best) / max(loss(y / unit), 1e-6))
+
+
+def explained(compute, name):
+    """Compute a table, and require one of fcqr's warnings if it holds NaN."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FcqrWarning)
+        table = compute()
+    numbers = pd.DataFrame(table).select_dtypes("number").to_numpy(dtype=float)
+    assert caught or not np.isnan(numbers).any(), f"unexplained NaN in {name}"
+    assert not np.isinf(numbers).any() or name == "test_constancy", f"infinite value in {name}"
+    return table
+
+
+def run(seed):
+    """The outcome for one panel; a fault raises."""
+    frame, _, (model, formula, keys, options) = draw(seed)
+    before = frame.copy()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", FcqrWarning)
+        try:
+            results = getattr(fcqr, model).from_formula(formula, frame, **keys).fit(**options)
+        except InputError as error:
+            return {"outcome": "refused", "detail": f"{type(error).__name__}: {error}"}
+        assert results.groups.notna().all(), "an entity has no group"
+        for name in ("coef_frame", "average_effects", "test_constancy"):
+            explained(getattr(results, name), name)
+        used = results._fit.data.rows
+        fitted = explained(lambda: results.fittedvalues.iloc[used], "fittedvalues")
+        again = results.predict(frame[frame.id.isin(results.groups.index)])[fitted.index]
+        spread = 1e-6 * frame.y.std() + 1e-12 * frame.y.abs().max()
+        assert np.allclose(again, fitted, 0, spread, equal_nan=True), "predict differs from the fit"
+        assert str(results.summary())
+    assert frame.equals(before), "the frame was changed"
+    gap = optimality_gap(results, options.get("kernel"), np.random.default_rng(seed))
+    assert gap is None or gap < TOLERANCE, f"the loss is above the optimum by {gap:.2g}"
+    counts = {"problems": results.n_problems, "handovers": results.n_handovers}
+    return {"outcome": "unidentified" if gap is None else "optimal", "gap": gap} | counts
+
+
+def attempt(seed, timeout):
+    """Run one panel. A hang prints its stack and ends the process, so the log stops before it."""
+    faulthandler.dump_traceback_later(timeout, exit=True)
+    start = time.perf_counter()
+    try:
+        record = run(seed)
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)
+        ours = [step for step in place if "fcqr" in Path(step.filename).parts] or place
+        where = f"{Path(ours[-1].filename).name}:{ours[-1].lineno}"
+        record = {"outcome": "fault", "detail": f"{where} {type(error).__name__}: {error}"}
+    faulthandler.cancel_dump_traceback_later()
+    return {"seed": seed, "seconds": round(time.perf_counter() - start, 3)} | record
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--panels", type=int, default=2000)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--timeout", type=float, default=120, help="seconds for one panel")
+    parser.add_argument("--log", type=Path, help="append each outcome here, and skip those in it")
+    parser.add_argument("--show", type=int, metavar="SEED", help="describe and run one panel")
+    args = parser.parse_args()
+    if args.show is not None:
+        print(*draw(args.show)[1:], sep="\n")
+        print(run(args.show))
+        return 0
+
+    lines = args.log.read_text().splitlines() if args.log and args.log.exists() else []
+    done = {record["seed"]: record for record in map(json.loads, lines)}
+    records = []
+    for seed in range(args.first, args.first + args.panels):
+        record = done.get(seed) or attempt(seed, args.timeout)
+        records.append(record)
+        if args.log and seed not in done:
+            with args.log.open("a") as log:
+                print(json.dumps(record), file=log)
+        if record["outcome"] == "fault":
+            print(f"seed {seed}: {record['detail'][:200]}", flush=True)
+    outcomes = Counter(record["outcome"] for record in records)
+    print(dict(outcomes))
+    print(f"largest gap: {max(record.get('gap') or 0 for record in records):.1e}")
+    print(f"slowest panel: {max(record['seconds'] for record in records):.1f} s")
+    problems, handovers = (sum(r.get(key, 0) for r in records) for key in ("problems", "handovers"))
+    print(f"handed to cvxpy: {handovers:,} of {problems:,} problems")
+    return 1 if outcomes["fault"] else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,52 @@
+"""A first look at a long frame, so that one past the limits is refused in little memory.
+
+The exact checks follow later, once whole columns have been read.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import pandas as pd
+
+from fcqr._typing import Bools
+from fcqr.panel import limits
+from fcqr.panel.columns import check_text
+from fcqr.panel.formula import Terms
+from fcqr.panel.frame import Frame
+
+_PIECE = 100_000
+# Levels that occur only in incomplete rows make no column, so leave room for them.
+_MOST_LEVELS = 100 * limits.MAX_COLUMNS
+
+
+def screen(frame: Frame, terms: Terms, chosen: Bools, entity: Hashable) -> None:
+    """Refuse too many terms, entities or categories, reading a piece of a column at a time."""
+    rows = int(chosen.sum())
+    limits.check_columns(len(terms.terms), rows, "The formula")
+    if len(frame) <= 2 * _PIECE:
+        return
+    limits.check_entities(_count(frame, entity, chosen, limits.MAX_ENTITIES), entity, False)
+    for source in terms.factors:
+        if source.node.kind != "column":
+            continue
+        name = source.node.value
+        if source.category is None:
+            first = next(frame.pieces(name, chosen, _PIECE))
+            if first.kind not in ("text", "category"):
+                continue
+            check_text(name, first.values)
+        if (levels := _count(frame, name, chosen, _MOST_LEVELS)) > _MOST_LEVELS:
+            what = f"{source.name}, with at least {levels:,} categories,"
+            limits.check_columns(levels - 1, rows, what)
+
+
+def _count(frame: Frame, name: Hashable, chosen: Bools, most: int) -> int:
+    """The number of distinct values, counted only until it passes ``most``."""
+    seen: set[Any] = set()
+    for piece in frame.pieces(name, chosen, _PIECE):
+        seen.update(pd.unique(piece.values[~piece.missing]).tolist())
+        if len(seen) > most:
+            break
+    return len(seen)
