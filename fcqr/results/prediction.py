@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from fcqr._typing import Floats
+from fcqr._typing import Floats, Ints
 from fcqr.exceptions import OptionError, PredictionWarning
 from fcqr.results.estimates import Estimates
 from fcqr.results.frames import by_row
+from fcqr.results.text import some
 from fcqr.runtime import warn
 
 
@@ -41,6 +42,8 @@ def predict(estimates: Estimates, data: pd.DataFrame | None, q: float | None) ->
             PredictionWarning,
         )
     inside = np.clip(at[usable], domain.low, domain.high)
+    if not domain.is_level:
+        _warn_remote(estimates, new.entity[usable], inside)
     values = estimates.evaluate(new.entity[usable], new.x[usable], inside)[0]
     _warn_unidentified(values)
     return by_row(values, usable, new.row_labels, "predicted")
@@ -51,6 +54,22 @@ def fitted(estimates: Estimates) -> Floats:
     values = estimates.fitted()
     _warn_unidentified(values[0])
     return values
+
+
+def _warn_remote(estimates: Estimates, entity: Ints, at: Floats) -> None:
+    """Warn of rows in the panel's range of the index that lie far outside their entity's."""
+    fit, panel = estimates.fit, estimates.fit.data.panel
+    reach = np.array([choice.value for choice in fit.bandwidths])[fit.grouping.labels[entity]]
+    low, high = panel.z[panel.starts[entity]], panel.z[panel.starts[entity + 1] - 1]
+    remote = (at < low - reach) | (at > high + reach)
+    if remote.any():
+        names = fit.data.entities[np.unique(entity[remote])]
+        warn(
+            f"{remote.sum():,} of the rows have {estimates.domain.name} more than a bandwidth "
+            f"outside the values seen for their entity: {some(names)}. Their entity effects are "
+            "extrapolated, so do not rely on those predictions.",
+            PredictionWarning,
+        )
 
 
 def _warn_unidentified(values: Floats) -> None:
