@@ -32,6 +32,8 @@ _SPARE_ROWS = 5
 # fitting noise and through choosing the split to suit it.
 _PER_COEFFICIENT = 1.5
 _PER_LOG_ROW = 2.5
+# One entity's own curves gain from noise too, but there is no split to choose.
+_ALONE = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,7 @@ class Likelihood:
         panel = sieve.panel
         rate, breadth = _calibrate(sieve, fit)
         penalty = _PER_COEFFICIENT * sieve.n_coef * breadth + _PER_LOG_ROW * math.log(panel.nobs)
-        alone = rate * sieve.free_rows * np.log(sieve.alone()) + penalty
+        alone = rate * sieve.free_rows * np.log(sieve.alone()) + _ALONE * penalty
         alone[~counted | (sieve.free_rows < 1.5 * sieve.n_coef + _SPARE_ROWS)] = np.inf
         return cls(sieve, counted, rate, penalty, alone + math.log(panel.n_entities))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class Panel:
     def n_terms(self) -> int:
         return int(self.x.shape[1])
 
-    @property
+    @cached_property
     def lengths(self) -> Ints:
         """Rows per entity."""
         return np.diff(self.starts)

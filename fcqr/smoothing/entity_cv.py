@@ -11,10 +11,11 @@ from fcqr._typing import Floats, Ints
 from fcqr.smoothing.entity import Batch, EntitySmoother
 from fcqr.smoothing.kernels import KERNELS
 from fcqr.smoothing.records import BandwidthChoice
+from fcqr.smoothing.search import search_bandwidth
 
 _LONGEST_LEAVE_ONE_OUT = 128
 _FOLDS_WHEN_LONG = 40
-_FINE_STEPS = 3  # candidates to each doubling, near the best of the coarse ones
+_STEPS = 3  # candidates to each doubling
 
 
 class _Folds(NamedTuple):
@@ -33,7 +34,7 @@ def neighbours_left_out(n_periods: float) -> int:
 
 
 def entity_bandwidth(smoother: EntitySmoother) -> BandwidthChoice:
-    """Search doubling bandwidths, then finer ones around the best.
+    """The bandwidth, common to all entities, with the least validation loss.
 
     Each row is predicted by its entity's fit without it. Long entities leave out runs of
     neighbouring rows instead, so that the cost stays proportional to the rows.
@@ -48,42 +49,22 @@ def entity_bandwidth(smoother: EntitySmoother) -> BandwidthChoice:
     rows = max(smoother.least_rows - 3, length / 25)
     lowest = 4 * float(np.median(spreads)) * kernel.nu0 * rows / length
     highest = float(np.median(spans)) / math.sqrt(kernel.mu2)
-    doublings = min(max(math.ceil(math.log2(highest / lowest)), 2), 10)
 
     work = panel.nobs * min(length, _LONGEST_LEAVE_ONE_OUT) / 8
     folds = runner.map(
         lambda batch: _folds(batch, lowest * kernel.core, panel.index_is_time),
         smoother.batches, "Validation windows", work,
     )  # fmt: skip
-    losses: dict[int, float] = {}
 
-    def bandwidth(step: int) -> float:
-        return float(lowest * 2 ** (step / _FINE_STEPS))
-
-    def evaluate(steps: list[int]) -> None:
-        tasks = [(step, part) for step in steps for part in folds]
+    def losses_at(bandwidths: list[float]) -> Floats:
+        tasks = [(part, bandwidth) for bandwidth in bandwidths for part in folds]
         sums = runner.map(
-            lambda task: _loss(task[1], bandwidth(task[0]), smoother),
-            tasks, "Cross-validating h", work * len(steps),
-        )  # fmt: skip
-        total, count = np.reshape(sums, (len(steps), len(folds), 2)).sum(axis=1).T
-        losses.update(zip(steps, total / np.maximum(count, 1), strict=True))
+            lambda task: _loss(*task, smoother), tasks, "Cross-validating h", work * len(bandwidths)
+        )
+        total, count = np.reshape(sums, (len(bandwidths), len(folds), 2)).sum(axis=1).T
+        return np.asarray(total / np.maximum(count, 1))
 
-    def best() -> int:
-        # Among losses equal to rounding, the smoothest fit wins.
-        least = min(losses.values())
-        return max(step for step, loss in losses.items() if loss <= least * (1 + 1e-9))
-
-    top = doublings * _FINE_STEPS
-    evaluate(list(range(0, top + 1, _FINE_STEPS)))
-    while steps := [s for s in (best() - 1, best() + 1) if 0 <= s <= top and s not in losses]:
-        evaluate(steps)
-    tried = sorted(losses)
-    return BandwidthChoice(
-        bandwidth(best()),
-        np.array([bandwidth(step) for step in tried]),
-        np.array([losses[step] for step in tried]),
-    )
+    return search_bandwidth(losses_at, lowest, highest, _STEPS)
 
 
 def _folds(batch: Batch, least: float, index_is_time: bool) -> _Folds:

@@ -20,6 +20,7 @@ from fcqr.smoothing.entity_cv import neighbours_left_out
 from fcqr.smoothing.kernels import KERNELS, KernelShape
 from fcqr.smoothing.records import BandwidthChoice, Estimator
 from fcqr.smoothing.scaling import scale_panel
+from fcqr.smoothing.search import search_bandwidth
 from fcqr.smoothing.sieve import Sieve, largest_basis, spline_basis
 
 _PILOT_SPLINES = 8
@@ -51,12 +52,11 @@ def pooled_bandwidth(panel: Panel, estimator: Estimator) -> BandwidthChoice:
     extent = 4 * float(np.abs(panel.within(panel.z)).mean())
     per_row = kernel.nu0 * extent * panel.n_entities / panel.nobs
     lowest = max(_LEAST_ROWS * per_row, extent * kernel.nu0 / 40)
-    doublings = min(max(math.log2(span / math.sqrt(kernel.mu2) / lowest), 2), 12)
-    candidates = lowest * 2 ** (np.arange(math.ceil(doublings * _STEPS) + 1) / _STEPS)
     cells = _cells(panel, estimator)
-    loss = np.array([_loss(cells, kernel, h, h / per_row) for h in candidates])
-    best = np.flatnonzero(loss <= loss.min() + 1e-9 * abs(loss.min()))[-1]
-    return BandwidthChoice(float(candidates[best]), candidates, loss)
+    return search_bandwidth(
+        lambda bandwidths: [_loss(cells, kernel, h, h / per_row) for h in bandwidths],
+        lowest, span / math.sqrt(kernel.mu2), _STEPS,
+    )  # fmt: skip
 
 
 def _cells(panel: Panel, estimator: Estimator) -> _Cells:

@@ -146,7 +146,7 @@ class Sieve:
         own, rows = np.array(own, order="C"), np.empty((n_levels + 1, self.panel.nobs))
         profile(
             self.columns, self.panel.starts, entities, groups, np.ascontiguousarray(coef),
-            self.levels, self.width, own, loss, score, inside, rows,
+            self.levels, self.width, own, loss, score, inside, rows, np.empty(self.n_own),
         )  # fmt: skip
         return Losses(loss + self.floor[entities], score, inside, own, rows[:-1])
 
@@ -155,7 +155,7 @@ class Sieve:
         n_entities, m = self.panel.n_entities, len(self.columns) - 1
         columns = self.columns.copy()
         orthonormalise(
-            columns, self.panel.starts, m, self.panel.lengths, np.empty((n_entities, 0, 0))
+            columns, self.panel.starts, m, np.full(n_entities, m), np.empty((n_entities, 0, 0))
         )
         design = replace(self, columns=columns, n_own=m, gram=np.empty((n_entities, 0, 0)))
         return design.start(np.zeros(n_entities, dtype=np.int64), 1)[1].loss

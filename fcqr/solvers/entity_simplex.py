@@ -10,11 +10,13 @@ from fcqr.solvers.jit import kernel
 from fcqr.solvers.tableau import (
     SLOPE_TOLERANCE,
     audit,
+    balanced,
+    closed,
     descend,
     padded,
-    passes,
     perturbation,
     refactorise,
+    residuals,
 )
 
 _PIVOTS_BETWEEN_REFACTORS = 150
@@ -48,7 +50,7 @@ def entity_simplex(design: Floats, y: Floats, weights: Floats, q: Floats) -> tup
     optimal = np.empty((batch, len(q)), dtype=bool)
     _walk(
         source, np.ascontiguousarray(weights), np.array(q, dtype=float), coef, optimal,
-        np.empty((p + 2, width)), np.zeros((5, width)), np.zeros((2, p + 1)),
+        np.empty((p + 2, width)), np.zeros((5, width)), np.zeros((3, p)),
         np.empty(p, dtype=np.int64), np.empty(width + 1, dtype=np.int64),
     )  # fmt: skip
     return coef, optimal
@@ -57,11 +59,12 @@ def entity_simplex(design: Floats, y: Floats, weights: Floats, q: Floats) -> tup
 @kernel
 def _walk(
     sources: Floats, weights: Floats, levels: Floats, coef: Floats, optimal: Bools,
-    tab: Floats, work: Floats, sums: Floats, keys: Ints, order: Ints,
+    tab: Floats, work: Floats, small: Floats, keys: Ints, order: Ints,
 ) -> None:  # fmt: skip
     p = len(keys)
     lo, hi = np.int64(0), tab.shape[1]
-    w, dual, pull = work[2], work[3], work[4]
+    w, dual, resid = work[2], work[3], work[4]
+    pull, balance, answer = small[0], small[1], small[2]
     for b in range(len(sources)):
         source = sources[b]
         table = weights[min(b, len(weights) - 1)]
@@ -78,15 +81,19 @@ def _walk(
                 if attempt == 2:
                     for k in range(p):
                         keys[k] = k
-                if attempt > 0 or pivots >= _PIVOTS_BETWEEN_REFACTORS:
+                rebuilt = attempt > 0 or pivots >= _PIVOTS_BETWEEN_REFACTORS
+                if rebuilt:
                     refactorise(tab, source, keys, lo, hi)
                     pivots = 0
                 tolerance = SLOPE_TOLERANCE * mass
-                pivots += descend(tab, w, keys, q, tolerance, lo, hi, dual, pull, work, order)
+                moves = descend(tab, w, keys, q, tolerance, lo, hi, dual, pull, work, order)
+                pivots += moves
                 for k in range(p):
-                    coef[b, g, k] = -tab[p, k]
+                    coef[b, g, k] = answer[k] = -tab[p, k]
                     dual[keys[k]] = -pull[k]
-                audit(source, w, q, coef[b, g], dual, lo, hi, work[0], sums)
-                optimal[b, g] = passes(sums, lo, p + 1)
+                if moves or rebuilt:
+                    residuals(source, answer, lo, hi, resid)
+                gap, loss = audit(source, w, q, dual, resid, lo, hi, balance)
+                optimal[b, g] = closed(gap, loss, mass) and balanced(balance, mass)
                 if optimal[b, g]:
                     break

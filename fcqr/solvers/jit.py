@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import sys
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from numba import njit
 from numba.core import event
+from numba.core.cpu import CPUTargetOptions
 
 from fcqr._typing import Progress
 from fcqr.runtime import shows_progress
@@ -22,10 +25,16 @@ _SETTINGS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "no_cfunc_wrapper": True,
 }
+# Kernels allocate nothing, so they can skip the atomic reference counts on their arrays.
+if hasattr(CPUTargetOptions, "_nrt"):
+    _SETTINGS["_nrt"] = False
+# numba checks only a kernel's own file against its cache, and not the helpers' files.
+_REVISION = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use, without the GIL, and cache on disk where that is possible."""
+    function.__qualname__ += f"_{_REVISION:08x}"
     try:
         return cast(Function, njit(cache=True, **_SETTINGS)(function))
     except RuntimeError:  # numba found no folder that it may write to
@@ -35,6 +44,12 @@ def kernel(function: Function) -> Function:
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call; it is cached as part of them."""
     return cast(Function, njit(no_cpython_wrapper=True, **_SETTINGS)(function))
+
+
+def in_order(function: Function) -> Function:
+    """A helper with no sums, where reordering would turn a product into a slower division."""
+    settings = _SETTINGS | {"fastmath": {"contract"}}
+    return cast(Function, njit(no_cpython_wrapper=True, **settings)(function))
 
 
 class _Notice(event.Listener):  # type: ignore[misc]

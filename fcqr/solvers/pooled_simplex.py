@@ -17,18 +17,21 @@ from numpy import uint64
 from fcqr._typing import Floats, Ints
 from fcqr.solvers.blocks import BlockDesign
 from fcqr.solvers.jit import helper, kernel
+from fcqr.solvers.loops import add_rows
 from fcqr.solvers.tableau import (
     SLOPE_TOLERANCE,
     audit,
+    balanced,
+    closed,
     descend,
     descent,
     line_search,
     padded,
-    passes,
     perturbation,
     pivot,
     price,
     refactorise,
+    residuals,
     weighted_kink,
 )
 
@@ -55,7 +58,6 @@ class _State(NamedTuple):
     order: Ints  # (2, L + 1)
     small: Floats  # (4, m + p)
     inverse: Floats  # (p, 2 p); the right half's column e raises extra e by one
-    sums: Floats  # (2, m + p + 1)
 
 
 class PooledSimplex:
@@ -90,7 +92,6 @@ class PooledSimplex:
             order=np.zeros((2, size + 1), dtype=np.int64),
             small=np.zeros((4, m + p)),
             inverse=np.zeros((p, 2 * p)),
-            sums=np.zeros((2, m + p + 1)),
         )
         self._solved = 0
         self._stride = 1.0
@@ -147,13 +148,10 @@ def _settle(s: _State, q: float) -> None:
 @helper
 def _project(s: _State, direction: Floats) -> None:
     """Put the move of each fitted value along ``direction``, keys held, in ``work[2]``."""
-    m, tab, move = s.keys.shape[1], s.tab, s.work[2]
+    move, zero = s.work[2], np.int64(0)
     for t in range(uint64(len(move))):
-        move[t] = direction[0] * tab[m, t]
-    for c in range(1, len(s.coef)):
-        value = direction[c]
-        for t in range(uint64(len(move))):
-            move[t] += value * tab[m + c, t]
+        move[t] = 0.0
+    add_rows(move, 1.0, direction[: len(s.coef)], s.tab, s.keys.shape[1], zero, len(move))
 
 
 @helper
@@ -361,14 +359,14 @@ def _finish(s: _State, q: float, gram: Floats, stride: float) -> None:
 def _read_and_check(s: _State, q: float, shared: Floats, own: Floats) -> bool:
     """Solve the vertex's equations for the unperturbed response, and audit the answer."""
     m, p = s.keys.shape[1], len(s.coef)
-    coef, last = s.small[2], m + p
+    total, balance, coef, last = s.small[0, :p], s.small[1], s.small[2], m + p
     for c in range(p):
-        shared[c] = 0.0
+        shared[c] = total[c] = 0.0
         for e in range(p):
             value = s.tab[last, s.extras[e]] if s.extras[e] >= 0 else s.coef[e]
             shared[c] += s.inverse[c, p + e] * value
         coef[m + c] = shared[c]
-    optimal = True
+    optimal, gap, loss, mass = True, 0.0, 0.0, 0.0
     for i in range(len(s.keys)):
         lo, hi = s.edges[i], s.edges[i + 1]
         for k in range(m):
@@ -377,6 +375,11 @@ def _read_and_check(s: _State, q: float, shared: Floats, own: Floats) -> bool:
                 coef[k] += shared[c] * s.tab[m + c, lo + k]
             own[i, k] = coef[k]
         _set_basic_duals(s, i)
-        audit(s.source, s.w, q, coef, s.dual, lo, hi, s.work[0], s.sums)
-        optimal &= passes(s.sums, np.int64(0), m)
-    return passes(s.sums, m, last + 1) and optimal
+        residuals(s.source, coef, lo, hi, s.work[0])
+        part = audit(s.source, s.w, q, s.dual, s.work[0], lo, hi, balance)
+        weight = s.tolerance[i] / SLOPE_TOLERANCE
+        gap, loss, mass = gap + part[0], loss + part[1], mass + weight
+        optimal &= balanced(balance[:m], weight)
+        for c in range(p):
+            total[c] += balance[m + c]
+    return optimal and balanced(total, mass) and closed(gap, loss, mass)

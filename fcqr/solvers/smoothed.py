@@ -13,6 +13,7 @@ from numpy import uint64
 
 from fcqr._typing import Floats, Ints
 from fcqr.solvers.jit import helper, kernel
+from fcqr.solvers.loops import add_rows, products
 
 _MOST_STEPS = 40
 _SETTLED = 2e-2  # a step that gains less than this share of one row's loss is the last
@@ -60,6 +61,7 @@ def orthonormalise(columns: Floats, starts: Ints, m: int, rank: Ints, gram: Floa
 def profile(
     columns: Floats, starts: Ints, entities: Ints, groups: Ints, coef: Floats, levels: Floats,
     width: Floats, own: Floats, loss: Floats, score: Floats, inside: Floats, rows: Floats,
+    move: Floats,
 ) -> None:  # fmt: skip
     """Each listed entity's least loss over its own coefficients, given a group's.
 
@@ -77,44 +79,48 @@ def profile(
         Outputs: ``(E,)`` summed over levels; ``(E, L, p)`` minus its gradient; ``(E, L)``
         the number of residuals on the parabola.
     rows
-        ``(L + 1, n)``: gets the residuals at each level; the last row is scratch.
+        ``(L + 1, n)``: gets the residuals at each level; the last row is scratch, as is ``move``
+        ``(m,)``.
     """
-    m, p, psi = own.shape[2], coef.shape[2], len(levels)
+    m, p, psi, zero = own.shape[2], coef.shape[2], rows[len(levels)], np.int64(0)
     for e in range(len(entities)):
         i = entities[e]
         lo, hi = starts[i], starts[i + 1]
         loss[e] = 0.0
         for level in range(len(levels)):
-            tilt, h = levels[level] - 0.5, width[i, level]
+            # Scores are held times 2 h, which keeps divisions out of the loops.
+            h = width[i, level]
+            lean = (2.0 * levels[level] - 1.0) * h
+            resid = rows[level]
             for t in range(uint64(lo), uint64(hi)):
-                rows[level, t] = columns[m + p, t]
-            for c in range(m + p):
-                value = own[e, level, c] if c < m else coef[groups[e], level, c - m]
-                _subtract(rows, level, value, columns, c, lo, hi)
-            previous, boost, steep = np.inf, 0.8, 1.0 / h
+                resid[t] = columns[m + p, t]
+            add_rows(resid, -1.0, own[e, level], columns, zero, lo, hi)
+            add_rows(resid, -1.0, coef[groups[e], level], columns, m, lo, hi)
+            previous, boost = np.inf, 0.8
             total = near = 0.0
             for step in range(_MOST_STEPS):
-                total, near = h * tilt * tilt * (hi - lo), 0.0
+                total, near = 0.5 * lean * lean * (hi - lo), 0.0
                 for t in range(uint64(lo), uint64(hi)):
-                    r = rows[level, t]
-                    unit = r * steep
-                    near += 1.0 if abs(unit) < 1.0 else 0.0
-                    unit = unit if unit < 1.0 else 1.0
-                    unit = unit if unit > -1.0 else -1.0
-                    rows[psi, t] = tilt + 0.5 * unit
-                    total += (tilt + 0.5 * unit) * r - 0.25 * h * unit * unit
+                    r = resid[t]
+                    near += 1.0 if abs(r) < h else 0.0
+                    clipped = r if r < h else h
+                    clipped = clipped if clipped > -h else -h
+                    psi[t] = clipped + lean
+                    total += (clipped + lean) * r - 0.5 * clipped * clipped
+                total /= 2.0 * h
                 if abs(previous - total) * (hi - lo) <= _SETTLED * total or step == _MOST_STEPS - 1:
                     break
                 if total > previous:
                     boost *= 0.5
                 previous = total
-                # A step of 2 h never overshoots; the average curvature allows a longer one.
-                stride = 2.0 * h * max(1.0, boost * (hi - lo) / max(near, 0.05 * (hi - lo)))
+                # A unit step never overshoots; the average curvature allows a longer one.
+                stride = max(1.0, boost * (hi - lo) / max(near, 0.05 * (hi - lo)))
+                products(psi, columns, zero, m, lo, hi, move)
+                add_rows(resid, -stride, move, columns, zero, lo, hi)
                 for k in range(m):
-                    move = stride * _product(rows, psi, columns, k, lo, hi)
-                    own[e, level, k] += move
-                    _subtract(rows, level, move, columns, k, lo, hi)
+                    own[e, level, k] += stride * move[k]
             loss[e] += total
             inside[e, level] = near
+            products(psi, columns, m, m + score.shape[2], lo, hi, score[e, level])
             for c in range(score.shape[2]):
-                score[e, level, c] = _product(rows, psi, columns, m + c, lo, hi)
+                score[e, level, c] /= 2.0 * h

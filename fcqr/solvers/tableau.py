@@ -18,9 +18,6 @@ A block opens with ``m`` artificial observations: unit vectors with no weight. T
 the first keys, and afterwards their residuals are minus the coefficients. Nothing in
 the tableau depends on the weights or on ``q``, so an optimum for one window is a
 starting vertex for the next.
-
-Loops over a block run on unsigned integers, which spares numba its test for negative
-indices and lets them vectorise.
 """
 
 from __future__ import annotations
@@ -29,7 +26,8 @@ import numpy as np
 from numpy import uint64
 
 from fcqr._typing import Floats, Ints
-from fcqr.solvers.jit import helper
+from fcqr.solvers.jit import helper, in_order
+from fcqr.solvers.loops import add_rows, products
 
 #: A reduced cost counts when it passes this share of the total weight.
 SLOPE_TOLERANCE = 1e-11
@@ -51,16 +49,19 @@ def perturbation(size: int) -> Floats:
     return PERTURBATION * np.random.default_rng(0).uniform(-1, 1, size)
 
 
-@helper
+@in_order
 def pivot(tab: Floats, k: int, j: int, lo: int, hi: int) -> None:
     """Make observation ``j`` key number ``k``."""
     scale = 1.0 / tab[k, j]
     for t in range(uint64(lo), uint64(hi)):
         tab[k, t] *= scale
     tab[k, j] = 1.0
-    for c in range(tab.shape[0]):
+    # Going round from k keeps LLVM from testing all rows at once for overlap with row k,
+    # which would fail and select its scalar loop.
+    for c in range(k + 1, k + tab.shape[0]):
+        c = c if c < tab.shape[0] else c - tab.shape[0]
         factor = tab[c, j]
-        if c != k and factor != 0.0:
+        if factor != 0.0:
             for t in range(uint64(lo), uint64(hi)):
                 tab[c, t] -= factor * tab[k, t]
 
@@ -91,11 +92,7 @@ def price(
     for t in range(uint64(lo), uint64(hi)):
         r = tab[last, t]
         dual[t] = w[t] * ((q if r > 0.0 else 0.0) + (q - 1.0 if r < 0.0 else 0.0))
-    for c in range(rows):
-        total = 0.0
-        for t in range(uint64(lo), uint64(hi)):
-            total += dual[t] * tab[c, t]
-        pull[c] = total
+    products(dual, tab, np.int64(0), rows, lo, hi, pull)
 
 
 @helper
@@ -192,47 +189,46 @@ def descend(
 
 
 @helper
-def audit(
-    source: Floats, w: Floats, q: float, coef: Floats, dual: Floats, lo: int, hi: int,
-    resid: Floats, sums: Floats,
-) -> None:  # fmt: skip
-    r"""Add one block's part of the optimality conditions to ``sums``.
-
-    This reads the data and not the tableau. ``dual`` is first clipped to its box
-    :math:`[(q - 1) w, q w]`. Column ``c`` of ``sums`` gets :math:`\sum_j d_j a_{jc}`,
-    which must vanish, and its scale; the last column gets the duality gap and its scale.
-    """
-    p = len(coef)
+def residuals(source: Floats, coef: Floats, lo: int, hi: int, resid: Floats) -> None:
+    """Compute a block's residuals from the data, not from the tableau."""
     for t in range(uint64(lo), uint64(hi)):
-        dual[t] = min(max(dual[t], (q - 1.0) * w[t]), q * w[t])
-        resid[t] = source[p, t]
-    for c in range(p):
-        value = coef[c]
-        balance = 0.0
-        size = 0.0
-        for t in range(uint64(lo), uint64(hi)):
-            resid[t] -= value * source[c, t]
-            balance += dual[t] * source[c, t]
-            size += w[t] * abs(source[c, t])
-        sums[0, c] += balance
-        sums[1, c] += size
-        # A perfect fit has no loss to measure the gap by, only its own rounding.
-        sums[1, p] += 1e-5 * abs(value) * size
-    loss = 0.0
-    bound = 0.0
-    for t in range(uint64(lo), uint64(hi)):
-        r = resid[t]
-        loss += w[t] * r * (q if r > 0.0 else q - 1.0)
-        bound += dual[t] * r
-    sums[0, p] += loss - bound
-    sums[1, p] += loss
+        resid[t] = source[len(coef), t]
+    add_rows(resid, -1.0, coef, source, np.int64(0), lo, hi)
 
 
 @helper
-def passes(sums: Floats, first: int, stop: int) -> bool:
-    """Whether conditions ``first .. stop - 1`` of an audit hold. Clears them."""
+def audit(
+    source: Floats, w: Floats, q: float, dual: Floats, resid: Floats, lo: int, hi: int,
+    balance: Floats,
+) -> tuple[float, float]:  # fmt: skip
+    r"""A block's duality gap and loss, once ``dual`` is clipped to :math:`[(q - 1) w, q w]`.
+
+    ``balance`` gets :math:`\sum_j d_j a_j`. If that vanishes and so does the gap, weak
+    duality proves the coefficients behind ``resid`` optimal, whatever produced them.
+    """
+    gap = loss = 0.0
+    for t in range(uint64(lo), uint64(hi)):
+        r, high, low = resid[t], q * w[t], (q - 1.0) * w[t]
+        value = dual[t] if dual[t] < high else high
+        value = value if value > low else low
+        dual[t] = value
+        cost = high if r > 0.0 else low
+        loss += cost * r
+        gap += (cost - value) * r
+    products(dual, source, np.int64(0), len(balance), lo, hi, balance)
+    return gap, loss
+
+
+@helper
+def balanced(balance: Floats, mass: float) -> bool:
+    """Whether the dual is feasible, for columns of unit spread and total weight ``mass``."""
     holds = True
-    for c in range(first, stop):
-        holds &= abs(sums[0, c]) <= GAP_TOLERANCE * sums[1, c]
-        sums[0, c] = sums[1, c] = 0.0
+    for c in range(len(balance)):
+        holds &= abs(balance[c]) <= GAP_TOLERANCE * mass
     return holds
+
+
+@helper
+def closed(gap: float, loss: float, mass: float) -> bool:
+    """Whether the duality gap is closed. A perfect fit has only its rounding to go by."""
+    return gap <= GAP_TOLERANCE * (loss + 1e-4 * mass)
