@@ -112,7 +112,7 @@ def missing_intervals(estimates: Estimates, groups: Sequence[Pointwise]) -> str 
             where = "throughout" if hit.all() and len(hit) > 3 else f"at {domain.name} = {points}"
             places.setdefault(reason.rstrip("."), []).append(f"group {name} {where}")
     sentences = [f"For {_few(where)}: {reason}." for reason, where in places.items()]
-    return " ".join(["Some intervals are NaN.", *sentences]) if places else None
+    return " ".join(["Some intervals are NaN.", *sentences, _remedy(estimates)]) if places else None
 
 
 def missing_by_group(
@@ -123,7 +123,15 @@ def missing_by_group(
     for name, group in zip(estimates.fit.group_names, groups, strict=True):
         if group.reason:
             names.setdefault(group.reason.rstrip("."), []).append(name)
-    return " ".join(f"{what} is NaN in group {some(names[why])}: {why}." for why in names) or None
+    sentences = [f"{what} is NaN in group {some(names[why])}: {why}." for why in names]
+    return " ".join([*sentences, _remedy(estimates)]) if names else None
+
+
+def _remedy(estimates: Estimates) -> str:
+    ways = ["a larger trim" if estimates.domain.is_level else "a larger pooled_bandwidth"]
+    if len(estimates.fit.group_names) > 1:
+        ways.append("fewer groups")
+    return f"Report only the rest, or give each estimate more data with {' or '.join(ways)}."
 
 
 def _few(places: list[str]) -> str:

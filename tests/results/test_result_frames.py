@@ -236,7 +236,9 @@ def test_missing_intervals_come_with_their_reason(frame):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         results = model.fit(0.5, groups="firm", pooled_bandwidth=0.01, n_jobs=1)
-    with pytest.warns(InferenceWarning, match=r"NaN\. For group f00 .*: \w+"):
+    with pytest.warns(
+        InferenceWarning, match=r"NaN\. For group f00 .*: \w+.*larger pooled_bandwidth"
+    ):
         missing = results.bse.loc["f00", "x1"].isna()
         lines = results.plot_coefficients(groups="f00", terms="x1").axes[0].lines
     crosses = next(line for line in lines if line.get_gid() == "lacking")
