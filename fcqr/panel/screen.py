@@ -29,6 +29,9 @@ def screen(frame: Frame, terms: Terms, chosen: Bools, entity: Hashable) -> None:
         return
     limits.check_entities(_count(frame, entity, chosen, limits.MAX_ENTITIES), entity, False)
     for source in terms.factors:
+        df = source.node.keywords.get("df") if source.node.kind == "learn" else None
+        if df is not None and isinstance(df.value, int):
+            limits.check_columns(df.value, rows, source.name)
         if source.node.kind != "column":
             continue
         name = source.node.value
