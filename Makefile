@@ -6,6 +6,9 @@ BIN := $(VENV)/bin
 # Further arguments for pytest or the benchmark, such as ARGS="-k lag" or ARGS=--quick.
 ARGS ?=
 
+# Installing skips bytecode to save time, so let Python cache what it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 # The tests already run one process to a core.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := $(ONE_THREAD) $(BIN)/python -m pytest -n auto --dist worksteal

@@ -1,0 +1,212 @@
+"""fcqr's speed and memory, beside other solvers on the same problems.
+
+    python benchmarks/speed.py [--quick] [--only SECTION ...]
+
+The UK panel is read from the directory that FCQR_PANELS names. Without it, a simulated
+panel of the same size stands in. Run it on an idle machine.
+"""
+
+import argparse
+import functools
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+from importlib.metadata import version
+from pathlib import Path
+from time import perf_counter
+
+# Solvers are compared on one thread. Whole analyses run in children, as a user has them.
+USER_ENVIRONMENT = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+import joblib  # noqa: E402
+import numpy as np  # noqa: E402
+import speed_steps  # noqa: E402
+from speed_peers import PEERS  # noqa: E402
+
+import fcqr  # noqa: E402
+
+BR, FNB, SFN, CVXPY, HIGHS, STATSMODELS = PEERS
+SECTIONS = ("entity", "pooled", "analysis", "threads", "scaling", "startup", "grid")
+SMALL_FIT = """
+from fcqr import PanelFCQuantReg
+from fcqr.datasets import simulate
+sample = simulate(n_entities=30, n_periods=50, seed=0)
+PanelFCQuantReg.from_formula(sample.formula, sample.data, entity="entity", index="z").fit()
+"""
+
+
+def run_python(*arguments, **environment):
+    """The output of a new Python process, and the seconds that it took."""
+    began = perf_counter()
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        command, env=USER_ENVIRONMENT | environment, capture_output=True, text=True
+    )
+    if done.returncode:
+        sys.exit(f"A child process ended with status {done.returncode}:\n{done.stderr}")
+    return done.stdout, perf_counter() - began
+
+
+def analyse(panel, repeats, *jobs):
+    output, _ = run_python(Path(__file__).with_name("speed_fit.py"), panel, repeats, *jobs)
+    return json.loads(output)
+
+
+class Bench:
+    """One method for each of ``SECTIONS``."""
+
+    def __init__(self, quick):
+        self.quick, self.repeats, self.missed = quick, 1 if quick else 5, []
+        self.panel = "40x50" if quick else "uk" if os.environ.get("FCQR_PANELS") else "316x77"
+
+    def target(self, what, value, *, least=-np.inf, most=np.inf):
+        if not np.isfinite(value):
+            print(f"  {what}: not measured, since a peer is absent")
+            return
+        met = least <= value <= most
+        wanted = f"at least {least:g}" if np.isfinite(least) else f"at most {most:g}"
+        figure = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+        verdict = "" if self.quick else f" (target {wanted}: {'met' if met else 'MISSED'})"
+        print(f"  {what}: {figure}{verdict}")
+        if not (met or self.quick):
+            self.missed.append(what)
+
+    def compare(self, step, sizes):
+        """Print each peer beside fcqr, and return the seconds of each for all the problems.
+
+        ``sizes`` gives the most problems on which to time a peer.
+        """
+        problems, seconds, ours = step
+        count, times, excess = len(ours), {"fcqr": seconds}, []
+        row = "  {:22}{:>9}{:>13}{:>12}{:>10}   {}".format
+        print(
+            row("solver", "timed on", "µs a problem", "all, s", "x fcqr", "objective / fcqr's - 1")
+        )
+        print(row("fcqr", count, f"{1e6 * seconds / count:,.1f}", f"{seconds:.3f}", 1, ""))
+        for name, most in sizes.items():
+            some = problems.subsample(min(most, 10) if self.quick else most)
+            answer = PEERS[name](some)
+            if answer is None:
+                times[name] = np.nan
+                print(row(name, "absent", "", "", "", ""))
+                continue
+            timed = len(some.table)
+            total = times[name] = answer[0] * count / timed
+            gaps = (answer[1] / ours[some.table.index] - 1).dropna()
+            excess.append(-gaps.min())
+            failures = f"; {timed - len(gaps)} failed" if len(gaps) < timed else ""
+            agreement = f"{gaps.min():.0e} to {gaps.max():.0e}{failures}"
+            each, ratio = f"{1e6 * total / count:,.1f}", f"{total / seconds:,.0f}"
+            print(row(name, timed, each, f"{total:.3f}", ratio, agreement))
+        self.target("fcqr's worst relative excess over any peer", np.nanmax(excess), most=1e-7)
+        return times
+
+    @functools.cached_property
+    def entity_step(self):
+        return speed_steps.entity_step(self.panel, self.repeats)
+
+    def entity(self):
+        """The per-entity step at one bandwidth, on one thread."""
+        sizes = {BR: 10**6, FNB: 5000, SFN: 2000, CVXPY: 300, HIGHS: 300, STATSMODELS: 200}
+        times = self.compare(self.entity_step, sizes)
+        fastest = min(times[BR], times[FNB], times[SFN])
+        self.target("Times faster than the fastest quantreg", fastest / times["fcqr"], least=50)
+        self.target("Times faster than cvxpy", times[CVXPY] / times["fcqr"], least=1000)
+
+    def pooled(self):
+        """The pooled step over the default grid, on one thread."""
+        print("  12 entities x 50 periods, small enough for the solvers that need a dense design")
+        self.compare(speed_steps.pooled_step(12, 50, self.repeats), dict.fromkeys(PEERS, 41))
+        size = (40, 50) if self.quick else (270, 80)
+        print("  {} entities x {} periods".format(*size))
+        step = speed_steps.pooled_step(*size, self.repeats)
+        times = self.compare(step, {SFN: 41, CVXPY: 4, HIGHS: 4})
+        self.target("Times faster than rq.fit.sfn", times[SFN] / times["fcqr"], least=20)
+
+    def analysis(self):
+        """The default fit and summary on two threads, against one per-entity pass of quantreg."""
+        run = analyse(self.panel, self.repeats, 2)
+        (seconds,) = run["seconds"]
+        print(f"  fcqr: {seconds:.2f} s, {run['problems']:,} problems, {run['handovers']} to cvxpy")
+        one_pass = np.nan
+        if answer := PEERS[BR](self.entity_step[0]):
+            one_pass = answer[0]
+            print(f"  rq.fit.br: {one_pass:.2f} s, {len(answer[1]):,} problems")
+        self.target("fcqr's time over quantreg's", seconds / one_pass, most=2)
+
+    def threads(self):
+        """The default fit and summary on one thread and on two."""
+        for panel in [self.panel] if self.quick else [self.panel, "1000x100"]:
+            run = analyse(panel, min(self.repeats, 3), 1, 2)
+            one, two = run["seconds"]
+            results = "identical" if run["identical"] else "DIFFERENT"
+            print(f"  {panel}: {one:.2f} s and {two:.2f} s, with {results} results")
+            self.target(f"{panel}, times faster on two", one / two, least=1.6)
+            if not run["identical"]:
+                self.missed.append(f"{panel}, identical results")
+
+    def scaling(self):
+        """The default fit and summary as a simulated panel grows, on all cores."""
+        full = ["300x80", "3000x80", "300x800", "10000x100"]
+        panels = ["20x40", "200x40", "20x400", "300x50"] if self.quick else full
+        runs = {}
+        for panel, repeats in zip(panels, [self.repeats, 1, 1, 1]):
+            run = runs[panel] = analyse(panel, repeats, -1)
+            print(f"  {panel}: {run['seconds'][0]:.2f} s, {run['n_groups']} groups found of 3")
+            limit = 4 if panel == panels[-1] else 2
+            self.target(f"{panel}, peak GB", run["gigabytes"], most=limit)
+        for panel in panels[1:3]:
+            growth = runs[panel]["seconds"][0] / runs[panels[0]]["seconds"][0]
+            self.target(f"Time of {panel} over {panels[0]}", growth, most=15)
+
+    def startup(self):
+        """A new process that imports fcqr and fits 30 entities x 50 periods."""
+        run_python("-c", "import fcqr, statsmodels.api")  # writes any missing bytecode
+        with tempfile.TemporaryDirectory() as cache:
+            first = run_python("-c", SMALL_FIT, NUMBA_CACHE_DIR=cache)[1]
+            scripts = [SMALL_FIT, "import statsmodels.api"] * self.repeats
+            times = [run_python("-c", script, NUMBA_CACHE_DIR=cache)[1] for script in scripts]
+        later, baseline = min(times[::2]), min(times[1::2])
+        print(f"  first: {first:.1f} s; later: {later:.2f} s; statsmodels.api: {baseline:.2f} s")
+        self.target("Seconds of compiling", first - later, most=30)
+        self.target("Seconds beyond importing statsmodels.api", later - baseline, most=1.5)
+
+    def grid(self):
+        """The grids of a long panel, against solving at every index value."""
+        size = (12, 450) if self.quick else (100, 800)
+        points, gaps, interpolation, estimation = speed_steps.grid_errors(*size)
+        print("  {} entities x {} periods".format(*size))
+        print(
+            f"  Distances on {points} points: off by {gaps.mean():.1%}, at worst {gaps.max():.1%}"
+        )
+        print(f"  Curves at the rows: RMSE {interpolation:.4f} from the exact fit,", end=" ")
+        print(f"which has RMSE {estimation:.4f} from the truth")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
+    args = parser.parse_args()
+    sys.stdout.reconfigure(line_buffering=True)
+
+    bench, began = Bench(args.quick), perf_counter()
+    packages = ("numba", "numpy", "scipy", "cvxpy", "statsmodels")
+    print(f"{platform.machine()}, {joblib.cpu_count()} cores, Python {platform.python_version()}")
+    print(f"fcqr {fcqr.__version__}", *(f"{name} {version(name)}" for name in packages), sep=", ")
+    print(f"Panel: {bench.panel}, at the median. Repeated timings of fcqr give the least.")
+    for name in args.only:
+        section = getattr(bench, name)
+        print(f"\n{name}: {section.__doc__}")
+        section()
+    print(
+        f"\nTook {perf_counter() - began:.0f} s.", *(f"Missed: {m}" for m in bench.missed), sep="\n"
+    )
+
+
+if __name__ == "__main__":
+    main()
