@@ -9,10 +9,11 @@ import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from fcqr._typing import CovType, Floats, Ints
+from fcqr.inference.pilot import absorbed_share
 from fcqr.inference.projection import project
 from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
-from fcqr.smoothing import KERNELS, PooledCurve
+from fcqr.smoothing import PooledCurve, kernel_weights
 
 _ROUNDS = 3
 _MOST_ERROR_PERSISTENCE = 0.75
@@ -162,13 +163,11 @@ def _filtering(curve: PooledCurve, earlier: Ints, later: Ints) -> tuple[float, f
     Returns one less the covariance that it takes from them, and the mean kernel weight
     that one of them has at the other's index value.
     """
-    panel, kernel = curve.panel, KERNELS[curve.estimator.kernel]
-    windows, together = 1.0, 1.0
+    z, together = curve.panel.z, 1.0
     if curve.estimator.kind != "linear" and len(later):
-        extent = 4 * float(np.abs(panel.within(panel.z)).mean())
-        windows = max(1.0, (2 * kernel.peak - kernel.nu0) * extent / curve.bandwidth)
-        together = float(kernel.shape((panel.z[later] - panel.z[earlier]) / curve.bandwidth).mean())
-    return max(1 - together * windows * panel.n_entities / panel.nobs, 0.5), together
+        steps = (z[later] - z[earlier]) / curve.bandwidth
+        together = float(kernel_weights(steps, curve.estimator.kernel).mean())
+    return 1 - together * absorbed_share(curve), together
 
 
 def _before_fitting(observed: float, retained: float, together: float) -> tuple[float, float]:
@@ -184,5 +183,5 @@ def _before_fitting(observed: float, retained: float, together: float) -> tuple[
     return true, absorption
 
 
-def _ratio(top: Floats, bottom: Floats, otherwise: float) -> Floats:
+def _ratio(top: Floats | float, bottom: Floats | float, otherwise: float) -> Floats:
     return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1.0), otherwise)

@@ -20,6 +20,7 @@ from fcqr.smoothing import PooledCurve
 
 Value = TypeVar("Value")
 
+_NOTHING = np.empty((0, 0))
 _FEWEST_DOF = 1.5
 _CACHED_CALLS = 8
 # Points are handled in batches of about this many rows, which bounds the memory.
@@ -104,8 +105,10 @@ class GroupInference:
             if known.sum() < 2 or mass[known].sum() < 0.5:
                 reason = _commonest(errors.reasons) or "the index takes a single value"
                 continue
-            parts = (values[known, j] for values in (coef, errors.std_err, errors.dof))
-            outcome[:, j] = bands.flatness(*parts, mass[known], correlation, seed)
+            std_err, dof = errors.std_err[known, j], errors.dof[known, j]
+            outcome[:, j] = bands.flatness(
+                coef[known, j], std_err, dof, mass[known], correlation, seed
+            )
         return Constancy(outcome[0], outcome[1], reason)
 
     @cached_property
@@ -156,8 +159,8 @@ class GroupInference:
         return _cached(self._joint, points, compute)
 
     def _errors(self, estimate: Corrected, joint: bool) -> _Errors:
-        def reduce(influence: Influence) -> tuple[Floats, Floats, str, Floats | None]:
-            return *self._summarise(influence), bands.fold(influence.scores) if joint else None
+        def reduce(influence: Influence) -> tuple[Floats, Floats, str, Floats]:
+            return *self._summarise(influence), bands.fold(influence.scores) if joint else _NOTHING
 
         std_err, dof = np.full((2, len(estimate.at), self.curve.panel.n_terms), np.nan)
         reasons = [""] * len(std_err)
@@ -169,8 +172,8 @@ class GroupInference:
                 std_err[g], dof[g], reasons[g], scores[g] = outcome
         correlations = []
         for j in range(std_err.shape[1] if joint else 0):
-            rows = [scores[g][j] for g in np.flatnonzero(np.isfinite(std_err[:, j]))]
-            correlations.append(bands.correlation(np.array(rows)) if rows else np.empty((0, 0)))
+            rows = [scores[g][j] for g in np.flatnonzero(np.isfinite(std_err[:, j])).tolist()]
+            correlations.append(bands.correlation(np.array(rows)) if rows else _NOTHING)
         return _Errors(std_err, dof, tuple(reasons), tuple(correlations))
 
     def _summarise(self, influence: Influence) -> tuple[Floats, Floats, str]:

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from fcqr._typing import Floats, Ints
 from fcqr.panel.arrays import Panel
-from fcqr.smoothing import PooledCurve
+from fcqr.smoothing import KERNELS, PooledCurve
 
 _SWEEPS = 3
 # No residual counts for more than this many times its scale.
@@ -34,6 +34,16 @@ def pilot_fit(curve: PooledCurve, tolerance: float) -> tuple[Floats, Floats]:
     coef, effect = curve.evaluate(panel.entity, at)
     resid = panel.y - np.einsum("nj,nj->n", panel.x, coef) - effect
     return coef.mean(axis=0), np.where(np.abs(resid) > tolerance, resid, 0.0)
+
+
+def absorbed_share(curve: PooledCurve) -> float:
+    """Roughly the share of an independent error's variance that its entity's effect takes."""
+    panel, kernel = curve.panel, KERNELS[curve.estimator.kernel]
+    parameters = 1.0
+    if curve.estimator.kind != "linear":
+        extent = 4 * float(np.abs(panel.within(panel.z)).mean())
+        parameters = max(2.0, (2 * kernel.peak - kernel.nu0) * extent / curve.bandwidth)
+    return min(parameters * panel.n_entities / panel.nobs, 0.5)
 
 
 def error_scale(panel: Panel, resid: Floats) -> Floats:

@@ -14,6 +14,7 @@ from fcqr.smoothing import kernel_weights
 # Longer entities are cut into runs of neighbouring index values, to keep the cost linear.
 _LONGEST_RUN = 200
 _STEPS = 2000
+_SINGULAR = 1e-12
 
 
 def conditional_density(panel: Panel, resid: Floats) -> Floats:
@@ -62,13 +63,13 @@ def asymptotic_variance(
     centre = panel.entity_means(panel.x * curvature[:, None]) / np.where(total > 0, total, 1)
     gap = panel.x - np.repeat(centre, panel.lengths, axis=0)
     omega = index_density * np.einsum("nj,nk->jk", gap * curvature[:, None], gap) / weights.sum()
-    # The appendix takes the variance over all periods; the weights pick those near ``at``.
-    meat = np.einsum("nj,nk->jk", gap * (weights * score_variance)[:, None], gap) / weights.sum()
-    try:
-        inverse = np.linalg.inv(omega)
-    except np.linalg.LinAlgError:
-        raise Unsupported("the plug-in estimate of Omega is singular") from None
-    return np.asarray(index_density * np.diag(inverse @ meat @ inverse) / panel.nobs)
+    size = np.sqrt(np.diag(omega))
+    if not (size.all() and np.linalg.eigvalsh(omega / size / size[:, None])[0] > _SINGULAR):
+        raise Unsupported("the plug-in estimate of Omega is singular")
+    response = np.einsum("jk,nk->jn", np.linalg.inv(omega), gap)
+    # The appendix takes Lambda over all periods; the weights pick those near ``at``.
+    sandwich = np.einsum("jn,n->j", response**2, weights * score_variance) / weights.sum()
+    return np.asarray(index_density * sandwich / panel.nobs)
 
 
 def roughness(

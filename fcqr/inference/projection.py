@@ -44,7 +44,8 @@ class Projection:
 def project(shared: Floats, own: Floats, starts: Ints, weights: Floats, n_terms: int) -> Projection:
     """Partial ``own`` out of ``shared`` within each entity. Both have a row per column."""
     partialled = np.array(shared, order="C")
-    leverage, retained = _partial_out(partialled, np.array(own, order="C"), starts, weights)
+    leverage, retained = np.zeros(len(weights)), np.ones(len(weights))
+    _partial_out(partialled, np.array(own, order="C"), starts, weights, leverage, retained)
     gram = np.einsum("kn,ln->kl", partialled * weights, partialled)
     before = np.einsum("kn,kn,n->k", shared, shared, weights)
     try:
@@ -60,11 +61,9 @@ def project(shared: Floats, own: Floats, starts: Ints, weights: Floats, n_terms:
 
 @kernel
 def _partial_out(
-    shared: Floats, own: Floats, starts: Ints, weights: Floats
-) -> tuple[Floats, Floats]:
-    """Weighted Gram-Schmidt within each entity, in place; returns leverage and retained."""
-    leverage = np.zeros(len(weights))
-    retained = np.ones(len(weights))
+    shared: Floats, own: Floats, starts: Ints, weights: Floats, leverage: Floats, retained: Floats
+) -> None:
+    """Weighted Gram-Schmidt within each entity, in place; adds to the last two arrays."""
     for i in range(len(starts) - 1):
         first, last = starts[i], starts[i + 1]
         w = weights[first:last]
@@ -97,4 +96,3 @@ def _partial_out(
                 overlap *= 1.0 if a == b else 2.0
                 for r in range(len(w)):
                     retained[first + r] += overlap * unit[r] * column[r]
-    return leverage, retained

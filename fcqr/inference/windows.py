@@ -10,7 +10,7 @@ from fcqr._typing import Bias, CovType, Floats
 from fcqr.inference import plugin
 from fcqr.inference.dependence import Dependence, measure_dependence
 from fcqr.inference.periods import Periods
-from fcqr.inference.pilot import error_scale, pilot_fit, zero_tolerance
+from fcqr.inference.pilot import absorbed_share, error_scale, pilot_fit, zero_tolerance
 from fcqr.inference.records import Unsupported
 from fcqr.inference.sandwich import Influence, combine, linearise
 from fcqr.smoothing import PooledCurve
@@ -48,7 +48,7 @@ def correct_bias(curve: PooledCurve, bias: Bias, at: Floats) -> Corrected:
         return Corrected(((ones, curve.fit(at, bandwidth=smaller)),))
     narrow = curve.fit(at)
     wide = curve.fit(at, bandwidth=_JACKKNIFE * curve.bandwidth)
-    for g in np.flatnonzero(narrow.widened & np.isfinite(narrow.bandwidth)):
+    for g in np.flatnonzero(narrow.widened & np.isfinite(narrow.bandwidth)).tolist():
         wide = _replace(wide, g, curve.fit(at[[g]], bandwidth=_JACKKNIFE * narrow.bandwidth[g]))
     return Corrected(((2 * ones, narrow), (-ones, wide)))
 
@@ -93,13 +93,15 @@ class Windows:
         low, high = self._range
         if not linear and abs(at - np.clip(at, low, high)) > 1e-9 * (high - low):
             raise Unsupported("the point lies outside the index values of the group")
+        # Quantile fits at two levels or bandwidths differ in the signs of their residuals.
+        signed = linear or len(estimate.parts) > 1
         parts = []
         for multiple, fits in estimate.parts:
             if not np.isfinite(fits.coef[g]).all():
                 raise Unsupported("the window cannot identify the coefficients")
             problem = curve.problem(fits, g)
             part = linearise(
-                problem, curve.panel.n_terms, self._scale, self._tolerance, self._periods, linear
+                problem, curve.panel.n_terms, self._scale, self._tolerance, self._periods, signed
             )
             parts.append(part if multiple[g] == 1 else part.times(multiple[g]))
         influence = parts[0] if len(parts) == 1 else combine(parts)
@@ -143,7 +145,11 @@ class Windows:
             variance = np.full(panel.nobs, at * (1 - at))
             return np.sqrt(plugin.asymptotic_variance(panel, density, variance, None))
         q = estimator.q if estimator.kind == "quantile" else None
-        variance = self._resid**2 if q is None else np.full(panel.nobs, q * (1 - q))
+        if q is None:
+            # The entity effects take their share from the errors and from the regressors.
+            variance = (self._resid / (1 - absorbed_share(self.curve))) ** 2
+        else:
+            variance = np.full(panel.nobs, q * (1 - q))
         fits = [(float(m[g]), float(part.bandwidth[g])) for m, part in estimate.parts]
         kernel = plugin.roughness(panel, estimator.kernel, at, first.coef.shape[1] - 1, fits)
         return np.sqrt(kernel * plugin.asymptotic_variance(panel, self._density, variance, at))
