@@ -30,10 +30,11 @@ _PER_SPLINE = 2.0
 _SPARE_ROWS = 5
 # Splitting a group that is really one gains about one unit for each coefficient, through
 # fitting noise and through choosing the split to suit it.
-_PER_COEFFICIENT = 1.5
-_PER_LOG_ROW = 2.5
+_PER_COEFFICIENT = 1.25
+_PER_LOG_ROW = 2.0
 # One entity's own curves gain from noise too, but there is no split to choose.
 _ALONE = 0.6
+_HIGHEST_RATE = 2.0  # normal errors give 1/2, and Laplace errors at the median 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +48,10 @@ class Likelihood:
     alone: Floats  # (N,) the cost of being outlying; infinite for a short entity
 
     @classmethod
-    def around(cls, sieve: Sieve, fit: Losses, counted: Bools) -> Likelihood:
-        """Calibrate on the residuals of ``fit``."""
+    def around(cls, sieve: Sieve, coef: Floats, fit: Losses, counted: Bools) -> Likelihood:
+        """Calibrate at a ``fit`` whose coefficients, by entity, are ``coef``."""
         panel = sieve.panel
-        rate, breadth = _calibrate(sieve, fit)
+        rate, breadth = _calibrate(sieve, coef, fit)
         penalty = _PER_COEFFICIENT * sieve.n_coef * breadth + _PER_LOG_ROW * math.log(panel.nobs)
         alone = rate * sieve.free_rows * np.log(sieve.alone()) + _ALONE * penalty
         alone[~counted | (sieve.free_rows < 1.5 * sieve.n_coef + _SPARE_ROWS)] = np.inf
@@ -67,8 +68,8 @@ def pilot_likelihood(panel: Panel, estimator: Estimator, labels: Ints) -> Likeli
     An entity labelled -1 is not counted.
     """
     size = min(_PILOT_SPLINES, largest_basis(panel, estimator))
-    sieve, _, fit = Sieve.build(panel, scale_panel(panel), estimator, size, size).settled(labels)
-    return Likelihood.around(sieve, fit, labels >= 0)
+    sieve, coef, fit = Sieve.build(panel, scale_panel(panel), estimator, size, size).settled(labels)
+    return Likelihood.around(sieve, coef[labels.clip(0)], fit, labels >= 0)
 
 
 def suited_likelihood(
@@ -81,14 +82,15 @@ def suited_likelihood(
     """
     tuned, panel = pilot.sieve.tuned(resid), pilot.sieve.panel
 
-    def fitted(size: int, n_own: int) -> tuple[Sieve, Losses]:
+    def fitted(size: int, n_own: int) -> tuple[Sieve, Floats, Losses]:
         sieve = tuned
         if (size, n_own) != (tuned.size, tuned.n_own):
             sieve = Sieve.build(panel, tuned.scaled, estimator, size, n_own, like=tuned)
-        return sieve, sieve.fit(labels)[1]
+        coef, fit = sieve.fit(labels)
+        return sieve, coef[labels.clip(0)], fit
 
     def price(size: int) -> float:
-        cost = pilot.cost(fitted(size, tuned.n_own)[1].loss)[labels >= 0].sum()
+        cost = pilot.cost(fitted(size, tuned.n_own)[2].loss)[labels >= 0].sum()
         return float(cost + _PER_SPLINE * size * panel.n_terms * (labels.max() + 1))
 
     sizes = sorted({min(size, largest_basis(panel, estimator)) for size in _SPLINES})
@@ -96,27 +98,41 @@ def suited_likelihood(
     return Likelihood.around(*fitted(size, max(size, tuned.n_own)), pilot.counted)
 
 
-def _calibrate(sieve: Sieve, fit: Losses) -> tuple[float, float]:
+def _calibrate(sieve: Sieve, coef: Floats, fit: Losses) -> tuple[float, float]:
     """The ``rate``, and how many quantile levels' worth of coefficients a curve has.
 
     Twice a fall in the loss is chi-squared once it is divided by the score's long-run
-    variance over the loss's curvature. Both are weighted by each regressor's square, as in
-    a sandwich, so heteroskedasticity and serial correlation lower the rate.
+    variance over the loss's curvature. Both are taken for each regressor, as in a sandwich,
+    so heteroskedasticity and serial correlation lower the rate. ``coef`` is by entity.
     """
-    panel, lengths = sieve.panel, sieve.panel.lengths
-    psi, inside = sieve.psi(fit.resid)
-    # In units of each entity's mean loss, as its logarithm weighs them.
-    unit = np.repeat(lengths / fit.loss, lengths)
-    curvature = inside / np.repeat(2 * sieve.width.T, lengths, axis=1) * unit
+    panel, lengths, everyone = sieve.panel, sieve.panel.lengths, np.arange(len(coef))
+    psi, _ = sieve.psi(fit.resid)
+    psi *= np.repeat(sieve.free_rows / fit.loss, lengths)
+    weight, _ = sieve.quadratic(fit, coef)
+
+    def score(direction: Floats, step: Floats) -> Floats:
+        moved = sieve.losses(everyone, everyone, coef + step[:, None] * direction, fit.own)
+        return np.asarray(
+            np.einsum("i,ilc,c->l", sieve.free_rows / moved.loss, moved.score, direction)
+        )
+
     dispersions, breadths = [], []
-    for x in sieve.regressors():
-        bread = np.maximum(np.einsum("ln,n->l", curvature, x * x), 1e-100) ** -0.5
-        meat = _long_run_variance(panel, psi * unit * x)
+    for x, direction in zip(sieve.regressors(), np.tile(np.eye(panel.n_terms), sieve.size)):
+        meat = _long_run_variance(panel, psi * x)
+        rough = np.einsum("il,i->l", weight, panel.entity_means(x * x) * lengths)
+        if not (rough.all() and (np.diag(meat) > 0).all()):
+            continue
+        # The count of residuals near zero overstates the curvature, most of all in a tail,
+        # since the entity effects put them there. So take a secant over one entity's error.
+        step = np.sqrt(np.diag(meat) * len(coef)) / rough
+        curvature = (score(direction, -step) - score(direction, step)) / (2 * step)
+        bread = np.maximum(curvature, 0.02 * rough) ** -0.5
         values = np.linalg.eigvalsh(meat * bread * bread[:, None])
         dispersions.append(values[-1])
-        breadths.append(values.sum() / values[-1] if values[-1] > 0 else 1.0)
-    dispersion = float(np.mean(dispersions))
-    return 1 / max(dispersion, 0.05), max(float(np.mean(breadths)), 1.0)
+        breadths.append(values.sum() / values[-1])
+    if not dispersions:  # a perfect fit
+        return 1.0, 1.0
+    return min(1 / float(np.mean(dispersions)), _HIGHEST_RATE), max(float(np.mean(breadths)), 1.0)
 
 
 def _long_run_variance(panel: Panel, scores: Floats) -> Floats:
