@@ -45,8 +45,8 @@ def require_entities(data: PanelData, smoother: EntitySmoother, n_groups: int) -
     if n_groups > usable:
         detail = "" if usable == total else f", of which {usable} support a fit of their own"
         raise OptionError(
-            f"n_groups={n_groups} is too many: the panel has {total} entities{detail}. "
-            f"Give a whole number from 1 to {usable}."
+            f"n_groups={n_groups} is too many: the number of entities is {total}{detail}. "
+            f"Give at most {usable}."
         )
 
 

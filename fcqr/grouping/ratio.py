@@ -9,8 +9,6 @@ from fcqr.smoothing import EntityCurves, EntitySmoother
 
 _REPLICATED_CURVES = 100
 _MOST_REPLICATES = 8
-# A correct grouping's deviation is about 0.9 of the perturbation's, give or take 0.06.
-_MARGIN = 1.03
 
 
 def deviation(coef: Floats, mass: Floats, labels: Ints) -> float:
@@ -31,8 +29,8 @@ def ratios(deviations: Floats, threshold: float) -> Floats:
 def noise_floor(smoother: EntitySmoother, curves: EntityCurves) -> float:
     """Omega: the deviation that estimation noise alone would give a correct grouping.
 
-    Refitting with random row weights moves each curve about as far as noise has moved it
-    from the truth.
+    Refitting with random row weights moves each curve as far as noise has moved it from
+    the truth, and about a tenth more: the margin by which a correct grouping falls below it.
     """
     panel, usable, lengths = smoother.panel, curves.usable, []
     # Weights are dealt out in an order that the data fix, not the entities' labels.
@@ -42,7 +40,7 @@ def noise_floor(smoother: EntitySmoother, curves: EntityCurves) -> float:
         weights[rows] = generator.exponential(size=panel.nobs)
         again, _ = smoother.curves(curves.at, curves.bandwidth.value, weights)
         lengths.append(_length((again - curves.coef)[usable], curves.mass))
-    return _MARGIN * float(np.mean(lengths))
+    return float(np.mean(lengths))
 
 
 def _length(differences: Floats, mass: Floats) -> float:
