@@ -67,6 +67,16 @@ def error_density(resid: Floats, weights: Floats, q: float, emphasis: Floats) ->
     return Density(common * ratio, noise)
 
 
+def quantile_shift(q: float, leverage: float) -> float:
+    """How far towards the median noisy entity effects move the fit, times the density.
+
+    This is the second-order term under normal errors. It biases a coefficient only where
+    the errors' scale varies with the regressor.
+    """
+    score = ndtri(q)
+    return float(-leverage * q * (1 - q) * score / _normal_density(score) / 2)
+
+
 def effective_count(weights: Floats) -> float:
     """The number of equally weighted rows that would be as informative."""
     total = weights.sum()

@@ -160,7 +160,8 @@ class GroupInference:
 
     def _errors(self, estimate: Corrected, joint: bool) -> _Errors:
         def reduce(influence: Influence) -> tuple[Floats, Floats, str, Floats]:
-            return *self._summarise(influence), bands.fold(influence.scores) if joint else _NOTHING
+            units = (bands.fold(influence.scores), influence.drift) if joint else (_NOTHING,)
+            return *self._summarise(influence), np.column_stack(units)
 
         std_err, dof = np.full((2, len(estimate.at), self.curve.panel.n_terms), np.nan)
         reasons = [""] * len(std_err)

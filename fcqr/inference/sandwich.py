@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fcqr._typing import Floats
-from fcqr.inference.density import error_density
+from fcqr._typing import Floats, Ints
+from fcqr.inference.density import error_density, quantile_shift
 from fcqr.inference.periods import Periods
 from fcqr.inference.projection import project
 from fcqr.inference.records import Unsupported
@@ -16,6 +16,7 @@ from fcqr.smoothing.records import LocalProblem
 
 _LEAST_WEIGHT = 1e-8
 _LEAST_RETAINED = 1e-8
+_MOST_LEVERAGE = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,30 +32,37 @@ class Influence:
         units, estimate variances and covariances.
     noise
         ``(d,)``: the relative variance that the density estimate adds to a standard error.
+    drift
+        ``(d,)``: the rough bias from estimating the entity effects. It counts as one more
+        score, which every point shares.
     """
 
     loading: Floats
     scores: Floats
     noise: Floats
+    drift: Floats
 
     @property
     def std_err(self) -> Floats:
-        return np.asarray(np.sqrt(np.einsum("ju,ju->j", self.scores, self.scores)))
+        return np.asarray(np.sqrt(np.einsum("ju,ju->j", self.scores, self.scores) + self.drift**2))
 
     def times(self, factor: float | Floats) -> Influence:
         """The error of the estimate times ``factor``, one number or one for each term."""
         column = np.reshape(factor, (-1, 1))
-        return Influence(self.loading * column, self.scores * column, self.noise)
+        return Influence(
+            self.loading * column, self.scores * column, self.noise, self.drift * factor
+        )
 
 
 def combine(parts: Iterable[Influence]) -> Influence:
     """The error of a sum of estimates."""
     sums: list[Floats] = []
     for part in parts:
-        terms = [part.loading, part.scores, part.std_err * part.noise, part.std_err]
+        size = part.std_err
+        terms = [part.loading, part.scores, size * part.noise, part.drift, size]
         sums = [a + b for a, b in zip(sums, terms)] if sums else terms
-    loading, scores, noise, size = sums
-    return Influence(loading, scores, noise / size)
+    loading, scores, noise, drift, size = sums
+    return Influence(loading, scores, noise / size, drift)
 
 
 def linearise(
@@ -93,32 +101,38 @@ def linearise(
     response = design.response()
     slope = response * weights
     retained = np.maximum(design.retained, _LEAST_RETAINED)
-    shared_leverage = curvature * np.einsum("kn,kn->n", design.basis, design.basis)
+    noise = drift = np.zeros(n_terms)
     if q is None:
-        errors, noise = resid / np.sqrt(retained), np.zeros(n_terms)
-        factor, loading = np.ones(n_terms), slope * scale
+        errors, loading = resid / np.sqrt(retained), slope * scale
+        factor = np.ones(n_terms)
     else:
+        own = float(np.sum(weights * design.leverage) / weights.sum())
+        if own > _MOST_LEVERAGE:
+            raise Unsupported("the entity effects use up nearly all the rows in the window")
         density = error_density(resid / scale, weights, q, response**2 * curvature)
-        own = np.sum(weights * design.leverage) / weights.sum()
-        factor = np.sqrt(q * (1 - q) * (1 - 2 * own / 3) * (1 - own)) / density.value
-        noise, loading = density.noise, slope * factor[:, None]
+        # The score of a row that the fit passes through has variance near 1/12, not 1/4.
+        spread = np.sqrt(q * (1 - q) * (1 - 2 * own / 3) * (1 - own)) / density.value
+        noise, loading = density.noise, slope * spread[:, None]
+        drift = slope.sum(axis=1) * quantile_shift(q, own) / density.value
         errors = (q - 0.5 + np.sign(resid) / 2) / np.sqrt(retained)
         # The variance of a quantile's score is known; the signs supply only its correlations.
         factor = np.sqrt(np.sum(loading**2, axis=1) / np.sum((slope * errors) ** 2, axis=1))
 
+    everywhere = _spread(loading, rows, problem)
     if periods is not None:
         scores = periods.scores(rows, design, curvature, weights * errors) * factor[:, None]
-        return Influence(_spread(loading, rows, problem), scores, noise)
-    scores = loading
-    if q is None:
-        left = 1 - shared_leverage / np.maximum(1 - design.leverage, _LEAST_RETAINED)
-        scores = slope * (errors / np.sqrt(np.maximum(left, _LEAST_RETAINED)))
+    elif q is None:
+        shared = curvature * np.einsum("kn,kn->n", design.basis, design.basis)
+        left = 1 - shared / np.maximum(1 - design.leverage, _LEAST_RETAINED)
+        scores = _spread(slope * errors / np.sqrt(np.maximum(left, _LEAST_RETAINED)), rows, problem)
     elif signed:
-        scores = slope * errors * factor[:, None]
-    return Influence(_spread(loading, rows, problem), _spread(scores, rows, problem), noise)
+        scores = _spread(slope * errors * factor[:, None], rows, problem)
+    else:
+        scores = everywhere
+    return Influence(everywhere, scores, noise, drift)
 
 
-def _spread(values: Floats, rows: np.ndarray, problem: LocalProblem) -> Floats:
+def _spread(values: Floats, rows: Ints, problem: LocalProblem) -> Floats:
     """Place the window's columns among zeros for the other rows."""
     if len(rows) == len(problem.weights):
         return values

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class Corrected:
     """An estimate at ``G`` points as a sum of local fits, each times its ``(G,)`` multiple."""
 
     parts: tuple[tuple[Floats, LocalFits], ...]
+    allows_for_bias: bool = True
 
     @property
     def at(self) -> Floats:
@@ -39,8 +40,10 @@ class Corrected:
 def correct_bias(curve: PooledCurve, bias: Bias, at: Floats) -> Corrected:
     """Solve the problems that the chosen bias correction needs."""
     ones = np.ones(len(at))
-    if curve.estimator.kind == "linear" or bias == "none":
+    if curve.estimator.kind == "linear":
         return Corrected(((ones, curve.fit(at)),))
+    if bias == "none":
+        return Corrected(((ones, curve.fit(at)),), allows_for_bias=False)
     if bias == "quadratic":
         return Corrected(((ones, curve.fit(at, degree=2)),))
     if bias == "undersmooth":
@@ -49,11 +52,11 @@ def correct_bias(curve: PooledCurve, bias: Bias, at: Floats) -> Corrected:
     narrow = curve.fit(at)
     wide = curve.fit(at, bandwidth=_JACKKNIFE * curve.bandwidth)
     for g in np.flatnonzero(narrow.widened & np.isfinite(narrow.bandwidth)).tolist():
-        wide = _replace(wide, g, curve.fit(at[[g]], bandwidth=_JACKKNIFE * narrow.bandwidth[g]))
+        wide = _with_point(wide, g, curve.fit(at[[g]], bandwidth=_JACKKNIFE * narrow.bandwidth[g]))
     return Corrected(((2 * ones, narrow), (-ones, wide)))
 
 
-def _replace(fits: LocalFits, g: int, single: LocalFits) -> LocalFits:
+def _with_point(fits: LocalFits, g: int, single: LocalFits) -> LocalFits:
     fields = {name: value.copy() for name, value in vars(fits).items()}
     for name, value in fields.items():
         value[g] = getattr(single, name)[0]
@@ -105,6 +108,8 @@ class Windows:
             )
             parts.append(part if multiple[g] == 1 else part.times(multiple[g]))
         influence = parts[0] if len(parts) == 1 else combine(parts)
+        if self.cov_type == "paper" or not estimate.allows_for_bias:
+            influence = replace(influence, drift=np.zeros_like(influence.drift))
         if self.cov_type == "paper":
             influence = influence.times(self._plug_in(estimate, g) / influence.std_err)
         if not np.all(np.isfinite(influence.std_err) & (influence.std_err > 0)):
