@@ -38,15 +38,16 @@ def _with(*cov_types):
     return tuple((cov_type, "quadratic") for cov_type in cov_types)
 
 
+_JOINT = [(50, "normal", 0.5), (50, "t5", 0.25), (100, "normal", 0.75)]
 PAPER = [
-    Design(f"T={t}, {errors}, q={q}", t, q, errors, joint=(errors, q) == ("normal", 0.5))
+    Design(f"T={t}, {errors}, q={q}", t, q, errors, joint=(t, errors, q) in _JOINT)
     for t in (50, 100)
     for errors in ("normal", "t5")
     for q in (0.25, 0.5, 0.75)
 ]
 OTHERS = [
-    Design("heteroskedastic, q=0.5", heteroskedastic=True, joint=True),
-    Design("heteroskedastic, q=0.75", q=0.75, heteroskedastic=True),
+    Design("heteroskedastic, q=0.5", heteroskedastic=True),
+    Design("heteroskedastic, q=0.75", q=0.75, heteroskedastic=True, joint=True),
     Design("mean model", model="mean", joint=True),
     Design("linear model", model="linear", joint=True),
     Design("flat curves", flat=True, known_groups=True, joint=True),
@@ -86,6 +87,9 @@ def draw(design, rng):
     )
     if design in PAPER:
         return sample
+    if design.known_groups and not design.flat:
+        # One group of 50, with the steepest curves: dependence matters most in a large group.
+        sample = replace(sample, groups=sample.groups * 0 + 2)
     data, shape = sample.data, (ENTITIES, design.periods)
     group = data.entity.map(sample.groups).to_numpy()
     z = (data.time.to_numpy() - 0.5) / design.periods if design.rho else data.z.to_numpy()
