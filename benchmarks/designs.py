@@ -35,7 +35,7 @@ class Design:
     outlying: int = 0  # further entities, with curves of their own and gross errors
     unbalanced: bool = False  # entities keep the last half or more of the periods
 
-    def draw(self, seed: int) -> tuple[pd.DataFrame, str, pd.Series]:
+    def draw(self, seed: list[int]) -> tuple[pd.DataFrame, str, pd.Series]:
         """The frame, its formula, and the groups of the entities that have one."""
         rng = np.random.default_rng(seed)
         groups = np.repeat(np.arange(len(self.sizes)), self.sizes)

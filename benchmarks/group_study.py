@@ -45,18 +45,15 @@ DESIGNS = {
     "five groups": Design(sizes=(12,) * 5),
     "six groups": Design(sizes=(12,) * 6, n_terms=3),
     "unequal sizes (45, 10, 5)": Design(sizes=(45, 10, 5)),
-    "paper's method, one group": Design(sizes=(50,), n_periods=100, index="time"),
 }
 
 
 def replicate(name: str, replication: int) -> dict[str, Any]:
     """Fit one panel with up to seven groups."""
     design = DESIGNS[name]
-    frame, formula, truth = design.draw(zlib.crc32(name.encode()) + replication)
+    frame, formula, truth = design.draw([zlib.crc32(name.encode()), replication])
     keys: dict[str, Any] = {"entity": "entity", "time": "time"}
     options: dict[str, Any] = {"max_groups": 7, "n_jobs": 1, "progress": False}
-    if name.startswith("paper"):
-        options["method"] = "paper"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FcqrWarning)
         if design.index == "none":

@@ -1,0 +1,151 @@
+"""The compiled solvers against the cvxpy program, on awkward problems."""
+
+import numpy as np
+import pytest
+
+from fcqr.runtime import Runner
+from fcqr.solvers import dispatch, tableau
+from fcqr.solvers.blocks import BlockDesign
+from fcqr.solvers.entity_simplex import entity_simplex
+from fcqr.solvers.pooled_simplex import PooledSimplex
+from fcqr.solvers.program import Program, by_entity
+from fcqr.solvers.rank import window_radius
+
+KINDS = ["plain", "counts", "mostly zero", "dummy", "outliers", "repeated rows", "tied index"]
+LEVELS = [0.01, 0.25, 0.5, 0.97]
+
+
+def draw(kind, rng, size):
+    z, x = rng.uniform(-2, 2, size), rng.normal(size=(2, size))
+    y = x[0] * np.sin(z) + rng.normal(size=size)
+    if kind == "counts":
+        x, y = x.round(), rng.poisson(1.5, size).astype(float)
+    elif kind == "mostly zero":
+        y *= rng.random(size) < 0.2
+    elif kind == "dummy":
+        x[1], y = x[1] > 0, y.round()
+    elif kind == "outliers":
+        x[1], y = rng.standard_t(1.5, size), y * np.where(rng.random(size) < 0.05, 1e4, 1)
+    elif kind == "repeated rows":
+        z, x, y = (np.repeat(v, 2, axis=-1)[..., :size] for v in (z, x, y))
+    elif kind == "tied index":
+        z = (2 * z).round() / 2
+    return z, x, y
+
+
+def windows(z, compact):
+    u = z - np.array([-1.0, -0.8, 0.5, 1.0])[:, None]
+    return np.maximum(1 - (u / 1.5) ** 2, 0) if compact else np.exp(-2 * u**2)
+
+
+def check_loss(resid, weights, q):
+    return np.sum(weights * resid * (q - (resid < 0)))
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("kind", KINDS)
+def test_entity_simplex_reaches_the_optimum_of_cvxpy(kind, seed):
+    rng = np.random.default_rng(seed)
+    z, x, y = draw(kind, rng, int(rng.integers(40, 90)))
+    design = np.vstack([np.ones_like(z), x, z, x * z])
+    weights, levels = windows(z, seed), rng.permutation(LEVELS)
+    coef, optimal = entity_simplex(design[None], y[None], weights[None], levels)
+    assert optimal.all()
+    program = Program({"coef": design.T}, y, False, "cvxpy")
+    for ours, w, q in zip(coef[0], weights, levels):
+        (theirs,) = program.solve(w, q)
+        expected = check_loss(y - theirs @ design, w, q)
+        assert check_loss(y - ours @ design, w, q) == pytest.approx(expected, rel=1e-7, abs=1e-10)
+
+
+def block_design(kind, rng, degree):
+    lengths = np.r_[1, 2, rng.integers(5, 50, 10)]
+    z, x, y = draw(kind, rng, lengths.sum())
+    own = np.array([z**k for k in range(degree + 1)])
+    columns = np.vstack([own, (own[:, None] * x).reshape(-1, len(z)), y])
+    return BlockDesign(columns, np.r_[0, lengths.cumsum()], degree + 1), z
+
+
+def residuals(design, shared, own):
+    m, by_row = design.n_own, np.repeat(own, np.diff(design.starts), axis=0)
+    return (
+        design.columns[-1] - shared @ design.columns[m:-1] - (by_row.T * design.columns[:m]).sum(0)
+    )
+
+
+@pytest.mark.parametrize("degree", range(3))
+@pytest.mark.parametrize("kind", KINDS)
+def test_pooled_simplex_reaches_the_optimum_of_cvxpy(kind, degree):
+    rng = np.random.default_rng(degree)
+    design, z = block_design(kind, rng, degree)
+    ours, theirs = PooledSimplex(design), dispatch.PooledSolver(design, False, "cvxpy", Runner())
+    for w, q in zip(windows(z, degree == 1), rng.permutation(LEVELS)):
+        gram = design.moments(w).gram[:-1, :-1]
+        shared, own, optimal = ours.solve(w, q, gram)
+        assert optimal
+        expected = check_loss(residuals(design, *theirs.solve(w, q, gram)), w, q)
+        reached = check_loss(residuals(design, shared, own), w, q)
+        assert reached == pytest.approx(expected, rel=1e-7, abs=1e-10)
+
+
+def test_block_least_squares_equals_the_regression_with_dummies():
+    design, z = block_design("plain", np.random.default_rng(0), 1)
+    w = windows(z, False)[2]
+    dummies = [by_entity(column, design.starts).toarray() for column in design.columns[:2]]
+    dense = np.hstack([design.columns[2:-1].T, *dummies])
+    expected = np.linalg.lstsq(dense * w[:, None] ** 0.5, design.columns[-1] * w**0.5, rcond=None)
+    np.testing.assert_allclose(design.least_squares(w)[0], expected[0][:4], atol=1e-10)
+
+
+def test_the_audit_accepts_a_median_and_nothing_else():
+    y = np.array([1.0, 2.0, 7.0])
+    source, w, balance = np.vstack([np.ones(3), y]), np.ones(3), np.zeros(1)
+
+    def accepted(value, dual):
+        # Helpers have no Python entry point, and are run here uncompiled.
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(tableau, "products", tableau.products.py_func)
+            gap, loss = tableau.audit.py_func(
+                source, w, 0.5, np.array(dual), y - value, 0, 3, balance
+            )
+        return tableau.closed.py_func(gap, loss, 3.0) and tableau.balanced.py_func(balance, 3.0)
+
+    assert accepted(2.0, [-0.5, 0.0, 0.5])
+    assert not accepted(2.001, [-0.5, 0.0, 0.5])  # a gap
+    assert not accepted(1.0, [-1.0, 0.5, 0.5])  # a dual outside its box
+    assert not accepted(3.0, [-0.5, -0.5, 0.5])  # a dual out of balance
+
+
+def test_answers_that_fail_the_check_go_to_cvxpy_and_are_counted(monkeypatch):
+    y, runner = np.array([[1.0, 2.0, 7.0]]), Runner()
+    wrong = np.array([[[99.0], [7.0]]]), np.array([[False, True]])
+    monkeypatch.setattr(dispatch, "entity_simplex", lambda *_: wrong)
+    levels = np.array([0.5, 0.9])
+    coef = dispatch.solve_entities(
+        np.ones((1, 1, 3)), y, np.ones((1, 2, 3)), levels, "auto", runner
+    )
+    np.testing.assert_allclose(coef.ravel(), [2.0, 7.0])
+    assert (runner.problems, runner.handovers) == (2, 1)
+
+    x = np.arange(5.0)
+    design = BlockDesign(np.vstack([np.ones(5), x, 1 + 3 * x]), np.array([0, 5]), 1)
+    monkeypatch.setattr(PooledSimplex, "solve", lambda *_: (np.zeros(1), np.zeros((1, 1)), False))
+    solver = dispatch.PooledSolver(design, False, "auto", runner)
+    shared, own = solver.solve(np.ones(5), 0.5, np.eye(1))
+    np.testing.assert_allclose([shared[0], own[0, 0]], [3.0, 1.0])
+    assert (runner.problems, runner.handovers) == (3, 2)
+
+
+@pytest.mark.parametrize("least", [0.0, 0.2])
+def test_window_radius_is_the_least_with_enough_rows_and_full_rank(least):
+    rng = np.random.default_rng(3)
+    z, dummy = np.sort(rng.uniform(size=40)), rng.random(40) < 0.15
+    design = np.vstack([np.ones(40), dummy, z, dummy * z])
+    left_out = np.column_stack([np.arange(40), np.arange(40) + 1])
+    radius = window_radius(design[None], z[None], z[None], left_out, 6, least)[0]
+    for t in range(40):
+        others, distance = np.delete(design, t, axis=1), np.delete(np.abs(z - z[t]), t)
+        enough = [
+            r for r in np.sort(distance)[5:] if np.linalg.matrix_rank(others[:, distance <= r]) == 4
+        ]
+        assert radius[t] == max(enough[0], least)
