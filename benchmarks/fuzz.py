@@ -209,7 +209,8 @@ def run(seed):
         used = results._fit.data.rows
         fitted = explained(lambda: results.fittedvalues.iloc[used], "fittedvalues")
         again = results.predict(frame[frame.id.isin(results.groups.index)])[fitted.index]
-        spread = 1e-6 * frame.y.std() + 1e-12 * frame.y.abs().max()
+        # With shifted regressors, a fitted value is the difference of two large numbers.
+        spread = 1e-6 * frame.y.std() + 1e-14 * np.nan_to_num(results.entity_effects.abs().max())
         assert np.allclose(again, fitted, 0, spread, equal_nan=True), "predict differs from the fit"
         assert str(results.summary())
     assert frame.equals(before), "the frame was changed"
