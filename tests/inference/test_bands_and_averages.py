@@ -1,0 +1,126 @@
+"""Bands, averages and the constancy test; and coverage on a few small designs."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from inference_panels import ESTIMATORS, POINTS, draw, dummy_design, infer, truth
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from fcqr.inference import bands
+from fcqr.inference.quadrature import index_nodes
+from fcqr.smoothing import Estimator
+
+MEAN = ESTIMATORS["mean"]
+
+
+def test_band_is_sidaks_for_independent_points_and_pointwise_for_equal_ones():
+    dof = np.full(10, 12.0)
+    sidak = stats.t.isf((1 - 0.95**0.1) / 2, 12)
+    assert_allclose(bands.band_critical(np.eye(10), dof, 0.05, 0), sidak, rtol=0.02)
+    pointwise = stats.t.isf(0.025, 12)
+    assert_allclose(bands.band_critical(np.ones((10, 10)), dof, 0.05, 0), pointwise, rtol=0.02)
+
+
+def test_band_matches_a_bootstrap_with_a_multiplier_for_each_row():
+    rng = np.random.default_rng(0)
+    centres, rows = np.linspace(0, 1, 15), np.linspace(0, 1, 200)
+    scores = stats.norm.pdf(rows, centres[:, None], 0.1) * rng.standard_normal(200)
+    draws = scores @ rng.standard_normal((200, 10_000)) / np.linalg.norm(scores, axis=1)[:, None]
+    found = bands.band_critical(bands.correlation(scores), np.full(15, np.inf), 0.1, 0)
+    assert_allclose(found, np.quantile(abs(draws).max(axis=0), 0.9), rtol=0.02)
+
+
+def test_band_depends_on_its_seed_alone():
+    first, again = (infer(draw(0), MEAN) for _ in range(2))
+    assert np.array_equal(first.uniform_critical(), again.uniform_critical())
+    assert not np.array_equal(
+        first.uniform_critical(alpha=0.3, seed=1), first.uniform_critical(alpha=0.3)
+    )
+    assert (first.uniform_critical() > first.pointwise().critical()).all()
+
+
+def test_folding_keeps_covariances():
+    scores = np.array([[1, 0], [0.6, 0.8]]) @ np.random.default_rng(0).normal(1, 1, (2, 200_000))
+    folded = bands.fold(scores)
+    assert folded.shape[1] < 40_000
+    assert_allclose(folded @ folded.T, scores @ scores.T, rtol=0.03)
+
+
+def test_constancy_statistic_is_chi_squared_for_independent_points():
+    coef, ones = np.array([0.0, 1.0, -1.5, 2.0, 0.5]), np.ones(5)
+    statistic, pvalue = bands.flatness(coef, ones, ones * np.inf, ones, np.eye(5), 0)
+    assert_allclose(statistic, coef.var())
+    assert_allclose(pvalue, stats.chi2.sf(5 * coef.var(), 4), atol=0.01)
+
+
+@pytest.mark.parametrize("bandwidth", [1e-6, 0.3, 1e6])
+def test_nodes_average_cubics_exactly(bandwidth):
+    z = np.random.default_rng(0).lognormal(size=500)
+    nodes, mass = index_nodes(z, bandwidth)
+    assert len(nodes) <= 40 and z.min() <= nodes.min() and nodes.max() <= z.max()
+    assert_allclose(mass @ np.vander(nodes, 4), np.vander(z, 4).mean(axis=0))
+
+
+def test_average_effect_matches_the_mean_of_dense_fits():
+    panel = draw(1, periods=40)
+    weights = {}
+    for degree in (1, 2):
+        fits = []
+        for at in np.unique(panel.z):
+            design, kernel = dummy_design(panel, at, degree), stats.norm.pdf(panel.z, at, 0.15)
+            fits.append(np.linalg.solve(design.T * kernel @ design, design.T * kernel)[:2])
+        weights[degree] = np.mean(fits, axis=0)
+    ours = infer(panel, MEAN).average_effects()
+    assert_allclose(ours.coef, weights[1] @ panel.y, rtol=1e-8)
+    assert_allclose(ours.coef_bc, weights[2] @ panel.y, atol=0.005)
+    assert_allclose(ours.std_err, np.linalg.norm(weights[2], axis=1), rtol=0.15)
+
+
+def coverage(groups, true):
+    """Pointwise coverage, and the root mean squared standard error over the error's."""
+    points = [group.pointwise() for group in groups]
+    errors = np.array([p.coef_bc - true for p in points])
+    std_err = np.array([p.std_err for p in points])
+    covered = abs(errors) < std_err * [p.critical() for p in points]
+    return covered.mean(), np.sqrt(np.mean(std_err**2) / np.mean(errors**2))
+
+
+def test_default_intervals_cover_under_heteroskedasticity():
+    panels = (draw(seed, periods=40, scale=lambda x: 0.3 + abs(x[:, 0])) for seed in range(60))
+    share, ratio = coverage((infer(panel, bandwidth=0.1) for panel in panels), truth(POINTS))
+    assert share > 0.92 and 0.88 < ratio < 1.15
+
+
+@pytest.mark.parametrize(
+    ("dependence", "cov_type"), [({"shared": 0.5}, "clustered"), ({"rho": 0.6}, "driscoll-kraay")]
+)
+def test_dependence_needs_its_cov_type(dependence, cov_type):
+    panels = [draw(seed, **dependence) for seed in range(50)]
+    right, wrong = (
+        coverage((infer(panel, MEAN, cov_type=name) for panel in panels), truth(POINTS))[0]
+        for name in (cov_type, "robust")
+    )
+    assert wrong < 0.9 < right
+
+
+def test_intervals_allow_for_the_bias_from_short_entities():
+    """Without the allowance the bias here is about two standard errors."""
+
+    def group(seed):
+        panel = draw(seed, entities=600, periods=8)
+        x = np.exp(panel.x / 2)
+        y = (0.2 + x[:, 0]) * np.random.default_rng(seed + 99).standard_normal(panel.nobs)
+        return infer(replace(panel, x=x, y=y), Estimator("linear", None))
+
+    true = np.column_stack([stats.norm.ppf(POINTS), np.zeros(3)])
+    assert coverage(map(group, range(15)), true)[0] > 0.9
+
+
+def test_constancy_tells_the_curved_term_from_the_flat_one():
+    pvalues = np.array(
+        [infer(draw(seed, periods=40), MEAN).constancy().pvalue for seed in range(30)]
+    )
+    assert (pvalues[:, 0] < 0.01).all()
+    assert stats.kstest(pvalues[:, 1], "uniform").pvalue > 0.05
