@@ -1,0 +1,77 @@
+"""Write this release's example files, and the values that later releases must read from them.
+
+Run it once for each new format version. Files already here are never replaced.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import fcqr
+from fcqr.datasets import simulate
+from fcqr.results.archive import VERSION
+
+FOLDER = Path(__file__).parent / f"v{VERSION}"
+
+
+def panel():
+    data = simulate(1, n_entities=10, n_periods=40, seed=5).data
+    number, period = pd.factorize(data["entity"])[0], pd.factorize(data["time"])[0]
+    return data.assign(
+        entity=[f"firm {i}" for i in number],
+        quarter=pd.period_range("2000Q1", periods=40, freq="Q").astype(str)[period],
+        sector=np.where(number < 6, "R&D", "Café"),
+        season=np.where(period % 2, "odd", "even"),
+        x1=data["x1"].mask(np.arange(len(data)) == 50),
+    )
+
+
+def fits(data):
+    keys = {"entity": "entity", "time": "quarter"}
+    formula = "y ~ center(x1) + lag(x2) + C(season)"
+    indexed = fcqr.PanelFCQuantReg.from_formula(formula, data, index="z", **keys)
+    plain = fcqr.PanelFCQuantReg.from_formula("y ~ x1 + x2", data, index="z", **keys)
+    dated = fcqr.PanelFCReg.from_formula("y ~ x1 + x2", data, index="quarter", **keys)
+    linear = fcqr.PanelGroupQuantReg.from_formula("y ~ x1 + x2", data, **keys)
+    return {
+        "quantile": indexed.fit(0.47, n_groups=2),
+        "levels": plain.fit_quantiles([0.27, 0.73], method="paper", n_groups=2),
+        "mean": dated.fit(groups="sector", cov_type="clustered"),
+        "linear": linear.fit(trim=0.2, n_groups=2),
+    }
+
+
+def values(results, new):
+    level = {"q": 0.33} if results.pooled_bandwidth.isna().all() else {}
+    curves = results.coef_frame()
+    return {
+        "q": results.q,
+        "groups": results.groups.to_dict(),
+        "pooled_bandwidth": results.pooled_bandwidth.tolist(),
+        "prsquared": results.prsquared,
+        "at": curves["at"].astype(str).tolist(),
+        "curves": curves[["coef", "coef_bc", "std_err", "lower", "upper"]].to_dict("list"),
+        "uniform_upper": results.coef_frame(uniform=True)["upper"].tolist(),
+        "averages": results.average_effects().to_dict("list"),
+        "constancy": results.test_constancy().to_dict("list"),
+        "resid": results.resid[:60].tolist(),
+        "predict_options": level,
+        "predicted": results.predict(new, **level).tolist(),
+    }
+
+
+if __name__ == "__main__":
+    FOLDER.mkdir()
+    data = panel()
+    new = (
+        data.iloc[10:30]
+        .drop(columns="y")
+        .assign(x1=0.5, z=np.linspace(0.3, 0.68, 20), entity="firm 7")
+    )
+    new.to_csv(FOLDER / "new_rows.csv", index=False)
+    for name, fit in fits(data).items():
+        fit.save(FOLDER / f"{name}.fcqr")
+        expected = [values(each, new) for each in (fit.values() if name == "levels" else [fit])]
+        (FOLDER / f"{name}.json").write_text(json.dumps(expected) + "\n")

@@ -1,0 +1,53 @@
+"""Files that earlier releases wrote. If one fails, mend the reader; never remake the file.
+
+Errors and tests are checked only where the file stores them, so retuning inference cannot
+break these. Predictions are solved anew, at the stored groups and bandwidths.
+"""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fcqr
+from fcqr.results.archive import VERSION
+
+SAVED = Path(__file__).parent / "saved"
+NAMES = ("quantile", "levels", "mean", "linear")
+
+
+def close(actual, expected, tolerance=1e-8):
+    np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.filterwarnings("ignore::fcqr.exceptions.InferenceWarning")
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_an_earlier_file_shows_what_was_published(version, name):
+    folder = SAVED / f"v{version}"
+    loaded = fcqr.load(folder / f"{name}.fcqr")
+    new = pd.read_csv(folder / "new_rows.csv")
+    published = json.loads((folder / f"{name}.json").read_text())
+    fits = loaded.values() if isinstance(loaded, Mapping) else [loaded]
+    for results, expected in zip(fits, published, strict=True):
+        assert results.q == expected["q"]
+        assert results.groups.to_dict() == expected["groups"]
+        close(results.pooled_bandwidth, expected["pooled_bandwidth"])
+        close(results.prsquared, expected["prsquared"])
+        close(results.resid[:60], expected["resid"])
+        close(results.coef_frame(uniform=True)["upper"], expected["uniform_upper"])
+        assert results.coef_frame()["at"].astype(str).tolist() == expected["at"]
+        tables = {
+            "curves": results.coef_frame(),
+            "averages": results.average_effects(),
+            "constancy": results.test_constancy(),
+        }
+        for key, table in tables.items():
+            for column, values in expected[key].items():
+                close(table[column], values)
+        close(results.predict(new, **expected["predict_options"]), expected["predicted"], 1e-5)
+        assert repr(expected["averages"]["std_err"][0]) in loaded.summary().as_csv()
+    assert loaded.plot_coefficients().axes[0].lines
