@@ -10,11 +10,13 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri, stdtr
 
-from fcqr._typing import Floats
+from fcqr._typing import Floats, Ints
 
 _DRAWS = 9999
+_FEWEST_BEYOND = 10
 _MOST_UNITS = 2**15
 
 
@@ -37,14 +39,13 @@ def correlation(scores: Floats) -> Floats:
     return np.asarray(products / np.outer(spread, spread))
 
 
-def band_critical(correlation: Floats, dof: Floats, alpha: float, seed: int) -> Floats:
-    """Critical values that give every point the same level and the band ``1 - alpha``."""
+def pointwise_level(correlation: Floats, alpha: float, seed: int) -> float:
+    """The level at which intervals at all the points hold together with chance ``1 - alpha``."""
+    bonferroni = alpha / len(correlation)
+    if alpha * _DRAWS < _FEWEST_BEYOND:
+        return bonferroni
     largest = np.quantile(np.abs(_draws(correlation, seed)).max(axis=0), 1 - alpha)
-    # The level lies between the pointwise one and Bonferroni's, whatever the draws say.
-    tail = np.clip(ndtr(-largest), alpha / 2 / len(dof), alpha / 2)
-    if alpha * _DRAWS < 10:
-        tail = alpha / 2 / len(dof)
-    return np.asarray(-stdtrit(dof, tail))
+    return float(np.clip(2 * ndtr(-largest), bonferroni, alpha))
 
 
 def flatness(
@@ -71,6 +72,6 @@ def _draws(correlation: Floats, seed: int) -> Floats:
 
 
 @lru_cache(maxsize=1)
-def _buckets(units: int) -> tuple[np.ndarray, np.ndarray]:
+def _buckets(units: int) -> tuple[Ints, NDArray[np.int8]]:
     rng = np.random.default_rng(0)
     return rng.integers(_MOST_UNITS, size=units), rng.choice(np.array([-1, 1], np.int8), units)

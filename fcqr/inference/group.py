@@ -23,6 +23,8 @@ Value = TypeVar("Value")
 _NOTHING = np.empty((0, 0))
 _FEWEST_DOF = 1.5
 _CACHED_CALLS = 8
+# A band over more points takes its level from this many, whose neighbours add nothing to it.
+_MOST_BAND_POINTS = 200
 # Points are handled in batches of about this many rows, which bounds the memory.
 _BATCH_ROWS = 4_000_000
 # An average may leave out windows without an error that hold up to this share of the rows.
@@ -78,16 +80,18 @@ class GroupInference:
         self, at: Floats | None = None, alpha: float = 0.05, seed: int = 0
     ) -> Floats:
         """``(G, d)``: half-widths, in standard errors, of a band for each curve over ``at``."""
-        points, position = np.unique(self._points(at), return_inverse=True)
-        errors = self._joint_errors(points)
-        critical = np.full(errors.dof.shape, np.nan)
-        for j, correlation in enumerate(errors.correlations):
-            known = np.isfinite(errors.std_err[:, j])
-            if known.any():
-                critical[known, j] = bands.band_critical(
-                    correlation, errors.dof[known, j], alpha, seed
-                )
-        return critical[position]
+        found = self.pointwise(at)
+        points = np.unique(found.at[np.isfinite(found.std_err).any(axis=1)])
+        critical = np.full(found.dof.shape, np.nan)
+        if len(points) > _MOST_BAND_POINTS:
+            points = points[np.linspace(0, len(points) - 1, _MOST_BAND_POINTS).astype(int)]
+        correlations = self._joint_errors(points).correlations if len(points) else ()
+        for j, correlation in enumerate(correlations):
+            if len(correlation):
+                critical[:, j] = found.critical(bands.pointwise_level(correlation, alpha, seed))[
+                    :, j
+                ]
+        return critical
 
     def average_effects(self) -> AverageEffects:
         """Each curve's mean over the group's index values, or over the quantile levels."""

@@ -56,8 +56,8 @@ def asymptotic_variance(
         weights = _gaussian((panel.z - at) / width) / width
         u, step = _support(panel, at, width)
         index_density = float(weights.mean() / (_gaussian(u).sum() * step))
-    if not index_density > 0:
-        raise Unsupported("the index's estimated density is zero at the point")
+        if not weights.sum() * width >= 1:
+            raise Unsupported("too few rows lie near the point to estimate the index's density")
     curvature = weights * density
     total = panel.entity_means(curvature)[:, None]
     centre = panel.entity_means(panel.x * curvature[:, None]) / np.where(total > 0, total, 1)

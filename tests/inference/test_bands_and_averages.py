@@ -16,11 +16,14 @@ MEAN = ESTIMATORS["mean"]
 
 
 def test_band_is_sidaks_for_independent_points_and_pointwise_for_equal_ones():
-    dof = np.full(10, 12.0)
-    sidak = stats.t.isf((1 - 0.95**0.1) / 2, 12)
-    assert_allclose(bands.band_critical(np.eye(10), dof, 0.05, 0), sidak, rtol=0.02)
-    pointwise = stats.t.isf(0.025, 12)
-    assert_allclose(bands.band_critical(np.ones((10, 10)), dof, 0.05, 0), pointwise, rtol=0.02)
+    assert_allclose(bands.pointwise_level(np.eye(10), 0.2, 0), 1 - 0.8**0.1, rtol=0.05)
+    assert_allclose(bands.pointwise_level(np.ones((10, 10)), 0.2, 0), 0.2, rtol=0.05)
+
+
+def test_band_over_very_many_points_is_the_band_over_enough():
+    group = infer(draw(0, entities=4, periods=30), MEAN)
+    many, few = (group.uniform_critical(np.linspace(0.1, 0.9, count)) for count in (241, 41))
+    assert_allclose(many[::6], few, rtol=0.02)
 
 
 def test_band_matches_a_bootstrap_with_a_multiplier_for_each_row():
@@ -28,7 +31,7 @@ def test_band_matches_a_bootstrap_with_a_multiplier_for_each_row():
     centres, rows = np.linspace(0, 1, 15), np.linspace(0, 1, 200)
     scores = stats.norm.pdf(rows, centres[:, None], 0.1) * rng.standard_normal(200)
     draws = scores @ rng.standard_normal((200, 10_000)) / np.linalg.norm(scores, axis=1)[:, None]
-    found = bands.band_critical(bands.correlation(scores), np.full(15, np.inf), 0.1, 0)
+    found = stats.norm.isf(bands.pointwise_level(bands.correlation(scores), 0.1, 0) / 2)
     assert_allclose(found, np.quantile(abs(draws).max(axis=0), 0.9), rtol=0.02)
 
 

@@ -99,6 +99,12 @@ def test_no_interval_when_one_period_carries_a_regressor():
     assert np.isnan(points.std_err[:, 1]).all() and all(points.reasons)
 
 
+def test_no_plug_in_interval_in_a_gap_of_the_index():
+    panel = draw(7)
+    group = infer(replace(panel, z=panel.z + 9 * (panel.z > 0.9)), cov_type="paper")
+    assert_refused(group.pointwise([4.0]), "index's density")
+
+
 def test_ties_at_the_quantile_do_not_shrink_the_interval():
     panel = draw(8, entities=30)
     errors = np.random.default_rng(0).standard_normal(panel.nobs)
