@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from fcqr._typing import Floats, Kernel
 _GAUSSIAN_END = 8.5  # beyond it a weight is below the rounding error of the largest
 
 
-class KernelShape(NamedTuple):
+@dataclass(frozen=True)
+class KernelShape:
     """A kernel ``K`` that integrates to one."""
 
     shape: Callable[[Floats], Floats]  # K(u) / K(0)
@@ -21,6 +23,11 @@ class KernelShape(NamedTuple):
     mu2: float  # integral of u^2 K
     nu0: float  # integral of K^2
     core: float  # the radius, in bandwidths, within which rows count towards a window's size
+
+    @cached_property
+    def edge(self) -> float:
+        """The least weight within the core."""
+        return float(self.shape(np.array(self.core * (1 + 1e-9))))
 
 
 def _gaussian(u: Floats) -> Floats:

@@ -221,11 +221,11 @@ class PooledCurve:
     ) -> tuple[float, Floats, Floats] | None:
         """Widen until the core of the window identifies every shared coefficient."""
         kernel = KERNELS[self.estimator.kernel]
-        edge = float(kernel.shape(np.array(kernel.core * (1 + 1e-9))))
-        widest = float(np.abs(self._values[[0, -1]] - at).max()) / kernel.core
+        ends = self._values[0], self._values[-1]
+        widest = max(at - ends[0], ends[1] - at) / kernel.core
         while True:
             weights = self._weights(at, bandwidth)
-            moments = design.moments(weights * (weights >= edge))
+            moments = design.moments(weights * (weights >= kernel.edge))
             gram, size = moments.gram[:-1, :-1], np.sqrt(moments.raw[:-1])
             if (
                 moments.spare >= design.n_shared + 2

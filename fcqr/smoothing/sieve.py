@@ -18,7 +18,7 @@ from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing.records import Estimator
 from fcqr.smoothing.scaling import Scaled, entity_medians, typical_size
-from fcqr.solvers.smoothed import orthonormalise, profile
+from fcqr.solvers.smoothed import group_minimisers, orthonormalise, profile
 
 _LEVELS = 5  # of the linear model's loss
 _MOST_COLUMNS = 80
@@ -186,12 +186,10 @@ class Sieve:
 
     def minimiser(self, weight: Floats, target: Floats, members: Bools) -> Floats:
         """Coefficients ``(K, L, p)`` that minimise the expansions of ``members`` ``(K, N)``."""
-        gram = np.stack([np.einsum("il,ick->lck", weight[m], self.gram[m]) for m in members])
-        total = np.stack([target[m].sum(axis=0) for m in members])
-        # The ridge only settles coefficients that the members do not identify.
-        ridge = 1e-8 * np.einsum("klcc->kl", gram) / self.n_coef + 1e-100
-        gram += ridge[..., None, None] * np.eye(self.n_coef)
-        return np.asarray(np.linalg.solve(gram, total[..., None])[..., 0])
+        p = self.n_coef
+        coef = np.empty((len(members), len(self.levels), p))
+        group_minimisers(members, weight, self.gram, target, coef, np.empty((p, p + 1)))
+        return coef
 
     def start(self, labels: Ints, count: int) -> tuple[Floats, Losses]:
         """Zero curves, and every entity's loss under them."""

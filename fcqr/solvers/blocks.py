@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -37,12 +38,16 @@ class BlockDesign:
     def n_shared(self) -> int:
         return len(self.columns) - self.n_own - 1
 
+    @cached_property
+    def _longest(self) -> int:
+        return int(np.diff(self.starts).max())
+
     def moments(self, weights: Floats) -> Moments:
         """Eliminate the entities' blocks from the weighted normal equations."""
         m, k = self.n_own, self.n_shared + 1
         gram, raw = np.zeros((k, k)), np.zeros(k)
         loadings = np.zeros((len(self.starts) - 1, m, k))
-        block = np.empty((m + k + 1, np.diff(self.starts).max()))
+        block = np.empty((m + k + 1, self._longest))
         spare = _eliminate(
             self.columns, self.starts, weights, gram, raw, loadings, block, np.empty((m, m + k))
         )

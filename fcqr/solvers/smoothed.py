@@ -11,9 +11,10 @@ from __future__ import annotations
 import numpy as np
 from numpy import uint64
 
-from fcqr._typing import Floats, Ints
+from fcqr._typing import Bools, Floats, Ints
 from fcqr.solvers.jit import helper, kernel
 from fcqr.solvers.loops import add_rows, products
+from fcqr.solvers.tableau import pivot
 
 _MOST_STEPS = 40
 _SETTLED = 2e-2  # a step that gains less than this share of one row's loss is the last
@@ -124,3 +125,36 @@ def profile(
             products(psi, columns, m, m + score.shape[2], lo, hi, score[e, level])
             for c in range(score.shape[2]):
                 score[e, level, c] /= 2.0 * h
+
+
+@kernel
+def group_minimisers(
+    members: Bools, weight: Floats, gram: Floats, target: Floats, coef: Floats, system: Floats
+) -> None:
+    """Minimise ``sum(weight * b'Gb / 2 - target'b)`` over each group's members, at each level.
+
+    ``members`` is ``(K, N)``, ``weight`` ``(N, L)``, ``gram`` ``(N, p, p)`` and ``target``
+    ``(N, L, p)``. ``coef`` ``(K, L, p)`` gets the answers; ``system`` is ``(p, p + 1)`` scratch.
+    """
+    p, zero = gram.shape[1], np.int64(0)
+    for k in range(len(members)):
+        for level in range(weight.shape[1]):
+            for c in range(p):
+                for t in range(uint64(p + 1)):
+                    system[c, t] = 0.0
+            for i in range(len(gram)):
+                if members[k, i]:
+                    share = weight[i, level]
+                    for c in range(p):
+                        for t in range(uint64(p)):
+                            system[c, t] += share * gram[i, c, t]
+                        system[c, p] += target[i, level, c]
+            ridge = 1e-100  # it only settles coefficients that the members do not identify
+            for c in range(p):
+                ridge += 1e-8 * system[c, c] / p
+            for c in range(p):
+                system[c, c] += ridge
+            for c in range(p):  # a positive definite matrix needs no row exchanges
+                pivot(system, c, c, zero, p + 1)
+            for c in range(p):
+                coef[k, level, c] = system[c, p]
