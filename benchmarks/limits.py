@@ -22,7 +22,7 @@ OVERSIZED = [  # rows, entities, right-hand side
     (5_000_001, 100, "x"),
     (100_005, 20_001, "x"),
     (5_000_000, 500_000, "x"),
-    (5_000_000, 100, "C(row)"),
+    (5_000_000, 100, "C(x)"),
     (2_000_050, 100, "bs(x, df=50)"),
     (5_000_000, 100, " + ".join(f"lag(x, {k})" for k in range(21))),
 ]
@@ -35,7 +35,7 @@ def refuse():
         frame = pd.DataFrame({"row": row, "id": row % entities, "x": row}, copy=False)
         start = time.perf_counter()
         try:
-            fcqr.PanelFCQuantReg.from_formula(f"x ~ {right}", frame, entity="id", index="row")
+            fcqr.PanelFCQuantReg.from_formula(f"row ~ {right}", frame, entity="id", index="row")
         except SizeLimitError as error:
             print(f"{time.perf_counter() - start:.2f} s: {str(error).split('. ')[0]}")
         else:

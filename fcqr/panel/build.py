@@ -162,6 +162,7 @@ def _with_time(keys: Keys, time: Hashable | None, dated: Hashable | None, chosen
         keys.set_time(name, Clock.of(keys.frame.column(name)))
         if time is not None:
             keys.check_repeats(chosen)
+            keys.check_renamed()
         elif len(keys.lags.repeated(chosen)):
             keys.set_time(None, None)
     return keys

@@ -6,7 +6,7 @@ import datetime as dt
 import keyword
 import re
 import unicodedata
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
@@ -104,7 +104,10 @@ def _read_objects(name: Hashable, series: pd.Series) -> Column:
             return Column(name, "boolean", np.append(present, np.nan).astype(float)[codes], missing)
         if not missing.any() and all(isinstance(v, int) and abs(v) < 2**63 for v in present):
             return Column(name, "number", present.astype(np.int64)[codes], missing)
-        numbers = np.append(present, np.nan).astype(float)[codes]
+        try:
+            numbers = np.append(present, np.nan).astype(float)[codes]
+        except OverflowError:
+            raise DataError(f"{name!r} holds integers too large to use. Rescale it.") from None
         return Column(name, "number", numbers, np.isnan(numbers))
     dates: Any = None
     if all(isinstance(v, dt.date | np.datetime64) for v in present):
@@ -157,6 +160,14 @@ def check_spellings(name: Hashable, labels: pd.Index) -> None:
         seen[text] = label
 
 
+def differing_in_case(labels: Iterable[Any]) -> Iterator[tuple[int, int]]:
+    """The positions of each two labels that differ only in case."""
+    seen: dict[str, int] = {}
+    for k, label in enumerate(labels):
+        if isinstance(label, str) and (first := seen.setdefault(label.casefold(), k)) != k:
+            yield first, k
+
+
 def check_text(name: Hashable, values: pd.Series) -> None:
     """Refuse text that is really numbers or dates, which must not become dummies."""
     distinct = values.iloc[:200_000].dropna().unique()[:5000]
@@ -172,6 +183,11 @@ def check_text(name: Hashable, values: pd.Series) -> None:
         raise DataError(
             f"{name!r} holds {few(markers)}, which seems to mark missing values. Read the file "
             f"with na_values={markers[:4]!r}, or write C({_term(name)}) if it is a category."
+        )
+    for first, second in differing_in_case(distinct):
+        raise DataError(
+            f"{name!r} holds both {distinct[first]!r} and {distinct[second]!r}. Spell them one way "
+            f"with .str.lower(), or write C({_term(name)}) if they are different categories."
         )
 
 

@@ -56,9 +56,9 @@ def read_times(column: Column) -> tuple[Ints, pd.Index | None]:
 
 
 def parse_times(name: Hashable, values: list[Any]) -> pd.Index | None:
-    """Read ``values`` as years, periods or dates; ``None`` if most are none of these."""
+    """Read ``values`` as whole numbers, periods or dates; ``None`` if most are none of these."""
     texts = [" ".join(str(value).split()) for value in values]
-    if all(re.fullmatch(r"\d{4}", text) for text in texts):
+    if all(re.fullmatch(r"-?\d{1,9}", text) for text in texts):
         return pd.Index([int(text) for text in texts], dtype=np.int64)
     periods = [_period(text) for text in texts]
     known = [period for period in periods if period is not None]

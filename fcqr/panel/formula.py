@@ -95,6 +95,10 @@ def _parse(formula: str, frame: Frame, namespace: Mapping[str, Any]) -> Terms:
             "the entity effect absorbs the intercept."
         )
     codes = list(dict.fromkeys(factor.code for term in right for factor in term.factors))
+    if (response := left[0].factors[0].code) in codes:
+        raise FormulaError(
+            f"The response {response} is among the regressors. Remove it, or write lag({response})."
+        )
 
     def source(code: str) -> Source:
         if code == ".":
@@ -104,7 +108,7 @@ def _parse(formula: str, frame: Frame, namespace: Mapping[str, Any]) -> Terms:
             return Source(code, translator.factor(code), translator.category)
 
     return Terms(
-        source(left[0].factors[0].code),
+        source(response),
         tuple(map(source, codes)),
         tuple(tuple(codes.index(factor.code) for factor in term.factors) for term in right),
     )

@@ -13,7 +13,7 @@ import pandas as pd
 
 from fcqr._typing import Bools, Ints
 from fcqr.exceptions import DataError, OptionError
-from fcqr.panel.columns import Column, read_column
+from fcqr.panel.columns import Column, factorize, read_column
 from fcqr.panel.labels import few, show
 
 
@@ -54,6 +54,18 @@ class Frame:
         if name not in self._columns:
             self._columns[name] = read_column(name, self._source(name, slice(None)))
         return self._columns[name]
+
+    def labels(self, name: Hashable) -> tuple[Ints, pd.Index]:
+        """A column as codes and sorted labels, with long integers kept exact."""
+        values = self.column(name).values
+        if values.dtype == np.float64 and (np.abs(values) > 2**53).any():
+            values = self._source(self.resolve(name), slice(None))
+            if values.dtype.kind == "f":
+                raise DataError(
+                    f"{name!r} holds numbers too long for floats to tell apart. Read it as text, "
+                    f"with dtype={{{name!r}: str}}."
+                )
+        return factorize(values)
 
     def pieces(self, name: Hashable, chosen: Bools, size: int) -> Iterator[Column]:
         """The ``chosen`` rows of a column, from ``size`` rows of the frame at a time."""

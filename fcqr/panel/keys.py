@@ -11,7 +11,7 @@ import pandas as pd
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.exceptions import DataError, FormulaError
 from fcqr.panel.clock import Clock, Lags
-from fcqr.panel.columns import factorize
+from fcqr.panel.columns import differing_in_case
 from fcqr.panel.evaluate import Scope
 from fcqr.panel.frame import Frame
 from fcqr.panel.labels import few
@@ -35,7 +35,7 @@ class Keys:
     def __init__(self, frame: Frame, entity: Hashable) -> None:
         self.frame = frame
         self.entity_name = entity
-        self.entity, self.labels = factorize(frame.column(entity).values)
+        self.entity, self.labels = frame.labels(entity)
         self.time_name: Hashable | None = None
         self.clock: Clock | None = None
 
@@ -86,6 +86,17 @@ class Keys:
                 f"{few(pairs)}, in {self.frame.where(rows)}. Keep one row for each entity and "
                 "period, with drop_duplicates() or by aggregating."
             )
+
+    def check_renamed(self) -> None:
+        """Refuse labels that differ only in case and never share a period: they are one entity."""
+        for pair in differing_in_case(self.labels):
+            first, second = (self.ticks[self.entity == k] for k in pair)
+            if not np.isin(first, second).any():
+                raise DataError(
+                    f"{self.entity_name!r} holds {few(self.labels[list(pair)])}, which differ only "
+                    "in case and never share a period. If they are one entity, spell it one way "
+                    "(.str.upper()); if not, give them names that differ more."
+                )
 
 
 def period_codes(ticks: Floats) -> Ints:

@@ -84,6 +84,9 @@ FRAMES = {
     "infinite response": (lambda f: with_cell(f, "y", -np.inf), "'y' is infinite"),
     "huge": (lambda f: with_cell(f, "x", 1e300), "'x' has values of size 1e\\+300"),
     "padded entity": (lambda f: with_cell(f, "id", "e00 "), "both 'e00' and 'e00 '"),
+    "entity in two cases": (lambda f: with_cell(f, "id", "E00"), "'E00', 'e00'.*only in case"),
+    "category in two cases": (lambda f: with_cell(f.assign(w=f.g), "w", "NORTH"), "'NORTH'"),
+    "rounded entity codes": (lambda f: f.assign(id=2.0**62 + f.index // 40), "Read it as text"),
     "lists": (lambda f: f.assign(x=[[1, 2]] * len(f)), "'x' holds containers"),
     "complex": (lambda f: f.assign(x=f.x + 1j), "'x' holds complex"),
     "fixed term": (lambda f: f.assign(w=f.index // 40 / 3), "'w' is constant.*entity effect"),
@@ -112,6 +115,7 @@ def test_unusable_frames(model, clean, kind):
         ("y ~ x + np.log(house price)", FormulaError, r'Q\("house price"\)'),
         ("y ~ x + gdp.pc", FormulaError, r'Q\("gdp.pc"\)'),
         ("y ~ 1", FormulaError, "no regressors"),
+        ("y ~ x + y", FormulaError, "among the regressors"),
         ("x + w", FormulaError, "one response"),
         ("y + w ~ x", FormulaError, "one response"),
         ("y ~ (x", FormulaError, "cannot be parsed"),
@@ -220,13 +224,13 @@ import numpy as np, pandas as pd, fcqr
 for rows, entities, right in [
     (5_000_001, 100, "x"),
     (100_005, 20_001, "x"),
-    (2_000_000, 100, "C(row)"),
+    (2_000_000, 100, "C(x)"),
     (2_000_050, 100, "+".join(f"I(x**{k})" for k in range(50))),
 ]:
     row = np.arange(rows, dtype=np.int32)
     frame = pd.DataFrame({"row": row, "id": row % entities, "x": row}, copy=False)
     try:
-        fcqr.PanelFCQuantReg.from_formula("x ~ " + right, frame, entity="id", index="row")
+        fcqr.PanelFCQuantReg.from_formula("row ~ " + right, frame, entity="id", index="row")
     except fcqr.exceptions.SizeLimitError as error:
         print(error)
 """

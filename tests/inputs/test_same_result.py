@@ -65,6 +65,9 @@ KINDS = {
     "categorical entities": lambda f: f.assign(
         id=pd.Categorical(f.id, ["x", *f.id.unique()[::-1]])
     ),
+    "long integer entities": lambda f: with_empty_rows(
+        f.assign(id=pd.array(2**62 + f.index // 40, dtype="Int64"))
+    ),
     "empty rows": with_empty_rows,
     "nullable": lambda f: with_empty_rows(f.convert_dtypes()),
     "Arrow": lambda f: with_empty_rows(arrow(f)),

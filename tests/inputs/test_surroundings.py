@@ -77,8 +77,10 @@ import fcqr
 assert os.path.dirname(fcqr.__file__) == os.path.abspath("fcqr")
 rng = np.random.default_rng(0)
 x = rng.normal(size=90)
-model = fcqr.PanelFCQuantReg(2 * x, x, entity=np.arange(90) // 30, index=rng.random(90))
-print(np.allclose(model.fit_preliminary(bandwidth=0.5).coef_frame().coef, 2))
+# The mean model has the least to compile.
+model = fcqr.PanelFCReg(2 * x, x, entity=np.arange(90) // 30, index=rng.random(90))
+print(np.allclose(model.fit(groups=[1, 1, 1], pooled_bandwidth=0.5).params, 2))
+assert any(getattr(value, "signatures", None) for value in vars(fcqr.solvers.blocks).values())
 """
 
 
@@ -94,5 +96,5 @@ def test_a_read_only_install_runs_without_a_cache(tmp_path, monkeypatch):
         monkeypatch.setenv(name, "/dev/null")
     command = [sys.executable, "-c", READ_ONLY]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert run.stdout == "True\n", run.stderr
+    assert (run.stdout, run.returncode) == ("True\n", 0), run.stderr
     assert not list(tmp_path.rglob("*.nbi"))

@@ -86,6 +86,7 @@ STARTS, ENDS = QUARTERS.to_timestamp(), MONTHS.to_timestamp(how="end").normalize
 TIMES = {
     "five-yearly": np.arange(20) * 5 + 1900,
     "year strings": [str(year) for year in range(1990, 2010)],
+    "counts as text": [str(k) for k in range(20)],
     "decimal quarters": 1997 + np.arange(20) / 4,
     "rounded decimal months": np.round(1997 + np.arange(20) / 12, 2),
     "unit interval": np.arange(1, 21) / 20,
