@@ -31,6 +31,9 @@ def fit(design, sample, cov_type, bias):
     options = {"cov_type": cov_type, "n_jobs": 1, "progress": False}
     if design.known_groups:
         options["groups"] = sample.groups
+    else:
+        # The default method does not use the ratio's threshold, so spare estimating it.
+        options["threshold"] = 0
     if design.model == "linear":
         model = fcqr.PanelGroupQuantReg.from_formula(sample.formula, sample.data, **columns)
         return model.fit(**options)
