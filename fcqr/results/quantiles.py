@@ -162,17 +162,18 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
         uniform: bool = False,
         *,
         terms: Any = None,
+        at: Any = None,
         sharey: bool = True,
         figsize: tuple[float, float] | None = None,
     ) -> Figure:
         """Plot the group curves, with a row per term and a column per level.
 
-        The arguments are those of :meth:`PanelResults.plot_coefficients`.
+        The arguments mean what they do in :meth:`PanelResults.plot_coefficients`.
         """
         from fcqr.results.plots.curves import across_levels
 
         alpha = check_fraction("alpha", alpha, example=0.05)
-        return across_levels(self._estimates, alpha, uniform, terms, sharey, figsize)
+        return across_levels(self._estimates, alpha, uniform, terms, at, sharey, figsize)
 
     def plot_transitions(self, *, figsize: tuple[float, float] | None = None) -> Figure:
         """Plot how entities flow between groups from each level to the next."""

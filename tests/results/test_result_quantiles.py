@@ -46,3 +46,9 @@ def test_predictions_are_rearranged_and_the_crossings_counted(levels, frame):
     assert crossed > 0
     assert predicted.attrs["crossing_share"] == levels.crossing_share() == pytest.approx(crossed)
     assert f"{crossed:.4f}" in str(levels.summary())
+
+
+def test_the_plot_across_levels_takes_its_own_points(levels):
+    first = levels.plot_coefficients(at=[0.6, 0.4]).axes[0]
+    curve = next(line for line in first.lines if line.get_gid() == "coef")
+    np.testing.assert_allclose(curve.get_xdata(), [0.4, 0.6])

@@ -160,12 +160,20 @@ def coefficients(
 
 
 def across_levels(
-    levels: Sequence[Estimates], alpha: float, uniform: bool, terms: Any, sharey: bool, size: Size
+    levels: Sequence[Estimates],
+    alpha: float,
+    uniform: bool,
+    terms: Any,
+    at: Any,
+    sharey: bool,
+    size: Size,
 ) -> Figure:
     """All groups' curves together, with a column per quantile level."""
     data, domain = levels[0].fit.data, levels[0].domain
     rows = _chosen(frames.term_index(data), terms, "term")
-    values = [frames.curve_columns(estimates, None, alpha, uniform) for estimates in levels]
+    asked = None if at is None else np.unique(domain.points(at))
+    points = levels[0].grid if asked is None else asked
+    values = [frames.curve_columns(estimates, asked, alpha, uniform) for estimates in levels]
     titles = [f"q = {estimates.fit.options.q:g}" for estimates in levels]
     panels = _Panels(domain, [data.terms[j] for j in rows], titles, sharey, size)
     names = max((estimates.fit.group_names for estimates in levels), key=len)
@@ -175,8 +183,8 @@ def across_levels(
         estimates = levels[column]
         style.rug(ax, domain, data.panel.z)
         for k in range(len(estimates.sizes)):
-            seen = _seen(estimates, k, estimates.grid)
-            x = style.positions(domain, estimates.grid)[seen]
+            seen = _seen(estimates, k, points)
+            x = style.positions(domain, points)[seen]
             curve = {name: value[k, seen, rows[row]] for name, value in values[column].items()}
             panels.band(row, column, x, curve, colours[k], 0.13)
             look = {"color": colours[k], "ls": _DASHES[k % len(_DASHES)], "lw": 1.4}
