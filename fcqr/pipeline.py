@@ -59,11 +59,14 @@ def estimate(
         else:
             labels, names = _codes(known)
             diagnostics.require_identified(data, estimator, labels, names)
-            grouping = given_groups(panel, estimator, labels)
+            grouping = given_groups(panel, estimator, labels, runner)
 
         panels = _group_panels(panel, grouping.labels)
         bandwidths = runner.map(
-            lambda part: _pooled_bandwidth(part, options), panels, "Choosing h1", 20 * panel.nobs
+            lambda part: _pooled_bandwidth(part, options, runner),
+            panels,
+            "Choosing h1",
+            20 * panel.nobs,
         )
         grid = np.unique(data.axis.snap(default_grid(panel, estimator)))
         windows = [  # of (3.4), which is solved at whichever points are asked for
@@ -119,9 +122,9 @@ def _entity_curves(smoother: EntitySmoother, options: Options) -> EntityCurves:
     return EntityCurves(at, mass, coef, smoother.usable, bandwidth, widened)
 
 
-def _pooled_bandwidth(panel: Panel, options: Options) -> BandwidthChoice:
+def _pooled_bandwidth(panel: Panel, options: Options, runner: Runner) -> BandwidthChoice:
     if options.pooled_bandwidth == "cv":
-        return pooled_bandwidth(panel, options.estimator)
+        return pooled_bandwidth(panel, options.estimator, runner)
     return BandwidthChoice(float(options.pooled_bandwidth))
 
 

@@ -6,9 +6,10 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import effective_n_jobs
 
 from fcqr._typing import Progress
 
@@ -16,7 +17,7 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 _SECONDS_BEFORE_BAR = 1.5
-# Starting and polling a pool takes about as long as this many row visits.
+# Below this many row visits, threads mostly wait for one another.
 _LEAST_PARALLEL_WORK = 200_000
 
 
@@ -41,6 +42,9 @@ class Runner:
         self.handovers = 0
         self._lock = threading.Lock()
         self._inside = threading.local()
+        # joblib's pool polls every 10 ms, which is longer than many steps take. The threads of
+        # this one end with the runner.
+        self._pool: ThreadPoolExecutor | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         counts = {"problems": self.problems, "handovers": self.handovers}
@@ -59,32 +63,48 @@ class Runner:
         label: str,
         work: float = float("inf"),
     ) -> list[Outcome]:
-        """Apply ``function`` to each task.
+        """Apply ``function`` to each task, under a progress bar unless ``label`` is empty.
 
-        ``work`` is the rough number of rows that the tasks visit in all; small jobs
-        stay on the calling thread. So does a ``map`` called from within a task.
+        ``work`` is the rough number of rows that the tasks visit in all; small jobs stay on
+        the calling thread. A task may call ``map`` itself, and idle threads then help it.
         """
-        if getattr(self._inside, "task", False):
-            return [function(task) for task in tasks]
+        outer = getattr(self._inside, "abandoned", None)
+        abandoned = outer or threading.Event()
 
         def run(task: Task) -> Outcome:
-            self._inside.task = True
+            if abandoned.is_set():
+                raise CancelledError
+            before, self._inside.abandoned = getattr(self._inside, "abandoned", None), abandoned
             try:
                 return function(task)
             finally:
-                self._inside.task = False
+                self._inside.abandoned = before
 
-        threads = min(effective_n_jobs(self.n_jobs or -1), len(tasks))
         outcomes: Iterable[Outcome] = map(run, tasks)
-        if threads > 1 and work >= _LEAST_PARALLEL_WORK:
-            pool = Parallel(threads, backend="threading", return_as="generator")
-            outcomes = pool(delayed(run)(task) for task in tasks)
-        if shows_progress(self.progress):
+        if len(tasks) == 1 and not outer:
+            outcomes = map(function, tasks)
+        elif len(tasks) > 1 and work >= _LEAST_PARALLEL_WORK and (pool := self._threads()):
+            futures = [pool.submit(run, task) for task in tasks]
+            if outer:  # a thread of the pool must not wait for work that no other has begun
+                own = {i: run(tasks[i]) for i, future in enumerate(futures) if future.cancel()}
+                return [own[i] if i in own else future.result() for i, future in enumerate(futures)]
+            outcomes = (future.result() for future in futures)
+        if label and not outer and shows_progress(self.progress):
             from tqdm import tqdm
 
             delay = _SECONDS_BEFORE_BAR if self.progress == "auto" else 0
             outcomes = tqdm(outcomes, label, len(tasks), leave=False, delay=delay)
-        return list(outcomes)
+        try:
+            return list(outcomes)
+        finally:
+            if not outer:  # after an error or Ctrl-C, no further task starts
+                abandoned.set()
+
+    def _threads(self) -> ThreadPoolExecutor | None:
+        with self._lock:
+            if self._pool is None and (count := effective_n_jobs(self.n_jobs or -1)) > 1:
+                self._pool = ThreadPoolExecutor(count, "fcqr")
+            return self._pool
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -12,6 +12,7 @@ from fcqr.grouping.records import Grouping, Selection
 from fcqr.grouping.refine import assess, refine
 from fcqr.grouping.tree import by_falling_size, complete_linkage, cut
 from fcqr.panel.arrays import Panel
+from fcqr.runtime import Runner
 from fcqr.smoothing import EntityCurves, EntitySmoother, Estimator
 from fcqr.smoothing.scaling import regressor_spread
 
@@ -45,7 +46,7 @@ def find_groups(
 
     if method == "paper":
         criterion, count = None, n_groups or ratio_choice
-        chosen = assess(panel, estimator, cuts[count - 1])
+        chosen = assess(panel, estimator, cuts[count - 1], runner)
         partitions = [np.maximum(labels, 0) for labels in cuts]
         partitions[count - 1] = chosen.labels
     else:
@@ -65,7 +66,7 @@ def find_groups(
     return Grouping(labels, chosen.evidence[:, former], chosen.outlying, selection)
 
 
-def given_groups(panel: Panel, estimator: Estimator, labels: Ints) -> Grouping:
+def given_groups(panel: Panel, estimator: Estimator, labels: Ints, runner: Runner) -> Grouping:
     """The caller's groups, with the evidence for them."""
-    solution = assess(panel, estimator, labels)
+    solution = assess(panel, estimator, labels, runner)
     return Grouping(labels, solution.evidence, solution.outlying, None)

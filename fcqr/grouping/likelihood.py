@@ -62,13 +62,17 @@ class Likelihood:
         return np.asarray((self.rate * self.sieve.free_rows * np.log(loss.T)).T)
 
 
-def pilot_likelihood(panel: Panel, estimator: Estimator, labels: Ints) -> Likelihood:
+def pilot_likelihood(
+    panel: Panel, estimator: Estimator, labels: Ints, runner: Runner
+) -> Likelihood:
     """The likelihood with a middling number of splines, calibrated at ``labels``.
 
     An entity labelled -1 is not counted.
     """
     size = min(_PILOT_SPLINES, largest_basis(panel, estimator))
-    sieve, coef, fit = Sieve.build(panel, scale_panel(panel), estimator, size, size).settled(labels)
+    sieve, coef, fit = Sieve.build(
+        panel, scale_panel(panel), estimator, size, size, runner
+    ).settled(labels)
     return Likelihood.around(sieve, coef[labels.clip(0)], fit, labels >= 0)
 
 
@@ -85,7 +89,7 @@ def suited_likelihood(
     def fitted(size: int, n_own: int) -> tuple[Sieve, Floats, Losses]:
         sieve = tuned
         if (size, n_own) != (tuned.size, tuned.n_own):
-            sieve = Sieve.build(panel, tuned.scaled, estimator, size, n_own, like=tuned)
+            sieve = Sieve.build(panel, tuned.scaled, estimator, size, n_own, runner, like=tuned)
         coef, fit = sieve.fit(labels)
         return sieve, coef[labels.clip(0)], fit
 

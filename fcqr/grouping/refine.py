@@ -63,14 +63,14 @@ def refine(panel: Panel, estimator: Estimator, cuts: list[Ints], runner: Runner)
     return [best[count] for count in range(1, len(cuts) + 1)]
 
 
-def assess(panel: Panel, estimator: Estimator, labels: Ints) -> Solution:
+def assess(panel: Panel, estimator: Estimator, labels: Ints, runner: Runner) -> Solution:
     """The evidence for groups found some other way. Entities labelled -1 are placed."""
-    return at_labels(pilot_likelihood(panel, estimator, labels), labels)
+    return at_labels(pilot_likelihood(panel, estimator, labels, runner), labels)
 
 
 def _likelihood(panel: Panel, estimator: Estimator, cuts: list[Ints], runner: Runner) -> Likelihood:
     """Calibrate on a rough grouping, so that differences between groups do not pass for noise."""
-    pilot = pilot_likelihood(panel, estimator, cuts[-1])
+    pilot = pilot_likelihood(panel, estimator, cuts[-1], runner)
     rough = _one_group(pilot)
     while rough.count < len(cuts):
         (finer,) = _split_up_to(pilot, rough, rough.count + 1)

@@ -204,7 +204,7 @@ class GroupInference:
         points, size = range(len(estimate.at)), max(2, _BATCH_ROWS // nobs)
         for first in points[::size]:
             batch = points[first : first + size]
-            yield from self.curve.runner.map(one, batch, "Intervals", work=nobs * len(batch))
+            yield from self.curve.runner.map(one, batch, "Intervals", work=8 * nobs * len(batch))
 
 
 def dependence_note(groups: Sequence[GroupInference]) -> str | None:

@@ -167,7 +167,8 @@ class PooledCurve:
     def _chunks(self, points: Floats, bandwidths: Floats) -> Iterator[range]:
         """Runs of nearby points, which share a design and warm starts."""
         most = min(_CHUNK_POINTS, max(2, _CHUNK_ROW_VISITS // self.panel.nobs))
-        most = -(-len(points) // max(-(-len(points) // most), 1))
+        pairs = max(-(-len(points) // (2 * most)), 1)  # an even number of runs suits two cores
+        most = max(-(-len(points) // (2 * pairs)), min(most, 4))
         first = 0
         for g in range(1, len(points) + 1):
             if (

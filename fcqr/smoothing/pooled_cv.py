@@ -16,6 +16,7 @@ import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
+from fcqr.runtime import Runner
 from fcqr.smoothing.entity_cv import neighbours_left_out
 from fcqr.smoothing.kernels import KERNELS, KernelShape
 from fcqr.smoothing.records import BandwidthChoice, Estimator
@@ -43,7 +44,9 @@ class _Cells(NamedTuple):
     unit: float  # converts to the caller's loss for one row
 
 
-def pooled_bandwidth(panel: Panel, estimator: Estimator) -> BandwidthChoice:
+def pooled_bandwidth(
+    panel: Panel, estimator: Estimator, runner: Runner | None = None
+) -> BandwidthChoice:
     """The candidate with the least validation loss, for one group's panel."""
     if estimator.kind == "linear":
         return BandwidthChoice(math.nan)
@@ -52,17 +55,17 @@ def pooled_bandwidth(panel: Panel, estimator: Estimator) -> BandwidthChoice:
     extent = 4 * float(np.abs(panel.within(panel.z)).mean())
     per_row = kernel.nu0 * extent * panel.n_entities / panel.nobs
     lowest = max(_LEAST_ROWS * per_row, extent * kernel.nu0 / 40)
-    cells = _cells(panel, estimator)
+    cells = _cells(panel, estimator, runner or Runner())
     return search_bandwidth(
         lambda bandwidths: [_loss(cells, kernel, h, h / per_row) for h in bandwidths],
         lowest, span / math.sqrt(kernel.mu2), _STEPS,
     )  # fmt: skip
 
 
-def _cells(panel: Panel, estimator: Estimator) -> _Cells:
+def _cells(panel: Panel, estimator: Estimator, runner: Runner) -> _Cells:
     scaled = scale_panel(panel)
     size = min(_PILOT_SPLINES, largest_basis(panel, estimator))
-    sieve = Sieve.build(panel, scaled, estimator, size, size)
+    sieve = Sieve.build(panel, scaled, estimator, size, size, runner)
     sieve, coef, fit = sieve.settled(np.zeros(panel.n_entities, dtype=np.int64))
     psi, inside = (values[0] for values in sieve.psi(fit.resid))
     curvature = np.repeat(max(inside.mean(), 0.03) / (2 * sieve.width[:, 0]), panel.lengths)

@@ -10,12 +10,14 @@ drops out.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
+from fcqr.runtime import Runner
 from fcqr.smoothing.records import Estimator
 from fcqr.smoothing.scaling import Scaled, entity_medians, typical_size
 from fcqr.solvers.smoothed import group_minimisers, orthonormalise, profile
@@ -23,6 +25,7 @@ from fcqr.solvers.smoothed import group_minimisers, orthonormalise, profile
 _LEVELS = 5  # of the linear model's loss
 _MOST_COLUMNS = 80
 _SQUARED_WIDTH = 1e6
+_ROWS_IN_A_TASK = 16_000
 
 
 def spline_basis(z: Floats, size: int) -> Floats:
@@ -63,6 +66,7 @@ class Sieve:
 
     panel: Panel
     scaled: Scaled
+    runner: Runner
     squared: bool
     levels: Floats  # (L,)
     size: int  # splines to a curve
@@ -81,6 +85,7 @@ class Sieve:
         estimator: Estimator,
         size: int,
         n_own: int,
+        runner: Runner,
         like: Sieve | None = None,
     ) -> Sieve:
         """The design, with the loss of ``like``, or else one that suits the response itself."""
@@ -101,7 +106,7 @@ class Sieve:
         else:
             levels = np.array([estimator.q or 0.5])
         sieve = cls(
-            panel, scaled, estimator.kind == "mean", levels, size, n_own, columns, gram,
+            panel, scaled, runner, estimator.kind == "mean", levels, size, n_own, columns, gram,
             (panel.lengths - rank).astype(float), np.empty(0), np.empty(0),
         )  # fmt: skip
         if like:
@@ -139,15 +144,25 @@ class Sieve:
     def losses(
         self, entities: Ints, groups: Ints, coef: Floats, own: Floats, scores: bool = True
     ) -> Losses:
-        """Profile out the effects of ``entities``, starting from ``own``."""
+        """Profile out the effects of the sorted ``entities``, starting from ``own``."""
         count, n_levels = len(entities), len(self.levels)
         loss, inside = np.empty(count), np.empty((count, n_levels))
         score = np.empty((count, n_levels, self.n_coef if scores else 0))
         own, rows = np.array(own, order="C"), np.empty((n_levels + 1, self.panel.nobs))
-        profile(
-            self.columns, self.panel.starts, entities, groups, np.ascontiguousarray(coef),
-            self.levels, self.width, own, loss, score, inside, rows, np.empty(self.n_own),
-        )  # fmt: skip
+        coef = np.ascontiguousarray(coef)
+
+        def fill(part: slice) -> None:
+            profile(
+                self.columns, self.panel.starts, entities[part], groups[part], coef, self.levels,
+                self.width, own[part], loss[part], score[part], inside[part], rows,
+                np.empty(self.n_own),
+            )  # fmt: skip
+
+        # An entity's pairs share its scratch rows, so they stay in one task.
+        visits = count * n_levels * self.panel.nobs // self.panel.n_entities
+        pieces = -(-visits // _ROWS_IN_A_TASK)
+        edges = np.searchsorted(entities, np.arange(pieces + 1) * self.panel.n_entities // pieces)
+        self.runner.map(fill, [slice(*pair) for pair in pairwise(edges)], "", 10 * visits)
         return Losses(loss + self.floor[entities], score, inside, own, rows[:-1])
 
     def alone(self) -> Floats:

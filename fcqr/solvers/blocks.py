@@ -56,7 +56,7 @@ class BlockDesign:
     def least_squares(self, weights: Floats) -> tuple[Floats, Floats]:
         """Shared ``(p,)`` and own ``(N, m)`` coefficients under squared loss."""
         gram, _, loadings, _ = self.moments(weights)
-        shared = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
+        shared = np.asarray(np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]), dtype=float)
         return shared, loadings[:, :, -1] - loadings[:, :, :-1] @ shared
 
 

@@ -26,7 +26,7 @@ def solve_entities(
         coef, solved = _least_squares(design, y, weights), np.ones(shape, dtype=bool)
     else:
         coef, solved = entity_simplex(design, y, weights, q)
-    for b in np.flatnonzero(~solved.all(axis=1)):
+    for b in np.flatnonzero(~solved.all(axis=1)).tolist():
         program = Program({"coef": design[b].T}, y[b], q is None, solver)
         for g in np.flatnonzero(~solved[b]):
             level = None if q is None else q[g]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import uint64
 
 from fcqr._typing import Bools, Floats, Ints
-from fcqr.solvers.jit import kernel
+from fcqr.solvers.jit import ZERO, kernel
 from fcqr.solvers.tableau import (
     SLOPE_TOLERANCE,
     audit,
@@ -62,7 +62,7 @@ def _walk(
     tab: Floats, work: Floats, small: Floats, keys: Ints, order: Ints,
 ) -> None:  # fmt: skip
     p = len(keys)
-    lo, hi = np.int64(0), tab.shape[1]
+    lo, hi = ZERO, tab.shape[1]
     w, dual, resid = work[2], work[3], work[4]
     pull, balance, answer = small[0], small[1], small[2]
     for b in range(len(sources)):

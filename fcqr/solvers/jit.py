@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from numba import njit
 from numba.core import event
 from numba.core.cpu import CPUTargetOptions
@@ -17,6 +18,9 @@ from fcqr._typing import Progress
 from fcqr.runtime import shows_progress
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+#: Zero as an argument of a helper. A literal would make numba compile the helper again.
+ZERO: Any = np.int64(0)
 
 _SETTINGS: dict[str, Any] = {
     "nogil": True,
@@ -52,7 +56,7 @@ def in_order(function: Function) -> Function:
     return cast(Function, njit(no_cpython_wrapper=True, **settings)(function))
 
 
-class _Notice(event.Listener):  # type: ignore[misc]
+class _Notice(event.Listener):
     """Explains the first compile of a process. Loading from the cache is not one."""
 
     given = False

@@ -16,7 +16,7 @@ from numpy import uint64
 
 from fcqr._typing import Floats, Ints
 from fcqr.solvers.blocks import BlockDesign
-from fcqr.solvers.jit import helper, kernel
+from fcqr.solvers.jit import ZERO, helper, kernel
 from fcqr.solvers.loops import add_rows
 from fcqr.solvers.tableau import (
     SLOPE_TOLERANCE,
@@ -106,7 +106,7 @@ class PooledSimplex:
         s.w[self._columns] = weights
         shared, own = np.empty(len(s.coef)), np.empty(s.keys.shape)
         gram = np.ascontiguousarray(gram)
-        newton = np.linalg.inv(gram)
+        newton = np.asarray(np.linalg.inv(gram), dtype=float)
         for attempt in range(3):
             if attempt == 2:
                 s.keys[:] = s.edges[:-1, None] + np.arange(s.keys.shape[1])
@@ -148,10 +148,10 @@ def _settle(s: _State, q: float) -> None:
 @helper
 def _project(s: _State, direction: Floats) -> None:
     """Put the move of each fitted value along ``direction``, keys held, in ``work[2]``."""
-    move, zero = s.work[2], np.int64(0)
+    move = s.work[2]
     for t in range(uint64(len(move))):
         move[t] = 0.0
-    add_rows(move, 1.0, direction[: len(s.coef)], s.tab, s.keys.shape[1], zero, len(move))
+    add_rows(move, 1.0, direction[: len(s.coef)], s.tab, s.keys.shape[1], ZERO, len(move))
 
 
 @helper
@@ -239,7 +239,7 @@ def _invert_extras(s: _State) -> None:
                 best = e
         for c in range(2 * p):
             a[k, c], a[best, c] = a[best, c], a[k, c]
-        pivot(a, k, k, np.int64(0), 2 * p)
+        pivot(a, k, k, ZERO, 2 * p)
 
 
 @helper

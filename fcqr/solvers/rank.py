@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fcqr._typing import Floats, Ints
-from fcqr.solvers.jit import helper, kernel
+from fcqr.solvers.jit import ZERO, helper, kernel
 
 #: A row is independent if this share of its length lies outside the span of the others.
 _INDEPENDENT = 1e-6
@@ -79,7 +79,7 @@ def _radius(
                 middle -= 1
             while middle < length and z[middle] < centre:
                 middle += 1
-            left, right, count, rank, distance = middle - 1, middle, 0, np.int64(0), 0.0
+            left, right, count, rank, distance = middle - 1, middle, 0, ZERO, 0.0
             while (count < rows or rank < p) and (left >= 0 or right < length):
                 if right == length or (left >= 0 and centre - z[left] <= z[right] - centre):
                     t, left = left, left - 1
@@ -89,7 +89,7 @@ def _radius(
                     count += 1
                     distance = abs(z[t] - centre)
                     if rank < p:
-                        rank = _extend(basis, rank, design, t)  # type: ignore[arg-type,assignment]
+                        rank = _extend(basis, rank, design, t)
             if count < rows or rank < p:
                 radius[b, g] = np.inf
             else:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy import uint64
 
 from fcqr._typing import Bools, Floats, Ints
-from fcqr.solvers.jit import helper, kernel
+from fcqr.solvers.jit import ZERO, helper, kernel
 from fcqr.solvers.loops import add_rows, products
 from fcqr.solvers.tableau import pivot
 
@@ -83,7 +83,7 @@ def profile(
         ``(L + 1, n)``: gets the residuals at each level; the last row is scratch, as is ``move``
         ``(m,)``.
     """
-    m, p, psi, zero = own.shape[2], coef.shape[2], rows[len(levels)], np.int64(0)
+    m, p, psi = own.shape[2], coef.shape[2], rows[len(levels)]
     for e in range(len(entities)):
         i = entities[e]
         lo, hi = starts[i], starts[i + 1]
@@ -95,7 +95,7 @@ def profile(
             resid = rows[level]
             for t in range(uint64(lo), uint64(hi)):
                 resid[t] = columns[m + p, t]
-            add_rows(resid, -1.0, own[e, level], columns, zero, lo, hi)
+            add_rows(resid, -1.0, own[e, level], columns, ZERO, lo, hi)
             add_rows(resid, -1.0, coef[groups[e], level], columns, m, lo, hi)
             previous, boost = np.inf, 0.8
             total = near = 0.0
@@ -116,8 +116,8 @@ def profile(
                 previous = total
                 # A unit step never overshoots; the average curvature allows a longer one.
                 stride = max(1.0, boost * (hi - lo) / max(near, 0.05 * (hi - lo)))
-                products(psi, columns, zero, m, lo, hi, move)
-                add_rows(resid, -stride, move, columns, zero, lo, hi)
+                products(psi, columns, ZERO, m, lo, hi, move)
+                add_rows(resid, -stride, move, columns, ZERO, lo, hi)
                 for k in range(m):
                     own[e, level, k] += stride * move[k]
             loss[e] += total
@@ -136,7 +136,7 @@ def group_minimisers(
     ``members`` is ``(K, N)``, ``weight`` ``(N, L)``, ``gram`` ``(N, p, p)`` and ``target``
     ``(N, L, p)``. ``coef`` ``(K, L, p)`` gets the answers; ``system`` is ``(p, p + 1)`` scratch.
     """
-    p, zero = gram.shape[1], np.int64(0)
+    p = gram.shape[1]
     for k in range(len(members)):
         for level in range(weight.shape[1]):
             for c in range(p):
@@ -155,6 +155,6 @@ def group_minimisers(
             for c in range(p):
                 system[c, c] += ridge
             for c in range(p):  # a positive definite matrix needs no row exchanges
-                pivot(system, c, c, zero, p + 1)
+                pivot(system, c, c, ZERO, p + 1)
             for c in range(p):
                 coef[k, level, c] = system[c, p]

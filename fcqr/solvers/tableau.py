@@ -28,7 +28,7 @@ import numpy as np
 from numpy import uint64
 
 from fcqr._typing import Floats, Ints
-from fcqr.solvers.jit import helper, in_order
+from fcqr.solvers.jit import ZERO, helper, in_order
 from fcqr.solvers.loops import add_rows, products
 
 #: A reduced cost counts when it passes this share of the total weight.
@@ -97,7 +97,7 @@ def price(
     for t in range(uint64(lo), uint64(hi)):
         r = tab[last, t]
         dual[t] = w[t] * ((q if r > 0.0 else 0.0) + (q - 1.0 if r < 0.0 else 0.0))
-    products(dual, tab, np.int64(0), rows, lo, hi, pull)
+    products(dual, tab, ZERO, rows, lo, hi, pull)
 
 
 @helper
@@ -198,7 +198,7 @@ def residuals(source: Floats, coef: Floats, lo: int, hi: int, resid: Floats) -> 
     """Compute a block's residuals from the data, not from the tableau."""
     for t in range(uint64(lo), uint64(hi)):
         resid[t] = source[len(coef), t]
-    add_rows(resid, -1.0, coef, source, np.int64(0), lo, hi)
+    add_rows(resid, -1.0, coef, source, ZERO, lo, hi)
 
 
 @helper
@@ -220,7 +220,7 @@ def audit(
         cost = high if r > 0.0 else low
         loss += cost * r
         gap += (cost - value) * r
-    products(dual, source, np.int64(0), len(balance), lo, hi, balance)
+    products(dual, source, ZERO, len(balance), lo, hi, balance)
     return gap, loss
 
 
