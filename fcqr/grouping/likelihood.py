@@ -27,6 +27,7 @@ from fcqr.smoothing.sieve import Losses, Sieve, largest_basis
 _PILOT_SPLINES = 6
 _SPLINES = (2, 4, 6, 9, 13)
 _PER_SPLINE = 2.0
+_MOST_FITTED = 0.6
 _SPARE_ROWS = 5
 # Splitting a group that is really one gains about one unit for each coefficient, through
 # fitting noise and through choosing the split to suit it.
@@ -97,7 +98,10 @@ def suited_likelihood(
         cost = pilot.cost(fitted(size, tuned.n_own)[2].loss)[labels >= 0].sum()
         return float(cost + _PER_SPLINE * size * panel.n_terms * (labels.max() + 1))
 
-    sizes = sorted({min(size, largest_basis(panel, estimator)) for size in _SPLINES})
+    # Where one entity's curves and effect could fit most of its rows, small groups overfit.
+    room = _MOST_FITTED * float(np.median(panel.lengths)) / (panel.n_terms + 1)
+    most = min(largest_basis(panel, estimator), max(room, tuned.size))
+    sizes = sorted({tuned.size, *(size for size in _SPLINES if size <= most)})
     size = sizes[int(np.argmin(runner.map(price, sizes, "Curve detail", 50 * panel.nobs)))]
     return Likelihood.around(*fitted(size, max(size, tuned.n_own)), pilot.counted)
 
