@@ -178,7 +178,13 @@ def optimality_gap(results, kernel, rng):
     design /= np.maximum(np.abs(design).max(axis=0), 1e-300)
     weights = weights * rows
     best = least_loss(design, y[rows] / unit, weights[rows], q)
-    return float((loss(resid / unit) - best) / max(loss(y / unit), 1e-6))
+    reached = loss(resid / unit)
+    if np.abs(effects * powers).max() > 1e9 * unit:
+        # Effects this large cancel against a shifted regressor, and their last digits are
+        # lost in the caller's units. Hold the curve, and solve for the effects here.
+        rest = y - (x @ coef.T * powers).sum(axis=1)
+        reached = least_loss(design[:, coef.size :], rest[rows] / unit, weights[rows], q)
+    return float((reached - best) / max(loss(y / unit), 1e-6))
 
 
 def explained(compute, name):

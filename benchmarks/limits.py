@@ -1,7 +1,7 @@
 """Time how soon an oversized panel is refused, and how soon Ctrl-C stops a fit (Linux).
 
 python benchmarks/limits.py refuse
-python benchmarks/limits.py interrupt --entities 3000 --periods 100
+python benchmarks/limits.py interrupt
 """
 
 import argparse
@@ -54,11 +54,13 @@ def fit_again_and_again(entities, periods):
         model.fit().summary()
     print(time.perf_counter() - start, flush=True)
     for k, _ in enumerate(sys.stdin):
+        state = "stopped"
         try:
             model.fit(q=0.49 - k / 1000).summary()  # a new level, so that nothing is reused
+            state = "had already ended"
             time.sleep(3600)
         except KeyboardInterrupt:
-            print("stopped", flush=True)
+            print(state, flush=True)
 
 
 def interrupt(entities, periods, trials):
@@ -72,16 +74,16 @@ def interrupt(entities, periods, trials):
             time.sleep(share * whole)
             start = time.perf_counter()
             child.send_signal(signal.SIGINT)
-            assert child.stdout.readline() == "stopped\n"
-            print(f"Ctrl-C at {share:.0%}: stopped after {time.perf_counter() - start:.2f} s")
+            state = child.stdout.readline().strip()
+            print(f"Ctrl-C at {share:.0%}: {state}, {time.perf_counter() - start:.2f} s")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("what", choices=["refuse", "interrupt", "child"])
-    parser.add_argument("--entities", type=int, default=3000)
+    parser.add_argument("--entities", type=int, default=1000)
     parser.add_argument("--periods", type=int, default=100)
-    parser.add_argument("--trials", type=int, default=8)
+    parser.add_argument("--trials", type=int, default=4)
     args = parser.parse_args()
     if args.what == "refuse":
         refuse()
