@@ -63,10 +63,10 @@ def find_groups(
         linkage, leaves, deviations, ratio, omega, ratio_choice, criterion,
         np.array([by_falling_size(partition) for partition in partitions]),
     )  # fmt: skip
-    return Grouping(labels, chosen.evidence[:, former], chosen.outlying, selection)
+    return Grouping(labels, chosen.evidence[:, former], chosen.marked, selection)
 
 
 def given_groups(panel: Panel, estimator: Estimator, labels: Ints, runner: Runner) -> Grouping:
     """The caller's groups, with the evidence for them."""
     solution = assess(panel, estimator, labels, runner)
-    return Grouping(labels, solution.evidence, solution.outlying, None)
+    return Grouping(labels, solution.evidence, solution.marked, None)

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -57,6 +58,15 @@ class Likelihood:
         alone = rate * sieve.free_rows * np.log(sieve.alone()) + _ALONE * penalty
         alone[~counted | (sieve.free_rows < 1.5 * sieve.n_coef + _SPARE_ROWS)] = np.inf
         return cls(sieve, counted, rate, penalty, alone + math.log(panel.n_entities))
+
+    @cached_property
+    def doubt(self) -> Floats:
+        """What curves of its own may gain an entity by chance, beyond their price.
+
+        It grows as their coefficients approach the entity's rows.
+        """
+        p = self.sieve.n_coef
+        return self.penalty * p / np.maximum(self.sieve.free_rows - p, 1)
 
     def cost(self, loss: Floats) -> Floats:
         """The cost of each entity's ``loss``, ``(N,)`` or ``(N, K)``."""

@@ -21,6 +21,7 @@ class Solution:
 
     labels: Ints  # (N,)
     outlying: Bools  # (N,)
+    marked: Bools  # (N,) the outlying entities that are so beyond doubt
     members: Bools  # (K, N): the entities that shape each group
     coef: Floats  # (K, L, p)
     fit: Losses  # each entity under its own group
@@ -53,7 +54,9 @@ def evaluate(
     if labels is None:
         labels = _cheapest(cost, likelihood.counted)
     labels = np.where(labels < 0, cost.argmin(axis=1), labels)
-    outlying = _outlying(cost[everyone, labels] - likelihood.alone, labels, likelihood.counted)
+    excess = cost[everyone, labels] - likelihood.alone
+    outlying = _outlying(excess, labels, likelihood.counted)
+    marked = outlying & (excess > likelihood.doubt)
     members = (labels == np.arange(count)[:, None]) & likelihood.counted & ~outlying
     shares = members.sum(axis=1) / likelihood.counted.sum()
     paid = np.where(
@@ -61,7 +64,7 @@ def evaluate(
     )
     fit = sieve.losses(everyone, labels, coef, pairs.own[everyone * count + labels])
     criterion = float(paid[likelihood.counted].sum() + count * likelihood.penalty)
-    return Solution(labels, outlying, members, coef, fit, cost, criterion)
+    return Solution(labels, outlying, marked, members, coef, fit, cost, criterion)
 
 
 def at_labels(likelihood: Likelihood, labels: Ints) -> Solution:

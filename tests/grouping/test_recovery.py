@@ -9,6 +9,7 @@ import pytest
 from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupQuantReg
 from fcqr.datasets import simulate
 from fcqr.metrics import nmi
+from fcqr.simulation import paper_designs
 
 pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
 
@@ -79,3 +80,13 @@ def test_the_papers_method_finds_its_groups_and_refined_reports_its_choice():
     assert nmi(paper.groups, sample.groups) == pytest.approx(1)
     assert model.fit(0.25).selection.ratio.equals(paper.selection.ratio)
     assert model.fit(0.25, method="paper", threshold=1e3).n_groups == 1
+
+
+@pytest.mark.parametrize("replication", [6, 8])
+def test_short_entities_with_little_noise_are_neither_groups_nor_outlying(replication):
+    (design,) = paper_designs(design=2, errors="chi2", n_entities=50, n_periods=50, q=0.25)
+    sample = design.sample(replication)
+    model = PanelFCQuantReg.from_formula(sample.formula, sample.data, index="z", **KEYS)
+    results = model.fit(0.25)
+    assert results.group_sizes.tolist() == [20, 15, 15]
+    assert not results.membership.outlying.any()
