@@ -60,7 +60,7 @@ class Bench:
     """One method for each of ``SECTIONS``."""
 
     def __init__(self, quick):
-        self.quick, self.repeats, self.missed = quick, 1 if quick else 5, []
+        self.quick, self.repeats, self.missed = quick, 1 if quick else 3, []
         self.panel = "40x50" if quick else "uk" if os.environ.get("FCQR_PANELS") else "316x77"
 
     def target(self, what, value, *, least=-np.inf, most=np.inf):

@@ -64,7 +64,9 @@ def asymptotic_variance(
     gap = panel.x - np.repeat(centre, panel.lengths, axis=0)
     omega = index_density * np.einsum("nj,nk->jk", gap * curvature[:, None], gap) / weights.sum()
     size = np.sqrt(np.diag(omega))
-    if not (size.all() and np.linalg.eigvalsh(omega / size / size[:, None])[0] > _SINGULAR):
+    usual = index_density * density.mean() * panel.within(panel.x).var(axis=0)
+    varies = size**2 > _SINGULAR * usual
+    if not (varies.all() and np.linalg.eigvalsh(omega / size / size[:, None])[0] > _SINGULAR):
         raise Unsupported("the plug-in estimate of Omega is singular")
     response = np.einsum("jk,nk->jn", np.linalg.inv(omega), gap)
     # The appendix takes Lambda over all periods; the weights pick those near ``at``.

@@ -235,5 +235,5 @@ def balanced(balance: Floats, mass: float) -> bool:
 
 @helper
 def closed(gap: float, loss: float, mass: float) -> bool:
-    """Whether the duality gap is closed. A perfect fit has only its rounding to go by."""
-    return gap <= GAP_TOLERANCE * (loss + 1e-4 * mass)
+    """Whether the duality gap is closed, or the fit is perfect to within the perturbation."""
+    return gap <= GAP_TOLERANCE * (loss + 1e-4 * mass) or loss <= 10.0 * PERTURBATION * mass

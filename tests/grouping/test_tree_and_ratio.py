@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.cluster.hierarchy import fcluster
+from scipy.cluster.hierarchy import cut_tree
 from scipy.spatial.distance import pdist
 
 from fcqr.grouping.ratio import deviation, ratios
@@ -21,7 +21,7 @@ def test_distances_integrate_euclidean_distances():
 @pytest.mark.parametrize("count", [1, 2, 5, 30])
 def test_cuts_are_scipys(count):
     tree = complete_linkage(np.random.default_rng(1).normal(size=(30, 2, 2)), np.ones(2), Runner())
-    assert nmi(cut(tree, count), fcluster(tree, count, "maxclust")) == pytest.approx(1)
+    assert nmi(cut(tree, count), cut_tree(tree, count)[:, 0]) == pytest.approx(1)
 
 
 def test_identical_curves_still_cut_into_the_count_asked_for():

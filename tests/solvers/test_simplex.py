@@ -149,3 +149,12 @@ def test_window_radius_is_the_least_with_enough_rows_and_full_rank(least):
             r for r in np.sort(distance)[5:] if np.linalg.matrix_rank(others[:, distance <= r]) == 4
         ]
         assert radius[t] == max(enough[0], least)
+
+
+def test_a_fit_that_is_perfect_but_for_rounding_needs_no_hand_over():
+    z, x, _ = draw("plain", np.random.default_rng(0), 60)
+    design, truth = np.vstack([np.ones_like(z), x]), np.array([0.3, 1.0, -0.7])
+    y = (truth @ design).round(10)
+    coef, optimal = entity_simplex(design[None], y[None], windows(z, False)[None], np.array(LEVELS))
+    assert optimal.all()
+    np.testing.assert_allclose(coef[0], np.tile(truth, (4, 1)), atol=1e-8)
