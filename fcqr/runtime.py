@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from functools import cached_property
 from typing import Any, TypeVar
 
 from joblib import effective_n_jobs
@@ -42,6 +43,7 @@ class Runner:
         self.handovers = 0
         self._lock = threading.Lock()
         self._inside = threading.local()
+        self._working: set[int] = set()
         # joblib's pool polls every 10 ms, which is longer than many steps take. The threads of
         # this one end with the runner.
         self._pool: ThreadPoolExecutor | None = None
@@ -80,11 +82,18 @@ class Runner:
             finally:
                 self._inside.abandoned = before
 
+        def run_on_pool(task: Task) -> Outcome:
+            self._working.add(threading.get_ident())
+            try:
+                return run(task)
+            finally:
+                self._working.discard(threading.get_ident())
+
         outcomes: Iterable[Outcome] = map(run, tasks)
         if len(tasks) == 1 and not outer:
             outcomes = map(function, tasks)
-        elif len(tasks) > 1 and work >= _LEAST_PARALLEL_WORK and (pool := self._threads()):
-            futures = [pool.submit(run, task) for task in tasks]
+        elif len(tasks) > 1 and work >= _LEAST_PARALLEL_WORK and (pool := self._idle_pool(outer)):
+            futures = [pool.submit(run_on_pool, task) for task in tasks]
             if outer:  # a thread of the pool must not wait for work that no other has begun
                 own = {i: run(tasks[i]) for i, future in enumerate(futures) if future.cancel()}
                 return [own[i] if i in own else future.result() for i, future in enumerate(futures)]
@@ -100,11 +109,17 @@ class Runner:
             if not outer:  # after an error or Ctrl-C, no further task starts
                 abandoned.set()
 
-    def _threads(self) -> ThreadPoolExecutor | None:
+    def _idle_pool(self, nested: object) -> ThreadPoolExecutor | None:
+        """The pool, unless nested work would only queue there, holding on to its memory."""
+        if self._threads == 1 or (nested and len(self._working) >= self._threads):
+            return None
         with self._lock:
-            if self._pool is None and (count := effective_n_jobs(self.n_jobs or -1)) > 1:
-                self._pool = ThreadPoolExecutor(count, "fcqr")
+            self._pool = self._pool or ThreadPoolExecutor(self._threads, "fcqr")
             return self._pool
+
+    @cached_property
+    def _threads(self) -> int:
+        return int(effective_n_jobs(self.n_jobs or -1))
 
 
 def warn(message: str, category: type[Warning]) -> None:
