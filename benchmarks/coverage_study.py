@@ -157,7 +157,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--replications", type=int, default=300)
     parser.add_argument("--store", type=Path, default=Path("build/coverage"))
-    parser.add_argument("--tables", type=Path, default=TABLES)
+    parser.add_argument("--tables", type=Path, help="where to write tables; needed with --only")
     parser.add_argument("--only", default="", help="a pattern that design names must match")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--n-jobs", type=int, default=1)
@@ -189,8 +189,8 @@ def main():
                 print(f"{design.name}: {name} {row[name]:.2f}, wanted {least} to {most}: {verdict}")
     table = pd.DataFrame(rows).T.rename_axis(["design", "cov_type", "bias"])
     print(table.round(2).to_string())
-    if not args.only:
-        write_tables(table, args.tables)
+    if args.tables or not args.only:
+        write_tables(table, args.tables or TABLES)
     return 1 if missed else 0
 
 
