@@ -31,7 +31,9 @@ class Density:
     noise: Floats
 
 
-def error_density(resid: Floats, weights: Floats, q: float, emphasis: Floats) -> Density:
+def error_density(
+    resid: Floats, weights: Floats, q: float, emphasis: Floats, shrink: bool = True
+) -> Density:
     """Estimate the density at zero of the leave-one-out errors.
 
     Parameters
@@ -40,6 +42,8 @@ def error_density(resid: Floats, weights: Floats, q: float, emphasis: Floats) ->
         Residuals over their scale, exactly zero where the fit passes through the row.
     emphasis
         ``(d, n)``: the weight of each row's density in each term's variance.
+    shrink
+        Whether to draw each term's density towards the common one, which a small window needs.
     """
     share = weights / weights.sum()
     free = resid != 0
@@ -63,7 +67,7 @@ def error_density(resid: Floats, weights: Floats, q: float, emphasis: Floats) ->
         expected += np.sum(inside[near] * distance)
         nearness[side] = np.maximum(1 - size / size[near[-1]], 0)
     common = _normal_density(ndtri(q)) * expected / observed
-    ratio, noise = _departures(nearness[free], weights[free], emphasis[:, free])
+    ratio, noise = _departures(nearness[free], weights[free], emphasis[:, free], shrink)
     return Density(common * ratio, noise)
 
 
@@ -83,8 +87,10 @@ def effective_count(weights: Floats) -> float:
     return float(total**2 / np.sum(weights**2)) if total > 0 else 0.0
 
 
-def _departures(nearness: Floats, weights: Floats, emphasis: Floats) -> tuple[Floats, Floats]:
-    """Each term's density over the common one, shrunk towards one, and the noise of the product.
+def _departures(
+    nearness: Floats, weights: Floats, emphasis: Floats, shrink: bool
+) -> tuple[Floats, Floats]:
+    """Each term's density over the common one, and the noise of the product.
 
     This is Powell's estimate where the rows that matter to a term have a density that
     the error scale misses, so the sandwich stays consistent under any heteroskedasticity.
@@ -101,7 +107,8 @@ def _departures(nearness: Floats, weights: Floats, emphasis: Floats) -> tuple[Fl
     gap = np.einsum("jn,n->j", contrast, relative)
     variance = spread * np.einsum("jn,jn->j", contrast, contrast)
     kept = 1 - _DEPARTURE**2 * variance / np.maximum(gap**2, _DEPARTURE**2 * variance + 1e-300)
-    kept = np.where(variance > 0, kept, 0.0)
+    # A term with next to no rows near the fit has no density of its own to go by.
+    kept = np.where(variance > 0, np.where(shrink | (gap < -0.5), kept, 1.0), 0.0)
     return 1 + kept * gap, spread * np.sum(weights**2) + kept * variance
 
 

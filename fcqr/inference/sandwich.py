@@ -109,7 +109,9 @@ def linearise(
         own = float(np.sum(weights * design.leverage) / weights.sum())
         if own > _MOST_LEVERAGE:
             raise Unsupported("the entity effects use up nearly all the rows in the window")
-        density = error_density(resid / scale, weights, q, response**2 * curvature)
+        # Without a kernel every row counts, and the scale fitted at the median may not suit q.
+        windowed = problem.own.shape[1] > 1
+        density = error_density(resid / scale, weights, q, response**2 * curvature, windowed)
         # The score of a row that the fit passes through has variance near 1/12, not 1/4.
         spread = np.sqrt(q * (1 - q) * (1 - 2 * own / 3) * (1 - own)) / density.value
         noise, loading = density.noise, slope * spread[:, None]
