@@ -77,6 +77,7 @@ def main() -> None:
     parser.add_argument("--n-jobs", type=int, default=-1)
     parser.add_argument("--store", type=Path, default=Path("group_study.jsonl"))
     parser.add_argument("--only", default="", help="run the designs whose name holds this text")
+    parser.add_argument("--table", type=Path, help="also write the table to this CSV file")
     args = parser.parse_args()
 
     lines = args.store.read_text().splitlines() if args.store.exists() else []
@@ -90,19 +91,17 @@ def main() -> None:
             store.write("\n" + json.dumps(row))
             rows.append(row)
 
-    table = pd.DataFrame(rows).groupby("design", sort=False)
-    print(
-        table.agg(
-            runs=("error", "size"),
-            too_few=("error", lambda error: 100 * (error < 0).mean()),
-            right=("error", lambda error: 100 * (error == 0).mean()),
-            too_many=("error", lambda error: 100 * (error > 0).mean()),
-            nmi=("nmi", "mean"),
-        )
-        .loc[names]
-        .round(3)
-        .to_string()
+    runs = pd.DataFrame(rows).query("replication < @args.replications")
+    table = runs.groupby("design").agg(
+        runs=("error", "size"),
+        too_few=("error", lambda error: round(100 * (error < 0).mean(), 1)),
+        right=("error", lambda error: round(100 * (error == 0).mean(), 1)),
+        too_many=("error", lambda error: round(100 * (error > 0).mean(), 1)),
+        nmi=("nmi", lambda nmi: round(nmi.mean(), 3)),
     )
+    print(table.loc[names].to_string())
+    if args.table:
+        table.loc[names].to_csv(args.table)
 
 
 if __name__ == "__main__":
