@@ -140,8 +140,10 @@ class Bench:
 
     def threads(self):
         """The default fit and summary on one thread and on two."""
-        for panel in [self.panel] if self.quick else [self.panel, "1000x100"]:
-            run = analyse(panel, min(self.repeats, 3), 1, 2)
+        # Other tenants of a virtual machine slow single runs by a third, so short ones repeat.
+        panels = {self.panel: 1} if self.quick else {self.panel: 12, "1000x100": 4}
+        for panel, repeats in panels.items():
+            run = analyse(panel, repeats, 1, 2)
             one, two = run["seconds"]
             results = "identical" if run["identical"] else "DIFFERENT"
             print(f"  {panel}: {one:.2f} s and {two:.2f} s, with {results} results")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -71,7 +71,7 @@ def require_identified(
             )
 
 
-def report_fit(fit: Fit, windows: list[Floats]) -> tuple[str, ...]:
+def report_fit(fit: Fit, windows: Sequence[Floats]) -> tuple[str, ...]:
     """Give a fit's warnings, and return their texts."""
     findings = list(_on_response(fit.data, fit.options))
     if fit.preliminary is not None and fit.grouping.selection is not None:
@@ -112,8 +112,7 @@ def _on_response(data: PanelData, options: Options) -> Iterator[Finding]:
             "rows beyond the quantile, so groups and intervals are unreliable. Use a level "
             f"between {nearest:.2g} and {1 - nearest:.2g}, or a longer panel.",
         )
-    ordered = panel.y[np.lexsort((panel.y, panel.entity))]
-    quantile = ordered[panel.starts[:-1] + ((panel.lengths - 1) * (options.q or 0.5)).astype(int)]
+    (quantile,) = panel.order_statistics(panel.y, (panel.lengths - 1) * (options.q or 0.5))
     tied = np.bincount(panel.entity, panel.y == quantile[panel.entity]) - 1
     constant = (tied == panel.lengths - 1) & (panel.lengths > 2)
     if tied.sum() > _MOST_TIED * panel.nobs:
@@ -163,7 +162,7 @@ def _on_count(fit: Fit) -> Iterator[Finding]:
         )
 
 
-def _on_pooled_curves(fit: Fit, windows: list[Floats]) -> Iterator[Finding]:
+def _on_pooled_curves(fit: Fit, windows: Sequence[Floats]) -> Iterator[Finding]:
     pairs = zip(windows, fit.bandwidths, strict=True)
     widened = np.array([np.mean(used > h1.value) for used, h1 in pairs])
     if widened.any():

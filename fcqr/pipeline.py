@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from fcqr import diagnostics
-from fcqr._typing import Ints
+from fcqr._typing import Floats, Ints
 from fcqr.grouping import find_groups, given_groups
 from fcqr.inference import check_cov_type
 from fcqr.options import Options
 from fcqr.panel import Panel, PanelData
-from fcqr.runtime import Runner
+from fcqr.runtime import Runner, one_blas_thread
 from fcqr.smoothing import (
     BandwidthChoice,
     EntityCurves,
@@ -42,7 +42,7 @@ def estimate(
     """Fit the model. ``known`` are groups by entity; ``curves`` are earlier preliminary fits."""
     panel, estimator, runner = data.panel, options.estimator, _runner(options)
     check_cov_type(panel, estimator, options.cov_type)
-    with compile_notice(options.progress):
+    with compile_notice(options.progress), one_blas_thread():
         if known is None:
             smoother = EntitySmoother(panel, estimator, runner)
             diagnostics.require_entities(data, smoother, options.n_groups or 1)
@@ -61,21 +61,18 @@ def estimate(
             diagnostics.require_identified(data, estimator, labels, names)
             grouping = given_groups(panel, estimator, labels, runner)
 
-        panels = _group_panels(panel, grouping.labels)
-        bandwidths = runner.map(
-            lambda part: _pooled_bandwidth(part, options, runner),
-            panels,
-            "Choosing h1",
-            20 * panel.nobs,
-        )
         grid = np.unique(data.axis.snap(default_grid(panel, estimator)))
-        windows = [  # of (3.4), which is solved at whichever points are asked for
-            PooledCurve(part, estimator, h1.value, runner).windows(grid)
-            for part, h1 in zip(panels, bandwidths, strict=True)
-        ]
+
+        def pool(part: Panel) -> tuple[BandwidthChoice, Floats]:
+            """Settle the windows of (3.4), which is solved at whichever points are asked for."""
+            h1 = _pooled_bandwidth(part, options, runner)
+            return h1, PooledCurve(part, estimator, h1.value, runner).windows(grid)
+
+        panels = _group_panels(panel, grouping.labels)
+        bandwidths, windows = zip(*runner.map(pool, panels, "Choosing h1", 20 * panel.nobs))
 
     fit = Fit(
-        data, options, curves, grouping, pd.Index(names, name="group"), tuple(bandwidths), grid,
+        data, options, curves, grouping, pd.Index(names, name="group"), bandwidths, grid,
         (), runner.problems, runner.handovers,
     )  # fmt: skip
     return replace(fit, notes=diagnostics.report_fit(fit, windows))
@@ -83,7 +80,7 @@ def estimate(
 
 def preliminary(data: PanelData, options: Options) -> EntityCurves:
     """The per-entity step alone."""
-    with compile_notice(options.progress):
+    with compile_notice(options.progress), one_blas_thread():
         smoother = EntitySmoother(data.panel, options.estimator, _runner(options))
         diagnostics.require_entities(data, smoother, 1)
         return _entity_curves(smoother, options)
@@ -96,8 +93,9 @@ def regroup(fit: Fit, n_groups: int) -> Fit:
 
 def group_curves(fit: Fit) -> list[PooledCurve]:
     """Each group's pooled fit (3.4), ready to be solved at any point."""
+    runner = _runner(fit.options)
     return [
-        PooledCurve(part, fit.options.estimator, h1.value, _runner(fit.options))
+        PooledCurve(part, fit.options.estimator, h1.value, runner)
         for part, h1 in zip(
             _group_panels(fit.data.panel, fit.grouping.labels), fit.bandwidths, strict=True
         )

@@ -5,21 +5,26 @@ from __future__ import annotations
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 from joblib import effective_n_jobs
+from threadpoolctl import ThreadpoolController
 
 from fcqr._typing import Progress
+from fcqr.scheduler import Scheduler
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
+Other = TypeVar("Other")
 
 _SECONDS_BEFORE_BAR = 1.5
 # Below this many row visits, threads mostly wait for one another.
 _LEAST_PARALLEL_WORK = 200_000
+_LONGEST_PIECE = 20_000_000  # row visits; Ctrl-C waits for the piece in hand
+_BLAS_LOCK = threading.Lock()
 
 
 def shows_progress(progress: Progress) -> bool:
@@ -32,8 +37,8 @@ def shows_progress(progress: Progress) -> bool:
 class Runner:
     """Runs tasks on threads and returns their outcomes in order.
 
-    Callers split work in a way that depends on the data alone, so the number of
-    threads never changes a result.
+    Callers split work in a way that depends on the data alone, or that leaves no trace in
+    the outcome, so the number of threads never changes a result.
     """
 
     def __init__(self, n_jobs: int | None = 1, progress: Progress = False) -> None:
@@ -42,11 +47,7 @@ class Runner:
         self.problems = 0
         self.handovers = 0
         self._lock = threading.Lock()
-        self._inside = threading.local()
-        self._working: set[int] = set()
-        # joblib's pool polls every 10 ms, which is longer than many steps take. The threads of
-        # this one end with the runner.
-        self._pool: ThreadPoolExecutor | None = None
+        self._scheduler = Scheduler(1 if n_jobs == 1 else effective_n_jobs(n_jobs or -1))
 
     def __reduce__(self) -> tuple[Any, ...]:
         counts = {"problems": self.problems, "handovers": self.handovers}
@@ -68,58 +69,73 @@ class Runner:
         """Apply ``function`` to each task, under a progress bar unless ``label`` is empty.
 
         ``work`` is the rough number of rows that the tasks visit in all; small jobs stay on
-        the calling thread. A task may call ``map`` itself, and idle threads then help it.
+        the calling thread. A task may call ``map`` itself: idle threads then help it, and
+        its tasks join the bar.
         """
-        outer = getattr(self._inside, "abandoned", None)
-        abandoned = outer or threading.Event()
-
-        def run(task: Task) -> Outcome:
-            if abandoned.is_set():
-                raise CancelledError
-            before, self._inside.abandoned = getattr(self._inside, "abandoned", None), abandoned
-            try:
-                return function(task)
-            finally:
-                self._inside.abandoned = before
-
-        def run_on_pool(task: Task) -> Outcome:
-            self._working.add(threading.get_ident())
-            try:
-                return run(task)
-            finally:
-                self._working.discard(threading.get_ident())
-
-        outcomes: Iterable[Outcome] = map(run, tasks)
-        if len(tasks) == 1 and not outer:
-            outcomes = map(function, tasks)
-        elif len(tasks) > 1 and work >= _LEAST_PARALLEL_WORK and (pool := self._idle_pool(outer)):
-            futures = [pool.submit(run_on_pool, task) for task in tasks]
-            if outer:  # a thread of the pool must not wait for work that no other has begun
-                own = {i: run(tasks[i]) for i, future in enumerate(futures) if future.cancel()}
-                return [own[i] if i in own else future.result() for i, future in enumerate(futures)]
-            outcomes = (future.result() for future in futures)
-        if label and not outer and shows_progress(self.progress):
+        shared = work >= _LEAST_PARALLEL_WORK
+        if not (label and shows_progress(self.progress)):
+            return self._scheduler.map(function, tasks, shared)
+        bar = outer = self._scheduler.context
+        if outer is None:
             from tqdm import tqdm
 
             delay = _SECONDS_BEFORE_BAR if self.progress == "auto" else 0
-            outcomes = tqdm(outcomes, label, len(tasks), leave=False, delay=delay)
+            bar = tqdm(desc=label, total=len(tasks), leave=False, delay=delay)
+        else:
+            with self._lock:
+                bar.total += len(tasks)
+
+        def counted(task: Task) -> Outcome:
+            outcome = function(task)
+            with self._lock:
+                bar.update()
+            return outcome
+
         try:
-            return list(outcomes)
+            return self._scheduler.map(counted, tasks, shared, context=bar)
         finally:
-            if not outer:  # after an error or Ctrl-C, no further task starts
-                abandoned.set()
+            if outer is None:
+                bar.close()
 
-    def _idle_pool(self, nested: object) -> ThreadPoolExecutor | None:
-        """The pool, unless nested work would only queue there, holding on to its memory."""
-        if self._threads == 1 or (nested and len(self._working) >= self._threads):
-            return None
-        with self._lock:
-            self._pool = self._pool or ThreadPoolExecutor(self._threads, "fcqr")
-            return self._pool
+    def both(
+        self, first: Callable[[], Outcome], second: Callable[[], Other], label: str, work: float
+    ) -> tuple[Outcome, Other]:
+        """The outcomes of two independent steps, run side by side."""
+        steps: list[Callable[[], Any]] = [first, second]
+        one, other = self.map(lambda step: step(), steps, label, work)
+        return one, other
 
-    @cached_property
-    def _threads(self) -> int:
-        return int(effective_n_jobs(self.n_jobs or -1))
+    def split(self, function: Callable[[int, int], object], count: int, work: float) -> None:
+        """Call ``function(first, stop)`` on ranges that cover ``count`` independent items.
+
+        The ranges depend on how many threads are idle, so the outcome must not.
+        """
+        threads = 1 + self._scheduler.idle if work >= _LEAST_PARALLEL_WORK else 1
+        pieces = min(threads * (1 + int(work / threads / _LONGEST_PIECE)), count)
+        self._scheduler.map(
+            lambda k: function(k * count // pieces, (k + 1) * count // pieces), range(pieces), True
+        )
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread.
+
+    Our matrices are too small to gain from more, and after each call its other threads would
+    spin on the cores that the solvers need.
+    """
+    with ExitStack() as stack:
+        # The setting may be the whole process's. Of overlapping fits only the first changes it,
+        # or a later one would restore the limit instead of the user's value.
+        with _BLAS_LOCK:
+            if any((library["num_threads"] or 1) > 1 for library in _blas().info()):
+                stack.enter_context(_blas().limit(limits=1))
+        yield
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -1,30 +1,105 @@
-"""The runner keeps order, survives nesting, and stops after an error."""
+"""The runner keeps order, shares nested work, and stops after an error."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from fcqr.runtime import Runner
+from fcqr.runtime import Runner, one_blas_thread
+
+PATIENCE = 20  # seconds, spent only when a test fails
 
 
-@pytest.mark.parametrize("n_jobs", [1, 2, 3])
+@pytest.mark.parametrize("n_jobs", [1, 2, 3, 8])
 def test_nested_maps_keep_their_order(n_jobs):
     runner = Runner(n_jobs)
-    table = runner.map(lambda a: runner.map(lambda b: 10 * a + b, range(7), ""), range(5), "")
-    assert table == [[10 * a + b for b in range(7)] for a in range(5)]
+
+    def tree(path):
+        return path if len(path) == 3 else runner.map(lambda k: tree((*path, k)), range(4), "")
+
+    for _ in range(20):
+        np.testing.assert_array_equal(tree(()), np.moveaxis(np.indices((4, 4, 4)), 0, -1))
 
 
-def test_no_task_starts_after_an_error_and_the_runner_stays_usable():
-    runner, started, release = Runner(2), [], threading.Event()
+@pytest.mark.parametrize("busy", [0, 1])
+def test_a_thread_that_runs_out_of_tasks_helps_with_nested_ones(busy):
+    runner, outer, inner = Runner(2), threading.Barrier(2), threading.Barrier(2)
+
+    def task(number):
+        outer.wait(PATIENCE)
+        if number == busy:
+            return sorted(runner.map(lambda _: inner.wait(PATIENCE), range(2), ""))
+
+    assert runner.map(task, range(2), "")[busy] == [0, 1]
+
+
+def test_the_earliest_error_is_raised_and_no_task_starts_after_one():
+    runner, started, second_failed = Runner(2), [], threading.Event()
 
     def task(number):
         started.append(number)
         if number == 0:
-            raise KeyError(number)
-        release.wait()
+            second_failed.wait(PATIENCE)
+        second_failed.set()
+        raise KeyError(number)
 
-    with pytest.raises(KeyError):
+    with pytest.raises(KeyError, match="0"):
         runner.map(task, range(50), "")
-    release.set()
+    assert sorted(started) == [0, 1]
     assert runner.map(abs, [-1, -2], "") == [1, 2]
-    assert set(started) <= {0, 1, 2}
+
+
+def test_an_interrupt_returns_at_once_and_cancels_the_nested_work_of_other_threads():
+    runner, both, started = Runner(2), threading.Barrier(2), []
+    returned, ended = threading.Event(), threading.Event()
+
+    def task(_):
+        both.wait(PATIENCE)
+        if threading.current_thread() is caller:
+            raise KeyboardInterrupt
+        try:
+            returned.wait(PATIENCE)
+            runner.map(started.append, range(5), "")
+        finally:
+            ended.set()
+
+    caller = threading.current_thread()
+    with pytest.raises(KeyboardInterrupt):
+        runner.map(task, range(2), "")
+    returned.set()
+    assert ended.wait(PATIENCE)
+    assert started == []
+
+
+@pytest.mark.parametrize("n_jobs", [1, 3])
+@pytest.mark.parametrize(("count", "work"), [(1, 1e9), (10, 0), (10, 1e6), (1000, 1e9)])
+def test_split_covers_each_item_once(n_jobs, count, work):
+    ranges = []
+    Runner(n_jobs).split(lambda first, stop: ranges.append(range(first, stop)), count, work)
+    assert sorted(item for part in ranges for item in part) == list(range(count))
+
+
+def test_nested_tasks_join_the_progress_bar(capsys, monkeypatch):
+    monkeypatch.setattr("tqdm.tqdm.close", lambda bar: print(bar.desc, bar.n, bar.total))
+    monkeypatch.setattr("tqdm.tqdm.__del__", lambda bar: None)
+    runner = Runner(2, progress=True)
+    runner.map(lambda _: runner.map(abs, range(4), "Inner"), range(3), "Outer")
+    assert capsys.readouterr().out == "Outer 15 15\n"
+
+
+def test_the_blas_setting_comes_back_after_overlapping_fits():
+    def threads():
+        return [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
+
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as other:
+        if 2 not in (before := threads()):
+            pytest.skip("this BLAS has no threads to limit")
+        first, second = one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        other.submit(second.__enter__).result()
+        assert threads().count(1) > before.count(1)
+        first.__exit__(None, None, None)
+        other.submit(second.__exit__, None, None, None).result()
+        assert threads() == before

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -40,29 +41,29 @@ def find_groups(
     linkage = complete_linkage(coef, curves.mass, runner)
     cuts = cuts_of(linkage)
     deviations = np.array([deviation(coef, curves.mass, labels[leaves]) for labels in cuts])
-    omega = noise_floor(smoother, curves) if threshold == "auto" else float(threshold)
-    ratio = ratios(deviations, omega)
-    ratio_choice = int(ratio.argmin()) + 1
+
+    def find_omega() -> float:
+        return noise_floor(smoother, curves) if threshold == "auto" else float(threshold)
 
     if method == "paper":
-        criterion, count = None, n_groups or ratio_choice
-        chosen = assess(panel, estimator, cuts[count - 1], runner)
-        partitions = [np.maximum(labels, 0) for labels in cuts]
-        partitions[count - 1] = chosen.labels
+        omega, criterion = find_omega(), None
     else:
         linkage = complete_linkage(coef * regressor_spread(panel), curves.mass, runner)
-        solutions = refine(panel, estimator, cuts_of(linkage), runner)
+        search = partial(refine, panel, estimator, cuts_of(linkage), runner)
+        solutions, omega = runner.both(search, find_omega, "Refining groups", 50 * panel.nobs)
         criterion = np.array([solution.criterion for solution in solutions])
         criterion -= criterion.min()
+
+    ratio = ratios(deviations, omega)
+    ratio_choice = int(ratio.argmin()) + 1
+    if criterion is None:
+        chosen = assess(panel, estimator, cuts[(n_groups or ratio_choice) - 1], runner)
+    else:
         chosen = solutions[n_groups - 1 if n_groups else int(criterion.argmin())]
-        partitions = [solution.labels for solution in solutions]
 
     labels = by_falling_size(chosen.labels)
     former = chosen.labels[np.unique(labels, return_index=True)[1]]
-    selection = Selection(
-        linkage, leaves, deviations, ratio, omega, ratio_choice, criterion,
-        np.array([by_falling_size(partition) for partition in partitions]),
-    )  # fmt: skip
+    selection = Selection(linkage, leaves, deviations, ratio, omega, ratio_choice, criterion)
     return Grouping(labels, chosen.evidence[:, former], chosen.marked, selection)
 
 

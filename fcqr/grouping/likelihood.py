@@ -53,9 +53,11 @@ class Likelihood:
     def around(cls, sieve: Sieve, coef: Floats, fit: Losses, counted: Bools) -> Likelihood:
         """Calibrate at a ``fit`` whose coefficients, by entity, are ``coef``."""
         panel = sieve.panel
-        rate, breadth = _calibrate(sieve, coef, fit)
+        losses, (rate, breadth) = sieve.runner.both(
+            sieve.alone, lambda: _calibrate(sieve, coef, fit), "", 20 * panel.nobs
+        )
         penalty = _PER_COEFFICIENT * sieve.n_coef * breadth + _PER_LOG_ROW * math.log(panel.nobs)
-        alone = rate * sieve.free_rows * np.log(sieve.alone()) + _ALONE * penalty
+        alone = rate * sieve.free_rows * np.log(losses) + _ALONE * penalty
         alone[~counted | (sieve.free_rows < 1.5 * sieve.n_coef + _SPARE_ROWS)] = np.inf
         return cls(sieve, counted, rate, penalty, alone + math.log(panel.n_entities))
 
@@ -111,8 +113,8 @@ def suited_likelihood(
     # Where one entity's curves and effect could fit most of its rows, small groups overfit.
     room = _MOST_FITTED * float(np.median(panel.lengths)) / (panel.n_terms + 1)
     most = min(largest_basis(panel, estimator), max(room, tuned.size))
-    sizes = sorted({tuned.size, *(size for size in _SPLINES if size <= most)})
-    size = sizes[int(np.argmin(runner.map(price, sizes, "Curve detail", 50 * panel.nobs)))]
+    sizes = sorted({tuned.size, *(size for size in _SPLINES if size <= most)}, reverse=True)
+    _, size = min(zip(runner.map(price, sizes, "Curve detail", 50 * panel.nobs), sizes))
     return Likelihood.around(*fitted(size, max(size, tuned.n_own)), pilot.counted)
 
 
@@ -129,7 +131,7 @@ def _calibrate(sieve: Sieve, coef: Floats, fit: Losses) -> tuple[float, float]:
     weight, _ = sieve.quadratic(fit, coef)
 
     def score(direction: Floats, step: Floats) -> Floats:
-        moved = sieve.losses(everyone, everyone, coef + step[:, None] * direction, fit.own)
+        moved = sieve.losses(everyone, coef + step[:, None] * direction, fit.own)
         return np.asarray(
             np.einsum("i,ilc,c->l", sieve.free_rows / moved.loss, moved.score, direction)
         )

@@ -45,11 +45,8 @@ def evaluate(
     """Price every entity in every group. One without a label, or with -1, takes its cheapest."""
     sieve, n_entities, count = likelihood.sieve, len(own), len(coef)
     everyone = np.arange(n_entities)
-    pairs = sieve.losses(
-        np.repeat(everyone, count), np.tile(np.arange(count), n_entities),
-        coef, np.repeat(own, count, axis=0), scores=False,
-    )  # fmt: skip
-    data_cost = likelihood.cost(pairs.loss.reshape(n_entities, count))
+    losses, effects = sieve.losses_by_group(coef, own)
+    data_cost = likelihood.cost(losses)
     cost = data_cost - np.log(sizes / sizes.sum())
     if labels is None:
         labels = _cheapest(cost, likelihood.counted)
@@ -62,7 +59,7 @@ def evaluate(
     paid = np.where(
         outlying, likelihood.alone, data_cost[everyone, labels] - np.log(shares[labels])
     )
-    fit = sieve.losses(everyone, labels, coef, pairs.own[everyone * count + labels])
+    fit = sieve.losses(labels, coef, effects[everyone, labels])
     criterion = float(paid[likelihood.counted].sum() + count * likelihood.penalty)
     return Solution(labels, outlying, marked, members, coef, fit, cost, criterion)
 

@@ -9,7 +9,7 @@ from fcqr._typing import Bools, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The candidate groupings; position ``r`` is the one with ``r + 1`` groups.
+    """The choice of a count; position ``r`` stands for ``r + 1`` groups.
 
     Attributes
     ----------
@@ -23,8 +23,6 @@ class Selection:
     criterion
         The refined method's criterion, least at its choice; ``None`` under
         ``method="paper"``.
-    partitions
-        ``(R, N)`` group codes of every entity at each count.
     """
 
     linkage: Floats
@@ -34,7 +32,6 @@ class Selection:
     threshold: float
     ratio_choice: int
     criterion: Floats | None
-    partitions: Ints
 
 
 @dataclass(frozen=True, eq=False)

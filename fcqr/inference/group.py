@@ -61,6 +61,8 @@ class GroupInference:
         self.grid = grid
         self._pointwise: dict[bytes, Pointwise] = {}
         self._joint: dict[bytes, _Errors] = {}
+        # Not cached_property, whose lock in Python 3.11 would make groups wait for one another.
+        self._shared: Windows | None = None
 
     def pointwise(self, at: Floats | None = None) -> Pointwise:
         """The curves, their bias-corrected values and the errors of those."""
@@ -95,38 +97,6 @@ class GroupInference:
 
     def average_effects(self) -> AverageEffects:
         """Each curve's mean over the group's index values, or over the quantile levels."""
-        return self._average
-
-    def constancy(self, seed: int = 0) -> Constancy:
-        """Test, for each term, that its curve is flat."""
-        nodes, mass = self._nodes
-        coef = correct_bias(self.curve, self.bias, nodes).coef
-        errors = self._joint_errors(nodes)
-        outcome = np.full((2, coef.shape[1]), np.nan)
-        reason = ""
-        for j, correlation in enumerate(errors.correlations):
-            known = np.isfinite(errors.std_err[:, j])
-            if known.sum() < 2 or mass[known].sum() < 0.5:
-                reason = _commonest(errors.reasons) or "the index takes a single value"
-                continue
-            std_err, dof = errors.std_err[known, j], errors.dof[known, j]
-            outcome[:, j] = bands.flatness(
-                coef[known, j], std_err, dof, mass[known], correlation, seed
-            )
-        return Constancy(outcome[0], outcome[1], reason)
-
-    @cached_property
-    def _windows(self) -> Windows:
-        return Windows(self.curve, self.cov_type)
-
-    @cached_property
-    def _nodes(self) -> tuple[Floats, Floats]:
-        if self.curve.estimator.kind == "linear":
-            return level_nodes(self.curve.estimator.trim)
-        return index_nodes(self.curve.panel.z, self.curve.bandwidth)
-
-    @cached_property
-    def _average(self) -> AverageEffects:
         curve, (nodes, mass) = self.curve, self._nodes
         estimate = correct_bias(curve, self.bias, nodes)
         reasons: list[str] = []
@@ -152,6 +122,35 @@ class GroupInference:
             coef = self._windows.mean_coef
             coef_bc = coef if self.bias == "none" and used.all() else coef_bc
         return AverageEffects(coef, coef_bc, std_err, dof, reason)
+
+    def constancy(self, seed: int = 0) -> Constancy:
+        """Test, for each term, that its curve is flat."""
+        nodes, mass = self._nodes
+        coef = correct_bias(self.curve, self.bias, nodes).coef
+        errors = self._joint_errors(nodes)
+        outcome = np.full((2, coef.shape[1]), np.nan)
+        reason = ""
+        for j, correlation in enumerate(errors.correlations):
+            known = np.isfinite(errors.std_err[:, j])
+            if known.sum() < 2 or mass[known].sum() < 0.5:
+                reason = _commonest(errors.reasons) or "the index takes a single value"
+                continue
+            std_err, dof = errors.std_err[known, j], errors.dof[known, j]
+            outcome[:, j] = bands.flatness(
+                coef[known, j], std_err, dof, mass[known], correlation, seed
+            )
+        return Constancy(outcome[0], outcome[1], reason)
+
+    @property
+    def _windows(self) -> Windows:
+        self._shared = self._shared or Windows(self.curve, self.cov_type)
+        return self._shared
+
+    @cached_property
+    def _nodes(self) -> tuple[Floats, Floats]:
+        if self.curve.estimator.kind == "linear":
+            return level_nodes(self.curve.estimator.trim)
+        return index_nodes(self.curve.panel.z, self.curve.bandwidth)
 
     def _points(self, at: Floats | None) -> Floats:
         return np.array(self.grid if at is None else at, dtype=float, ndmin=1)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fcqr._typing import Floats, Ints
 
@@ -88,6 +90,14 @@ class Panel:
         """Mean of row ``values``, ``(n,)`` or ``(n, k)``, for each entity."""
         sums = np.add.reduceat(values, self.starts[:-1], axis=0)
         return np.asarray((sums.T / self.lengths).T)
+
+    def order_statistics(self, values: Floats, *ranks: NDArray[Any]) -> list[Floats]:
+        """Each entity's row ``values`` at each of ``ranks`` ``(N,)``, from zero, rounded down."""
+        if np.ptp(self.lengths) == 0:
+            ordered = np.sort(values.reshape(self.n_entities, -1), axis=1).ravel()
+        else:
+            ordered = values[np.lexsort((values, self.entity))]
+        return [ordered[self.starts[:-1] + rank.astype(np.int64)] for rank in ranks]
 
     def within(self, values: Floats) -> Floats:
         """Row ``values`` less their entity's mean."""

@@ -10,6 +10,7 @@ from fcqr._typing import Bools, Floats
 from fcqr.exceptions import DataError
 from fcqr.panel.arrays import Panel
 from fcqr.panel.labels import few
+from fcqr.runtime import one_blas_thread
 
 MIN_INDEX_VALUES = 5
 _LARGEST = 1e100
@@ -84,7 +85,8 @@ def _check_index(panel: Panel, index: Hashable) -> None:
 
 def _check_rank(panel: Panel, terms: Sequence[str], index: Hashable | None) -> None:
     d = panel.n_terms
-    factor, lengths, beyond_square = _triangular_factor(panel, index is not None)
+    with one_blas_thread():
+        factor, lengths, beyond_square = _triangular_factor(panel, index is not None)
     if index is not None:
         left = np.linalg.norm(factor[:, :d], axis=0)
         if np.maximum(panel.lengths - 3, 0).sum() > 2 * d:

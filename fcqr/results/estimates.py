@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -12,6 +12,7 @@ from fcqr import pipeline
 from fcqr._typing import Floats, Ints
 from fcqr.inference import AverageEffects, Constancy, GroupInference, Pointwise, dependence_note
 from fcqr.results.domain import Domain
+from fcqr.runtime import one_blas_thread
 from fcqr.smoothing import EntityCurves, PooledCurve
 from fcqr.state import Fit
 
@@ -53,6 +54,15 @@ class Estimates:
         value: Value = self.reported[name]
         return value
 
+    def _by_group(self, compute: Callable[[GroupInference], Value], label: str) -> list[Value]:
+        return self._side_by_side(compute, self.inference, label)
+
+    def _side_by_side(
+        self, compute: Callable[[Any], Value], groups: Sequence[Any], label: str
+    ) -> list[Value]:
+        with one_blas_thread():
+            return self.curves[0].runner.map(compute, groups, label, 20 * self.fit.data.panel.nobs)
+
     @cached_property
     def domain(self) -> Domain:
         return Domain(self.fit.data, self.fit.options)
@@ -78,7 +88,8 @@ class Estimates:
     def solved(self) -> tuple[int, int]:
         """Problems solved so far, and how many of them were handed to cvxpy."""
         problems, handovers = self.reported.get("solved", (self.fit.problems, self.fit.handovers))
-        for runner in {curve.runner for curve in vars(self).get("curves", ())}:
+        if "curves" in vars(self):
+            runner = self.curves[0].runner
             problems, handovers = problems + runner.problems, handovers + runner.handovers
         return problems, handovers
 
@@ -92,12 +103,13 @@ class Estimates:
         """The curves alone, ``(K, G, d)``."""
         if at is None:
             return self._once("coef", lambda: self.coef(self.grid))
-        return np.stack([curve.fit(at).coef[:, 0] for curve in self.curves])
+        return np.stack(self._by_group(lambda g: g.curve.fit(at).coef[:, 0], "Group curves"))
 
     def pointwise(self, at: Floats | None = None) -> list[Pointwise]:
-        if at is None:
-            return self._once("pointwise", lambda: [group.pointwise() for group in self.inference])
-        return [group.pointwise(at) for group in self.inference]
+        def compute() -> list[Pointwise]:
+            return self._by_group(lambda group: group.pointwise(at), "Intervals")
+
+        return self._once("pointwise", compute) if at is None else compute()
 
     def quartiles(self) -> list[Pointwise]:
         return self._once("quartiles", lambda: self.pointwise(self.domain.quartiles()))
@@ -106,17 +118,19 @@ class Estimates:
         self, at: Floats | None = None, alpha: float = _USUAL_ALPHA, seed: int = 0
     ) -> Floats:
         def compute() -> Floats:
-            return np.stack([group.uniform_critical(at, alpha, seed) for group in self.inference])
+            return np.stack(self._by_group(lambda g: g.uniform_critical(at, alpha, seed), "Bands"))
 
         usual = at is None and alpha == _USUAL_ALPHA and seed == 0
         return self._once("uniform_critical", compute) if usual else compute()
 
     def averages(self) -> list[AverageEffects]:
-        return self._once("averages", lambda: [group.average_effects() for group in self.inference])
+        return self._once(
+            "averages", lambda: self._by_group(GroupInference.average_effects, "Averages")
+        )
 
     def constancy(self, seed: int = 0) -> list[Constancy]:
         def compute() -> list[Constancy]:
-            return [group.constancy(seed) for group in self.inference]
+            return self._by_group(lambda group: group.constancy(seed), "Constancy")
 
         return self._once("constancy", compute) if seed == 0 else compute()
 
@@ -127,12 +141,15 @@ class Estimates:
         """Predictions and the entity effects within them, ``(2, n)``."""
         labels = self.fit.grouping.labels
         values = np.full((2, len(entity)), np.nan)
-        for code, curve in enumerate(self.curves):
-            rows = np.flatnonzero(labels[entity] == code)
-            if len(rows):
-                position = np.cumsum(labels == code) - 1
-                coef, effect = curve.evaluate(position[entity[rows]], at[rows])
+
+        def fill(code: int) -> None:
+            members = labels == code
+            if len(rows := np.flatnonzero(members[entity])):
+                position = np.cumsum(members) - 1
+                coef, effect = self.curves[code].evaluate(position[entity[rows]], at[rows])
                 values[:, rows] = effect + np.einsum("ij,ij->i", x[rows], coef), effect
+
+        self._side_by_side(fill, range(len(self.curves)), "Group curves")
         return values
 
     def fitted(self) -> Floats:
@@ -155,8 +172,7 @@ class Estimates:
             loss, null_loss = resid**2, panel.within(panel.y) ** 2
         else:
             q = options.q or 0.5
-            ordered = panel.y[np.lexsort((panel.y, panel.entity))]
-            quantiles = ordered[panel.starts[:-1] + np.ceil(q * panel.lengths).astype(int) - 1]
+            (quantiles,) = panel.order_statistics(panel.y, np.ceil(q * panel.lengths) - 1)
             null = panel.y - quantiles[panel.entity]
             loss, null_loss = resid * (q - (resid < 0)), null * (q - (null < 0))
         rows = np.isfinite(resid)

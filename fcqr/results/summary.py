@@ -27,6 +27,8 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
     """The summary of one fit."""
     fit = estimates.fit
     options = fit.options
+    # First, since one group's intervals then overlap with another's solving.
+    estimates.averages()
     facts: Facts = [("Groups", _count(len(fit.group_names)))]
     if options.kind == "quantile":
         facts.insert(0, ("Quantile", number(options.q or 0, "g")))

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from math import comb
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import comb
 
-from fcqr._typing import Floats, Ints
+from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
 from fcqr.smoothing.grids import spread_points
@@ -17,7 +17,7 @@ from fcqr.smoothing.kernels import KERNELS, kernel_weights
 from fcqr.smoothing.programs import local_program
 from fcqr.smoothing.records import Estimator, LocalFits, LocalProblem
 from fcqr.smoothing.scaling import scale_panel
-from fcqr.solvers.blocks import BlockDesign
+from fcqr.solvers.blocks import BlockDesign, Moments
 from fcqr.solvers.dispatch import PooledSolver
 
 if TYPE_CHECKING:
@@ -77,9 +77,7 @@ class PooledCurve:
 
         def widen(chunk: range) -> None:
             design = self._design(at[chunk], used[chunk], degree)[0]
-            for g in chunk:
-                window = self._window(design, at[g], used[g])
-                used[g] = window[0] if window else np.nan
+            used[chunk] = self._windows(design, at[chunk], used[chunk])[0]
 
         chunks = list(self._chunks(at, used))
         self.runner.map(widen, chunks, "Windows", self.panel.nobs * len(at) / 2)
@@ -97,7 +95,7 @@ class PooledCurve:
         effects = np.nan_to_num(fits.effects[g]) * stretch + scaled.x_centre @ coef.T
         resid = panel.y - np.einsum("c,cn->n", coef.ravel(), shared)
         resid -= np.einsum("kn,kn->n", np.repeat(effects.T, panel.lengths, axis=1), own)
-        weights = self._weights(at, h)
+        weights = self._weights(fits.at[[g]], fits.bandwidth[[g]])[0]
         return LocalProblem(shared.T, own.T, panel.starts, weights, resid, self._level(at))
 
     def evaluate(self, entity: Ints, at: Floats) -> tuple[Floats, Floats]:
@@ -124,11 +122,12 @@ class PooledCurve:
     def _level(self, at: float) -> float | None:
         return float(at) if self.estimator.kind == "linear" else self.estimator.q
 
-    def _weights(self, at: float, bandwidth: float) -> Floats:
+    def _weights(self, at: Floats, bandwidths: Floats) -> Floats:
+        """``(G, n)``."""
         if self.estimator.kind == "linear":
-            return np.ones(self.panel.nobs)
-        u = (self._values - at) / bandwidth
-        return kernel_weights(u, self.estimator.kernel).take(self._codes)
+            return np.ones((len(at), self.panel.nobs))
+        u = (self._values - at[:, None]) / bandwidths[:, None]
+        return kernel_weights(u, self.estimator.kernel).take(self._codes, axis=1)
 
     def _powers(self, centre: float, unit: float, degree: int) -> Floats:
         """``[1, u, ...]``, one row each."""
@@ -184,56 +183,62 @@ class PooledCurve:
         """A design in powers of ``(z - centre) / unit`` that is well scaled near ``points``."""
         centre = float(points.mean())
         unit = min(float(bandwidths.min()), float(np.ptp(self._values))) or 1.0
-        powers = self._powers(centre, unit, degree)
-        shared = (powers[:, None] * self._scaled.x).reshape(-1, self.panel.nobs)
-        columns = np.vstack([powers, shared, self._scaled.y])
-        return BlockDesign(columns, self.panel.starts, degree + 1), centre, unit
+        m, (d, n) = degree + 1, self._scaled.x.shape
+        columns = np.empty((m + m * d + 1, n))
+        columns[:m], columns[-1] = self._powers(centre, unit, degree), self._scaled.y
+        np.multiply(columns[:m, None], self._scaled.x, out=columns[m:-1].reshape(m, d, n))
+        return BlockDesign(columns, self.panel.starts, m), centre, unit
 
     def _fill(self, fits: LocalFits, chunk: range) -> None:
         """Solve a chunk's points, and write the answers into ``fits``."""
-        panel, scaled, m = self.panel, self._scaled, fits.coef.shape[1]
-        design, centre, unit = self._design(fits.at[chunk], fits.bandwidth[chunk], m - 1)
+        panel, scaled, m, at = self.panel, self._scaled, fits.coef.shape[1], fits.at[chunk]
+        design, centre, unit = self._design(at, fits.bandwidth[chunk], m - 1)
+        used, weights, grams = self._windows(design, at, fits.bandwidth[chunk])
         solver = PooledSolver(
             design, self.estimator.kind == "mean", self.estimator.solver, self.runner
         )
-        for g in chunk:
-            at = fits.at[g]
-            window = self._window(design, at, fits.bandwidth[g])
-            if window is None:
-                continue
-            fits.bandwidth[g], weights, gram = window
-            coef, own = solver.solve(weights, self._level(at), gram)
-            # From powers of (z - centre) / unit to powers of z - at.
-            shift = (at - centre) / unit
-            change = np.array(
-                [
-                    [comb(j, k) * shift ** max(j - k, 0) / unit**k for j in range(m)]
-                    for k in range(m)
-                ]
-            )
-            fits.coef[g] = change @ coef.reshape(m, -1) * (scaled.y_scale / scaled.x_scale)
-            effects = own @ change.T * scaled.y_scale - scaled.x_centre @ fits.coef[g].T
-            effects[:, 0] += scaled.y_centre
-            present = np.add.reduceat(weights, panel.starts[:-1]) > 0
-            fits.effects[g, present] = effects[present]
+        shared = np.full((len(at), design.n_shared), np.nan)
+        own = np.full((len(at), panel.n_entities, m), np.nan)
+        for g in np.flatnonzero(~np.isnan(used)).tolist():
+            fits.bandwidth[chunk[g]] = used[g]
+            shared[g], own[g] = solver.solve(weights[g], self._level(at[g]), grams[g])
 
-    def _window(
-        self, design: BlockDesign, at: float, bandwidth: float
-    ) -> tuple[float, Floats, Floats] | None:
-        """Widen until the core of the window identifies every shared coefficient."""
+        # From powers of (z - centre) / unit to powers of z - at.
+        k, j = np.indices((m, m))
+        shift = ((at - centre) / unit)[:, None, None]
+        change = comb(j, k) * shift ** np.maximum(j - k, 0) / unit**k
+        coef = change @ shared.reshape(len(at), m, -1) * (scaled.y_scale / scaled.x_scale)
+        effects = own @ change.transpose(0, 2, 1) * scaled.y_scale
+        effects -= scaled.x_centre @ coef.transpose(0, 2, 1)
+        effects[:, :, 0] += scaled.y_centre
+        effects[np.add.reduceat(weights, panel.starts[:-1], axis=1) == 0] = np.nan
+        fits.coef[chunk], fits.effects[chunk] = coef, effects
+
+    def _windows(
+        self, design: BlockDesign, at: Floats, bandwidths: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Widen each window until its core identifies every shared coefficient.
+
+        Returns the bandwidths, NaN where none does, the weights and the cores' Gram matrices.
+        """
         kernel = KERNELS[self.estimator.kernel]
-        ends = self._values[0], self._values[-1]
-        widest = max(at - ends[0], ends[1] - at) / kernel.core
-        while True:
-            weights = self._weights(at, bandwidth)
-            moments = design.moments(weights * (weights >= kernel.edge))
-            gram, size = moments.gram[:-1, :-1], np.sqrt(moments.raw[:-1])
-            if (
-                moments.spare >= design.n_shared + 2
-                and size.all()
-                and np.linalg.eigvalsh(gram / size / size[:, None])[0] > _LEAST_EIGENVALUE
-            ):
-                return bandwidth, weights, gram
-            if bandwidth >= 2 * widest:
-                return None
-            bandwidth *= _WIDENING
+        widest = np.maximum(at - self._values[0], self._values[-1] - at) / kernel.core
+        used, thin = bandwidths.copy(), np.arange(len(at))
+        weights = tried = self._weights(at, used)
+        grams = np.empty((len(at), design.n_shared, design.n_shared))
+        while len(thin):
+            moments = design.moments(tried * (tried >= kernel.edge))
+            grams[thin] = moments.gram[:, :-1, :-1]
+            thin = thin[~_identifies(moments)]
+            used[thin] = np.where(used[thin] < 2 * widest[thin], used[thin] * _WIDENING, np.nan)
+            thin = thin[~np.isnan(used[thin])]
+            weights[thin] = tried = self._weights(at[thin], used[thin])
+        return used, weights, grams
+
+
+def _identifies(moments: Moments) -> Bools:
+    """Whether each window has rows to spare, and shared columns that vary independently."""
+    size = np.sqrt(moments.raw[:, :-1])
+    size[size == 0] = np.inf
+    least = np.linalg.eigvalsh(moments.gram[:, :-1, :-1] / size[:, None] / size[:, :, None])[:, 0]
+    return np.asarray((moments.spare >= size.shape[1] + 2) & (least > _LEAST_EIGENVALUE))

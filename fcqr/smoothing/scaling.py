@@ -37,12 +37,8 @@ def regressor_spread(panel: Panel) -> Floats:
 
 def entity_medians(panel: Panel, values: Floats) -> Floats:
     """The median of row ``values`` for each entity."""
-    lengths, firsts = panel.lengths, panel.starts[:-1]
-    if np.ptp(lengths) == 0:
-        ordered = np.sort(values.reshape(len(lengths), -1), axis=1).ravel()
-    else:
-        ordered = values[np.lexsort((values, panel.entity))]
-    return (ordered[firsts + (lengths - 1) // 2] + ordered[firsts + lengths // 2]) / 2
+    low, high = panel.order_statistics(values, (panel.lengths - 1) // 2, panel.lengths // 2)
+    return (low + high) / 2
 
 
 def typical_size(values: Floats) -> float:

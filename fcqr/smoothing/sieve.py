@@ -10,7 +10,6 @@ drops out.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +24,6 @@ from fcqr.solvers.smoothed import group_minimisers, orthonormalise, profile
 _LEVELS = 5  # of the linear model's loss
 _MOST_COLUMNS = 80
 _SQUARED_WIDTH = 1e6
-_ROWS_IN_A_TASK = 16_000
 
 
 def spline_basis(z: Floats, size: int) -> Floats:
@@ -50,14 +48,23 @@ def largest_basis(panel: Panel, estimator: Estimator) -> int:
     return max(min(2, len(np.unique(panel.z))), int(min(*limits, _MOST_COLUMNS // panel.n_terms)))
 
 
-class Losses(NamedTuple):
-    """Some entities' profiled losses, each under one group's curves."""
+def _orthonormalise(
+    columns: Floats, starts: Ints, m: int, rank: Ints, gram: Floats, runner: Runner
+) -> None:
+    def part(first: int, stop: int) -> None:
+        orthonormalise(columns, starts[first : stop + 1], m, rank[first:stop], gram[first:stop])
 
-    loss: Floats  # (E,)
-    score: Floats  # (E, L, p)
-    inside: Floats  # (E, L)
-    own: Floats  # (E, L, m)
-    resid: Floats  # (L, n); set on the rows of those entities
+    runner.split(part, len(rank), m * columns.size / 4)
+
+
+class Losses(NamedTuple):
+    """The entities' profiled losses, each under one group's curves."""
+
+    loss: Floats  # (N,)
+    score: Floats  # (N, L, p)
+    inside: Floats  # (N, L)
+    own: Floats  # (N, L, m)
+    resid: Floats  # (L, n)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +107,7 @@ class Sieve:
         np.multiply(basis[:, None], scaled.x, out=columns[n_own:-1].reshape(size, -1, panel.nobs))
         columns[-1] = scaled.y
         rank, gram = np.maximum(panel.lengths // 2, 1), np.empty((n_entities, p, p))
-        orthonormalise(columns, panel.starts, n_own, rank, gram)
+        _orthonormalise(columns, panel.starts, n_own, rank, gram, runner)
         if estimator.kind == "linear":
             levels = np.linspace(estimator.trim, 1 - estimator.trim, _LEVELS)
         else:
@@ -141,38 +148,44 @@ class Sieve:
         floor = 1e-2 * lengths * scale * np.sum(self.levels * (1 - self.levels))
         return replace(self, width=np.outer(scale, relative), floor=floor)
 
-    def losses(
-        self, entities: Ints, groups: Ints, coef: Floats, own: Floats, scores: bool = True
-    ) -> Losses:
-        """Profile out the effects of the sorted ``entities``, starting from ``own``."""
-        count, n_levels = len(entities), len(self.levels)
-        loss, inside = np.empty(count), np.empty((count, n_levels))
-        score = np.empty((count, n_levels, self.n_coef if scores else 0))
-        own, rows = np.array(own, order="C"), np.empty((n_levels + 1, self.panel.nobs))
-        coef = np.ascontiguousarray(coef)
+    def losses(self, labels: Ints, coef: Floats, own: Floats) -> Losses:
+        """Profile out each entity's effect under its group's curves, starting from ``own``."""
+        return self._profile(labels, coef, np.array(own, order="C"), self.n_coef)
 
-        def fill(part: slice) -> None:
+    def losses_by_group(self, coef: Floats, own: Floats) -> tuple[Floats, Floats]:
+        """Each entity's loss ``(N, K)`` and effect ``(N, K, L, m)`` under every group's curves."""
+        shape = len(own), len(coef)
+        groups = np.tile(np.arange(len(coef)), len(own))
+        pairs = self._profile(groups, coef, np.repeat(own, len(coef), axis=0), 0)
+        return pairs.loss.reshape(shape), pairs.own.reshape(shape + own.shape[1:])
+
+    def _profile(self, groups: Ints, coef: Floats, own: Floats, n_scores: int) -> Losses:
+        """Fit equally many ``groups`` to each entity in turn. Overwrites ``own``."""
+        panel, n_levels = self.panel, len(self.levels)
+        each = len(groups) // panel.n_entities
+        entities = np.repeat(np.arange(panel.n_entities), each)
+        loss, inside = np.empty(len(groups)), np.empty((len(groups), n_levels))
+        score = np.empty((len(groups), n_levels, n_scores))
+        rows, coef = np.empty((n_levels + 1, panel.nobs)), np.ascontiguousarray(coef)
+
+        def fill(first: int, stop: int) -> None:
+            part = slice(first * each, stop * each)
             profile(
-                self.columns, self.panel.starts, entities[part], groups[part], coef, self.levels,
+                self.columns, panel.starts, entities[part], groups[part], coef, self.levels,
                 self.width, own[part], loss[part], score[part], inside[part], rows,
                 np.empty(self.n_own),
             )  # fmt: skip
 
-        # An entity's pairs share its scratch rows, so they stay in one task.
-        visits = count * n_levels * self.panel.nobs // self.panel.n_entities
-        pieces = -(-visits // _ROWS_IN_A_TASK)
-        edges = np.searchsorted(entities, np.arange(pieces + 1) * self.panel.n_entities // pieces)
-        self.runner.map(fill, [slice(*pair) for pair in pairwise(edges)], "", 10 * visits)
+        self.runner.split(fill, panel.n_entities, 10 * each * n_levels * panel.nobs)
         return Losses(loss + self.floor[entities], score, inside, own, rows[:-1])
 
     def alone(self) -> Floats:
         """Each entity's loss when it also has curves of its own."""
         n_entities, m = self.panel.n_entities, len(self.columns) - 1
         columns = self.columns.copy()
-        orthonormalise(
-            columns, self.panel.starts, m, np.full(n_entities, m), np.empty((n_entities, 0, 0))
-        )
-        design = replace(self, columns=columns, n_own=m, gram=np.empty((n_entities, 0, 0)))
+        gram = np.empty((n_entities, 0, 0))
+        _orthonormalise(columns, self.panel.starts, m, np.full(n_entities, m), gram, self.runner)
+        design = replace(self, columns=columns, n_own=m, gram=gram)
         return design.start(np.zeros(n_entities, dtype=np.int64), 1)[1].loss
 
     def regressors(self) -> Floats:
@@ -210,7 +223,7 @@ class Sieve:
         """Zero curves, and every entity's loss under them."""
         shape = (self.panel.n_entities, len(self.levels), self.n_own)
         coef = np.zeros((count, len(self.levels), self.n_coef))
-        return coef, self.losses(np.arange(len(labels)), labels, coef, np.zeros(shape))
+        return coef, self.losses(labels, coef, np.zeros(shape))
 
     def fit(
         self,
@@ -219,7 +232,7 @@ class Sieve:
         steps: int = 30,
     ) -> tuple[Floats, Losses]:
         """Each group's coefficients, by damped Newton steps. A label of -1 joins no group."""
-        count, everyone = int(labels.max()) + 1, np.arange(len(labels))
+        count = int(labels.max()) + 1
         members, labels = labels == np.arange(count)[:, None], np.maximum(labels, 0)
         coef, fit = start or self.start(labels, count)
         shares = members * self.free_rows
@@ -227,13 +240,13 @@ class Sieve:
         for _ in range(steps):
             move = self.minimiser(*self.quadratic(fit, coef[labels]), members) - coef
             moved = coef + stride[:, None, None] * move
-            trial = self.losses(everyone, labels, moved, fit.own)
+            trial = self.losses(labels, moved, fit.own)
             gain = np.sum(shares * np.log(fit.loss / trial.loss), axis=1)
             worse = gain < -0.1
             stride = np.where(worse, stride / 3, np.minimum(stride * 1.5, 1))
             if worse.any():
                 moved[worse] = coef[worse]
-                trial = self.losses(everyone, labels, moved, fit.own)
+                trial = self.losses(labels, moved, fit.own)
             coef, fit = moved, trial
             if not worse.any() and gain.max() < 0.5:
                 break
@@ -241,11 +254,11 @@ class Sieve:
 
     def settled(self, labels: Ints) -> tuple[Sieve, Floats, Losses]:
         """Fit, suit the loss to the residuals, and fit again until the two agree."""
-        sieve, everyone = self, np.arange(len(labels))
+        sieve = self
         coef, fit = self.fit(labels, steps=4)
         for _ in range(6):
             before, sieve = sieve.width, sieve.tuned(fit.resid)
-            fit = sieve.losses(everyone, np.maximum(labels, 0), coef, fit.own)
+            fit = sieve.losses(np.maximum(labels, 0), coef, fit.own)
             coef, fit = sieve.fit(labels, (coef, fit))
             if np.median(sieve.width / before) > 0.7:
                 break

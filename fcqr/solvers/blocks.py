@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +13,12 @@ from fcqr.solvers.jit import helper, kernel
 
 
 class Moments(NamedTuple):
-    """Weighted moments of the ``p`` shared columns and the response."""
+    """Moments of the ``p`` shared columns and the response, under ``G`` sets of weights."""
 
-    gram: Floats  # (p + 1, p + 1), after each entity's own columns are partialled out
-    raw: Floats  # (p + 1,) sums of squares before that
-    loadings: Floats  # (N, m, p + 1) their coefficients on the own columns
-    spare: int  # rows with weight, less the own columns that they identify
+    gram: Floats  # (G, p + 1, p + 1), after each entity's own columns are partialled out
+    raw: Floats  # (G, p + 1) sums of squares before that
+    loadings: Floats  # (G, N, m, p + 1) their coefficients on the own columns
+    spare: Ints  # (G,) rows with weight, less the own columns that they identify
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,24 +37,22 @@ class BlockDesign:
     def n_shared(self) -> int:
         return len(self.columns) - self.n_own - 1
 
-    @cached_property
-    def _longest(self) -> int:
-        return int(np.diff(self.starts).max())
-
     def moments(self, weights: Floats) -> Moments:
-        """Eliminate the entities' blocks from the weighted normal equations."""
-        m, k = self.n_own, self.n_shared + 1
-        gram, raw = np.zeros((k, k)), np.zeros(k)
-        loadings = np.zeros((len(self.starts) - 1, m, k))
-        block = np.empty((m + k + 1, self._longest))
-        spare = _eliminate(
-            self.columns, self.starts, weights, gram, raw, loadings, block, np.empty((m, m + k))
+        """Eliminate the entities' blocks from the normal equations, for ``weights`` ``(G, n)``."""
+        count, m, k = len(weights), self.n_own, self.n_shared + 1
+        found = Moments(
+            np.zeros((count, k, k)),
+            np.zeros((count, k)),
+            np.zeros((count, len(self.starts) - 1, m, k)),
+            np.zeros(count, dtype=np.int64),
         )
-        return Moments(gram, raw, loadings, spare)
+        block = np.empty((m + k + 1, np.diff(self.starts).max()))
+        _moments(self.columns, self.starts, weights, *found, block, np.empty((m, m + k)))
+        return found
 
     def least_squares(self, weights: Floats) -> tuple[Floats, Floats]:
         """Shared ``(p,)`` and own ``(N, m)`` coefficients under squared loss."""
-        gram, _, loadings, _ = self.moments(weights)
+        (gram,), _, (loadings,), _ = self.moments(weights[None])
         shared = np.asarray(np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]), dtype=float)
         return shared, loadings[:, :, -1] - loadings[:, :, :-1] @ shared
 
@@ -69,7 +66,7 @@ def dot(rows: Floats, a: int, b: int, length: int) -> float:
     return total
 
 
-@kernel
+@helper
 def _eliminate(
     columns: Floats, starts: Ints, weights: Floats,
     gram: Floats, raw: Floats, loadings: Floats, block: Floats, triangle: Floats,
@@ -115,3 +112,14 @@ def _eliminate(
                     value -= triangle[k, later] * loadings[i, later, c - m]
                 loadings[i, k, c - m] = value
     return spare
+
+
+@kernel
+def _moments(
+    columns: Floats, starts: Ints, weights: Floats,
+    gram: Floats, raw: Floats, loadings: Floats, spare: Ints, block: Floats, triangle: Floats,
+) -> None:  # fmt: skip
+    for g in range(len(weights)):
+        spare[g] = _eliminate(
+            columns, starts, weights[g], gram[g], raw[g], loadings[g], block, triangle
+        )

@@ -37,6 +37,7 @@ from fcqr.solvers.tableau import (
 
 _POINTS_BETWEEN_REFACTORS = 8
 _NEWTON_STEPS = 12
+_BACKTRACKS = 12
 
 
 class _State(NamedTuple):
@@ -68,13 +69,10 @@ class PooledSimplex:
         n_entities = len(lengths)
         edges = np.concatenate([[0], np.cumsum(padded(lengths + m))])
         size = int(edges[-1])
-        self._columns = np.repeat(edges[:-1] + m - design.starts[:-1], lengths)
-        self._columns += np.arange(len(self._columns))
-        keys = edges[:-1, None] + np.arange(m)
         source = np.zeros((m + p + 2, size))
-        source[np.arange(m), keys] = 1.0
-        source[:-1, self._columns] = design.columns
-        source[-1, self._columns] = design.columns[-1] + perturbation(len(self._columns))
+        keys = edges[:-1, None] + np.arange(m)
+        _lay_out(design.columns, design.starts, perturbation(design.starts[-1]), keys, source)
+        self._starts = design.starts
         self._state = _State(
             source=source,
             tab=np.empty_like(source),
@@ -102,23 +100,45 @@ class PooledSimplex:
         ``gram`` approximates the weighted Gram matrix of the shared columns after the
         own ones are partialled out. It only guides the search.
         """
-        s = self._state
-        s.w[self._columns] = weights
-        shared, own = np.empty(len(s.coef)), np.empty(s.keys.shape)
-        gram = np.ascontiguousarray(gram)
-        newton = np.asarray(np.linalg.inv(gram), dtype=float)
-        for attempt in range(3):
-            if attempt == 2:
-                s.keys[:] = s.edges[:-1, None] + np.arange(s.keys.shape[1])
-                s.coef[:] = 0.0
-                self._stride = 1.0
-            rebuild = attempt > 0 or self._solved % _POINTS_BETWEEN_REFACTORS == 0
-            self._stride = _approach(s, q, newton, self._stride, rebuild)
-            _finish(s, q, gram, self._stride)
-            if optimal := _read_and_check(s, q, shared, own):
-                break
+        shared, own = np.empty(len(self._state.coef)), np.empty(self._state.keys.shape)
+        optimal, self._stride = _solve(
+            self._state, self._starts, weights, q, np.ascontiguousarray(gram), self._stride,
+            self._solved % _POINTS_BETWEEN_REFACTORS == 0, shared, own,
+        )  # fmt: skip
         self._solved += 1
         return shared, own, optimal
+
+
+@kernel
+def _lay_out(columns: Floats, starts: Ints, offsets: Floats, keys: Ints, source: Floats) -> None:
+    """Copy each entity's rows to follow its artificial ``keys``, and perturb the response."""
+    m, last = keys.shape[1], len(columns)
+    for i in range(len(keys)):
+        for k in range(m):
+            source[k, keys[i, k]] = 1.0
+        first, to, length = uint64(starts[i]), uint64(keys[i, 0] + m), starts[i + 1] - starts[i]
+        for c in range(last):
+            for t in range(uint64(length)):
+                source[c, to + t] = columns[c, first + t]
+        for t in range(uint64(length)):
+            source[last, to + t] = columns[last - 1, first + t] + offsets[first + t]
+
+
+@helper
+def _invert(a: Floats) -> None:
+    """Put the inverse of the left half of ``a`` in its right half, by Gauss-Jordan elimination."""
+    p = len(a)
+    for e in range(p):
+        for c in range(p):
+            a[e, p + c] = 1.0 if c == e else 0.0
+    for k in range(p):
+        best = k
+        for e in range(k + 1, p):
+            if abs(a[e, k]) > abs(a[best, k]):
+                best = e
+        for c in range(2 * p):
+            a[k, c], a[best, c] = a[best, c], a[k, c]
+        pivot(a, k, k, ZERO, 2 * p)
 
 
 @helper
@@ -173,8 +193,8 @@ def _advance(s: _State, direction: Floats, step: float) -> int:
     return changed
 
 
-@kernel
-def _approach(s: _State, q: float, newton: Floats, stride: float, rebuild: bool) -> float:
+@helper
+def _approach(s: _State, q: float, gram: Floats, stride: float, rebuild: bool) -> float:
     """Take Newton steps. ``stride``, the errors' sparsity, is learnt by secants."""
     p = len(s.coef)
     total, direction = s.small[0], s.small[1]
@@ -199,26 +219,36 @@ def _approach(s: _State, q: float, newton: Floats, stride: float, rebuild: bool)
         for c in range(p):
             s.coef[c] = direction[c]
     _settle(s, q)
+    for c in range(p):
+        for other in range(p):
+            s.inverse[c, other] = gram[c, other]
+    _invert(s.inverse)
     previous = np.inf
     for _ in range(_NEWTON_STEPS):
         slope = 0.0
         for c in range(p):
             direction[c] = 0.0
             for other in range(p):
-                direction[c] += newton[c, other] * total[other]
+                direction[c] += s.inverse[c, p + other] * total[other]
             slope += direction[c] * total[c]
         # The slope is about p / 4 at one standard error from the optimum.
         if slope < 1e-3 or (slope < 0.1 * p and slope > 0.5 * previous):
             break
         previous = slope
-        _project(s, direction)
-        changed = _advance(s, direction, stride)
-        _settle(s, q)
-        left = 0.0
-        for c in range(p):
-            left += direction[c] * total[c]
+        taken, left, changed = 0.0, slope, 0
+        for _ in range(_BACKTRACKS):
+            _project(s, direction)
+            changed = _advance(s, direction, stride - taken)
+            _settle(s, q)
+            taken, left = stride, 0.0
+            for c in range(p):
+                left += direction[c] * total[c]
+            # Far from the optimum the slope saturates, and steps that overshoot would diverge.
+            if left > -0.5 * slope or slope <= 0.1 * p:
+                break
+            stride = max(stride * slope / (slope - left), 1e-12)
         if slope > 0.1 * p:
-            stride = max(stride / max(1.0 - left / slope, 0.25), 1e-12)
+            stride = max(taken / max(1.0 - left / slope, 0.25), 1e-12)
         elif changed < 2 * p:
             break
     return stride
@@ -226,20 +256,12 @@ def _approach(s: _State, q: float, newton: Floats, stride: float, rebuild: bool)
 
 @helper
 def _invert_extras(s: _State) -> None:
-    """Gauss-Jordan elimination on the extras' shared regressors."""
-    m, p, a = s.keys.shape[1], len(s.coef), s.inverse
+    """Invert the extras' shared regressors."""
+    m, p = s.keys.shape[1], len(s.coef)
     for e in range(p):
         for c in range(p):
-            a[e, p + c] = 1.0 if c == e else 0.0
-            a[e, c] = s.tab[m + c, s.extras[e]] if s.extras[e] >= 0 else a[e, p + c]
-    for k in range(p):
-        best = k
-        for e in range(k + 1, p):
-            if abs(a[e, k]) > abs(a[best, k]):
-                best = e
-        for c in range(2 * p):
-            a[k, c], a[best, c] = a[best, c], a[k, c]
-        pivot(a, k, k, ZERO, 2 * p)
+            s.inverse[e, c] = s.tab[m + c, s.extras[e]] if s.extras[e] >= 0 else 1.0 * (c == e)
+    _invert(s.inverse)
 
 
 @helper
@@ -308,7 +330,7 @@ def _search_all(s: _State, need: float, reach: float) -> int:
     return -1
 
 
-@kernel
+@helper
 def _finish(s: _State, q: float, gram: Floats, stride: float) -> None:
     """Pivot to the optimal vertex, along the steepest edge each time."""
     p = len(s.coef)
@@ -355,7 +377,7 @@ def _finish(s: _State, q: float, gram: Floats, stride: float) -> None:
         s.extras[leaving] = entering
 
 
-@kernel
+@helper
 def _read_and_check(s: _State, q: float, shared: Floats, own: Floats) -> bool:
     """Solve the vertex's equations for the unperturbed response, and audit the answer."""
     m, p = s.keys.shape[1], len(s.coef)
@@ -383,3 +405,29 @@ def _read_and_check(s: _State, q: float, shared: Floats, own: Floats) -> bool:
         for c in range(p):
             total[c] += balance[m + c]
     return optimal and balanced(total, mass) and closed(gap, loss, mass)
+
+
+@kernel
+def _solve(
+    s: _State, starts: Ints, weights: Floats, q: float, gram: Floats, stride: float,
+    rebuild: bool, shared: Floats, own: Floats,
+) -> tuple[bool, float]:  # fmt: skip
+    """Solve from the last vertex, then from it rebuilt, then from nothing, until one passes."""
+    m = s.keys.shape[1]
+    for i in range(len(s.keys)):
+        first, to = uint64(starts[i]), uint64(s.edges[i] + m)
+        for t in range(uint64(starts[i + 1] - starts[i])):
+            s.w[to + t] = weights[first + t]
+    for attempt in range(3):
+        if attempt == 2:
+            for i in range(len(s.keys)):
+                for k in range(m):
+                    s.keys[i, k] = s.edges[i] + k
+            for c in range(len(s.coef)):
+                s.coef[c] = 0.0
+            stride = 1.0
+        stride = _approach(s, q, gram, stride, rebuild or attempt > 0)
+        _finish(s, q, gram, stride)
+        if _read_and_check(s, q, shared, own):
+            return True, stride
+    return False, stride

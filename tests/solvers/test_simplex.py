@@ -80,12 +80,25 @@ def test_pooled_simplex_reaches_the_optimum_of_cvxpy(kind, degree):
     design, z = block_design(kind, rng, degree)
     ours, theirs = PooledSimplex(design), dispatch.PooledSolver(design, False, "cvxpy", Runner())
     for w, q in zip(windows(z, degree == 1), rng.permutation(LEVELS)):
-        gram = design.moments(w).gram[:-1, :-1]
+        gram = design.moments(w[None]).gram[0, :-1, :-1]
         shared, own, optimal = ours.solve(w, q, gram)
         assert optimal
         expected = check_loss(residuals(design, *theirs.solve(w, q, gram)), w, q)
         reached = check_loss(residuals(design, shared, own), w, q)
         assert reached == pytest.approx(expected, rel=1e-7, abs=1e-10)
+
+
+@pytest.mark.parametrize("slope", [0.0, 3.0, 30.0, 1000.0])
+def test_newton_steps_learn_the_sparsity_from_any_distance(slope):
+    """Otherwise the answer is still exact, but takes a hundred times the pivots."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((2, 4000))
+    y = slope * x.sum(axis=0) + rng.standard_normal(4000)
+    design = BlockDesign(np.vstack([np.ones(4000), x, y]), np.arange(0, 4001, 100), 1)
+    solver, w = PooledSimplex(design), np.ones(4000)
+    assert solver.solve(w, 0.5, design.moments(w[None]).gram[0, :-1, :-1])[2]
+    sparsity = np.sqrt(2 * np.pi)
+    assert sparsity / 3 < solver._stride < 3 * sparsity
 
 
 def test_block_least_squares_equals_the_regression_with_dummies():
