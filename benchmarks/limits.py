@@ -42,7 +42,7 @@ def refuse():
             raise SystemExit(f"{rows} rows, {entities} entities and {right} were accepted")
 
 
-def fit_again_and_again(entities, periods):
+def fit_again_and_again(entities, periods, n_jobs):
     """The child: one whole fit to time it, then one for each line of input."""
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -51,20 +51,22 @@ def fit_again_and_again(entities, periods):
         keys = {"entity": "entity", "index": "z", "time": "time"}
         model = fcqr.PanelFCQuantReg.from_formula("y ~ x1 + x2", data, **keys)
         start = time.perf_counter()
-        model.fit().summary()
+        model.fit(n_jobs=n_jobs).summary()
     print(time.perf_counter() - start, flush=True)
     for k, _ in enumerate(sys.stdin):
         state = "stopped"
         try:
-            model.fit(q=0.49 - k / 1000).summary()  # a new level, so that nothing is reused
+            # A new level, so that nothing is reused.
+            model.fit(q=0.49 - k / 1000, n_jobs=n_jobs).summary()
             state = "had already ended"
             time.sleep(3600)
         except KeyboardInterrupt:
             print(state, flush=True)
 
 
-def interrupt(entities, periods, trials):
+def interrupt(entities, periods, n_jobs, trials):
     command = [sys.executable, __file__, "child", f"--entities={entities}", f"--periods={periods}"]
+    command.append(f"--n-jobs={n_jobs}")
     pipe = subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as child:
         whole = float(child.stdout.readline())
@@ -83,11 +85,12 @@ if __name__ == "__main__":
     parser.add_argument("what", choices=["refuse", "interrupt", "child"])
     parser.add_argument("--entities", type=int, default=1000)
     parser.add_argument("--periods", type=int, default=100)
+    parser.add_argument("--n-jobs", type=int, default=2)
     parser.add_argument("--trials", type=int, default=4)
     args = parser.parse_args()
     if args.what == "refuse":
         refuse()
     elif args.what == "child":
-        fit_again_and_again(args.entities, args.periods)
+        fit_again_and_again(args.entities, args.periods, args.n_jobs)
     else:
-        interrupt(args.entities, args.periods, args.trials)
+        interrupt(args.entities, args.periods, args.n_jobs, args.trials)

@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
-from joblib import effective_n_jobs
+from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
 from fcqr._typing import Progress
@@ -34,6 +34,11 @@ def shows_progress(progress: Progress) -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
+def _threads(n_jobs: int) -> int:
+    """joblib's rule. Its own function would count the workers of whichever backend is active."""
+    return n_jobs if n_jobs > 0 else max(int(cpu_count()) + 1 + n_jobs, 1)
+
+
 class Runner:
     """Runs tasks on threads and returns their outcomes in order.
 
@@ -47,7 +52,7 @@ class Runner:
         self.problems = 0
         self.handovers = 0
         self._lock = threading.Lock()
-        self._scheduler = Scheduler(1 if n_jobs == 1 else effective_n_jobs(n_jobs or -1))
+        self._scheduler = Scheduler(_threads(n_jobs or -1))
 
     def __reduce__(self) -> tuple[Any, ...]:
         counts = {"problems": self.problems, "handovers": self.handovers}

@@ -7,14 +7,28 @@ too, and a thread that waits for its own tasks helps with whatever they have spa
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, TypeVar
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
+
+_MOST_THREADS = 1024
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    """Threads start on demand and serve every scheduler, so that kept results hold none."""
+    return ThreadPoolExecutor(_MOST_THREADS, "fcqr")
+
+
+if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 @dataclass(eq=False)
@@ -48,8 +62,6 @@ class Scheduler:
         self._spare = threads - 1
         self._waiting = 0
         self._local = threading.local()
-        # Its threads start on demand, and end with the scheduler.
-        self._pool = ThreadPoolExecutor(max(threads - 1, 1), "fcqr")
 
     @property
     def idle(self) -> int:
@@ -98,7 +110,7 @@ class Scheduler:
             self._open.append(job)
             self._changed.notify_all()
             for _ in range(min(self._spare, len(job.tasks) - 1)):
-                self._pool.submit(self._serve)
+                _pool().submit(self._serve)
                 self._spare -= 1
 
     def _serve(self) -> None:

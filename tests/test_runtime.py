@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from joblib import parallel_config
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from fcqr.runtime import Runner, one_blas_thread
@@ -79,6 +80,23 @@ def test_split_covers_each_item_once(n_jobs, count, work):
     ranges = []
     Runner(n_jobs).split(lambda first, stop: ranges.append(range(first, stop)), count, work)
     assert sorted(item for part in ranges for item in part) == list(range(count))
+
+
+def test_runners_that_are_kept_hold_no_threads_of_their_own():
+    before, runners = threading.active_count(), [Runner(2) for _ in range(60)]
+    for runner in runners:
+        both = threading.Barrier(2)
+        runner.map(both.wait, [PATIENCE, PATIENCE], "")
+    assert threading.active_count() < before + 20
+
+
+@pytest.mark.parametrize(("n_jobs", "threads"), [(None, 8), (-1, 8), (-3, 6), (-20, 1), (3, 3)])
+def test_threads_follow_the_cores_and_not_the_active_joblib_backend(n_jobs, threads, monkeypatch):
+    monkeypatch.setattr("fcqr.runtime.cpu_count", lambda: 8)
+    ranges = []
+    with parallel_config(backend="sequential"):
+        Runner(n_jobs).split(lambda *ends: ranges.append(ends), 100, work=1e6)
+    assert len(ranges) == threads
 
 
 def test_nested_tasks_join_the_progress_bar(capsys, monkeypatch):

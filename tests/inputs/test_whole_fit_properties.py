@@ -9,7 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 COLUMNS = ["coef", "coef_bc", "std_err"]
 AT = np.array([0.23, 0.51, 0.77])
 
-pytestmark = pytest.mark.parametrize("seed", [1, 2])
+pytestmark = [
+    pytest.mark.parametrize("seed", [1, 2]),
+    pytest.mark.filterwarnings("ignore::fcqr.exceptions.InferenceWarning"),
+]
 
 
 @pytest.fixture(scope="module")
