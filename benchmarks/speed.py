@@ -147,6 +147,7 @@ class Bench:
             one, two = run["seconds"]
             results = "identical" if run["identical"] else "DIFFERENT"
             print(f"  {panel}: {one:.2f} s and {two:.2f} s, with {results} results")
+            print(f"  {panel}, ratio of the median times: {np.divide(*run['medians']):.2f}")
             self.target(f"{panel}, times faster on two", one / two, least=1.6)
             if not run["identical"]:
                 self.missed.append(f"{panel}, identical results")

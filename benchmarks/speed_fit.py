@@ -13,6 +13,7 @@ import re
 import sys
 import warnings
 from pathlib import Path
+from statistics import median
 from time import perf_counter
 
 import pandas as pd
@@ -69,6 +70,7 @@ def main(panel, repeats, *jobs):
             )
     report = {
         "seconds": [min(times) for times in seconds.values()],
+        "medians": [median(times) for times in seconds.values()],
         "identical": len(digests) == 1,
         "gigabytes": peak_gigabytes(),
         "n_groups": results.n_groups,
