@@ -26,6 +26,7 @@ class Design:
     errors: str = "normal"
     model: str = "quantile"
     heteroskedastic: bool = False
+    scale_on_gap: bool = False
     shared: float = 0.0
     rho: float = 0.0
     flat: bool = False
@@ -48,6 +49,7 @@ PAPER = [
 OTHERS = [
     Design("heteroskedastic, q=0.5", heteroskedastic=True),
     Design("heteroskedastic, q=0.75", q=0.75, heteroskedastic=True, joint=True),
+    Design("scale on x1 - x2, q=0.5", scale_on_gap=True),
     Design("mean model", model="mean", joint=True),
     Design("linear model", model="linear", joint=True),
     Design("flat curves", flat=True, known_groups=True, joint=True),
@@ -107,6 +109,9 @@ def draw(design, rng):
         x[:, 0] = np.exp(x[:, 0] / 2) / 0.6
         entity_scale = np.repeat(np.exp(0.3 * rng.standard_normal(ENTITIES)), design.periods)
         errors = errors * (0.5 + z) * (0.3 * entity_scale + 0.4 * x[:, 0])
+    if design.scale_on_gap:
+        # Neither regressor alone shows this scale. Only the median follows the model.
+        errors = errors * (0.4 + 0.8 * np.abs(x[:, 0] - x[:, 1]))
 
     slopes = np.empty_like(x)
     for label in np.unique(group):

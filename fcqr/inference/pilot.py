@@ -6,6 +6,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from fcqr._typing import Floats, Ints
+from fcqr.inference.density import Density
+from fcqr.inference.projection import project
+from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing import KERNELS, PooledCurve
 
@@ -13,6 +16,8 @@ _SWEEPS = 3
 # No residual counts for more than this many times its scale.
 _LARGEST_RATIO = 4.0
 _WIDEST_SCORE = 2.5
+# How far the error scale may plausibly be off, in logs, on the rows that matter to a term.
+_MISFIT = 0.25
 
 
 def zero_tolerance(panel: Panel) -> float:
@@ -31,8 +36,7 @@ def pilot_fit(curve: PooledCurve, tolerance: float) -> tuple[Floats, Floats]:
     """
     panel = curve.panel
     at = np.full(panel.nobs, 0.5) if curve.estimator.kind == "linear" else panel.z
-    coef, effect = curve.evaluate(panel.entity, at)
-    resid = panel.y - np.einsum("nj,nj->n", panel.x, coef) - effect
+    coef, resid = curve.evaluate(panel.entity, at)[0], curve.residuals()
     return coef.mean(axis=0), np.where(np.abs(resid) > tolerance, resid, 0.0)
 
 
@@ -49,7 +53,8 @@ def absorbed_share(curve: PooledCurve) -> float:
 def error_scale(panel: Panel, resid: Floats) -> Floats:
     """Each row's error scale: a product of factors for its entity, regressors and index.
 
-    The factors are mean absolute residuals by entity and by bin, fitted in turn and
+    A regressor has a factor for its value, and one for the part that the others do not
+    predict. The factors are mean absolute residuals by entity and by bin, fitted in turn and
     shrunk towards one by empirical Bayes, so that they stay flat when the errors are
     homoskedastic.
     """
@@ -57,7 +62,12 @@ def error_scale(panel: Panel, resid: Floats) -> Floats:
     if not seen.any():
         return np.ones(panel.nobs)
     size = np.abs(resid[seen])
-    codes = [panel.entity, *(_bins(column) for column in (*panel.x.T, panel.z))]
+    columns = [*panel.x.T, panel.z]
+    if panel.n_terms > 1:
+        # Rounded, so that values which tie but for rounding error share a bin.
+        parts = _unique_parts(panel, np.ones(panel.nobs))
+        columns += [(part / (part.std() or 1.0)).round(6) for part in parts]
+    codes = [panel.entity, *map(_bins, columns)]
     seen_codes = [code[seen] for code in codes]
     factors = [np.ones(code.max() + 1) for code in codes]
     level = float(np.median(size))
@@ -71,6 +81,39 @@ def error_scale(panel: Panel, resid: Floats) -> Floats:
             scale *= (factor / factors[k])[code]
             factors[k] = factor
     return np.asarray(level * np.prod([f[code] for f, code in zip(factors, codes)], axis=0))
+
+
+def term_densities(panel: Panel, resid: Floats, scale: Floats) -> Density:
+    """Each term's density over the common one, as the whole group's residuals show it.
+
+    ``scale`` is shrunk, and a product, so it can miss on the few rows that decide a term:
+    those where its regressor is far from what the others predict. A window is too small to
+    show that, but the size of those rows' residuals over the whole group is not.
+    """
+    seen = resid != 0
+    emphasis = _unique_parts(panel, 1 / scale)[:, seen] ** 2 / scale[seen]
+    totals = emphasis.sum(axis=1, keepdims=True)
+    if not np.all(totals > 0):
+        return Density(np.ones(panel.n_terms), np.zeros(panel.n_terms))
+    size = np.minimum(np.abs(resid[seen]) / scale[seen], _LARGEST_RATIO)
+    size /= size.mean()
+    contrast = emphasis / totals - 1 / len(size)
+    variance = size.var() * np.einsum("jn,jn->j", contrast, contrast)
+    kept = _MISFIT**2 / (_MISFIT**2 + variance)
+    return Density(1 / (1 + kept * np.einsum("jn,n->j", contrast, size)), kept * variance)
+
+
+def _unique_parts(panel: Panel, weights: Floats) -> Floats:
+    """``(d, n)``: a multiple of each regressor less its fit on the others and the entity's trend.
+
+    They are zero if the group cannot tell the regressors apart.
+    """
+    u = (panel.z - panel.z.mean()) / (panel.z.std() or 1.0)
+    own = np.array([np.ones(panel.nobs), u, u * u])
+    try:
+        return project(panel.x.T, own, panel.starts, weights, panel.n_terms).response()
+    except Unsupported:
+        return np.zeros(panel.x.T.shape)
 
 
 def _bins(values: Floats) -> Ints:

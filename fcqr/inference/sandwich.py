@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fcqr._typing import Floats, Ints
-from fcqr.inference.density import error_density, quantile_shift
+from fcqr.inference.density import Density, error_density, quantile_shift
 from fcqr.inference.periods import Periods
 from fcqr.inference.projection import project
 from fcqr.inference.records import Unsupported
@@ -67,7 +67,7 @@ def combine(parts: Iterable[Influence]) -> Influence:
 
 def linearise(
     problem: LocalProblem,
-    n_terms: int,
+    usual: Density,
     scale: Floats,
     tolerance: float,
     periods: Periods | None,
@@ -77,6 +77,8 @@ def linearise(
 
     Parameters
     ----------
+    usual
+        Each term's error density over the common one, in the whole group.
     scale, tolerance
         Each row's error scale, and the size below which a residual is zero.
     periods
@@ -85,6 +87,7 @@ def linearise(
         Whether the scores must carry the residuals' signs, as they must to give
         covariances between quantile levels.
     """
+    n_terms = len(usual.value)
     rows = np.flatnonzero(problem.weights > _LEAST_WEIGHT * problem.weights.max())
     weights, resid, scale, q = problem.weights[rows], problem.resid[rows], scale[rows], problem.q
     resid = np.where(np.abs(resid) > tolerance, resid, 0.0)
@@ -111,7 +114,8 @@ def linearise(
             raise Unsupported("the entity effects use up nearly all the rows in the window")
         # Without a kernel every row counts, and the scale fitted at the median may not suit q.
         windowed = problem.own.shape[1] > 1
-        density = error_density(resid / scale, weights, q, response**2 * curvature, windowed)
+        emphasis = response**2 * curvature
+        density = error_density(resid / scale, weights, q, emphasis, usual, windowed)
         # The score of a row that the fit passes through has variance near 1/12, not 1/4.
         spread = np.sqrt(q * (1 - q) * (1 - 2 * own / 3) * (1 - own)) / density.value
         noise, loading = density.noise, slope * spread[:, None]

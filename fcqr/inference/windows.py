@@ -10,7 +10,13 @@ from fcqr._typing import Bias, CovType, Floats
 from fcqr.inference import plugin
 from fcqr.inference.dependence import Dependence, measure_dependence
 from fcqr.inference.periods import Periods
-from fcqr.inference.pilot import absorbed_share, error_scale, pilot_fit, zero_tolerance
+from fcqr.inference.pilot import (
+    absorbed_share,
+    error_scale,
+    pilot_fit,
+    term_densities,
+    zero_tolerance,
+)
 from fcqr.inference.records import Unsupported
 from fcqr.inference.sandwich import Influence, combine, linearise
 from fcqr.smoothing import PooledCurve
@@ -77,6 +83,7 @@ class Windows:
         self._tolerance = zero_tolerance(panel)
         self.mean_coef, self._resid = pilot_fit(curve, self._tolerance)
         self._scale = error_scale(panel, self._resid)
+        self._usual = term_densities(panel, self._resid, self._scale)
         self._periods = self._choose_periods()
         self._density = np.ones(panel.nobs)
         if cov_type == "paper" and kind == "quantile":
@@ -104,7 +111,7 @@ class Windows:
                 raise Unsupported("the window cannot identify the coefficients")
             problem = curve.problem(fits, g)
             part = linearise(
-                problem, curve.panel.n_terms, self._scale, self._tolerance, self._periods, signed
+                problem, self._usual, self._scale, self._tolerance, self._periods, signed
             )
             parts.append(part if multiple[g] == 1 else part.times(multiple[g]))
         influence = parts[0] if len(parts) == 1 else combine(parts)

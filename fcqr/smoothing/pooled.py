@@ -114,6 +114,20 @@ class PooledCurve:
         low, high = np.where(np.isnan(low), high, low), np.where(np.isnan(high), low, high)
         return coef, low + share * (high - low)
 
+    def residuals(self) -> Floats:
+        """Each row's residual from the nearest point that :meth:`evaluate` solves.
+
+        Unlike interpolated curves, this leaves a zero where a quantile fit passes through a
+        row. The linear model is taken at the median.
+        """
+        panel, linear = self.panel, self.estimator.kind == "linear"
+        points = np.array([0.5]) if linear else self._values
+        if len(points) > MOST_EXACT_POINTS:
+            points = spread_points(panel.z, _INTERPOLATION_POINTS)
+        fits, g = self.fit(points), np.searchsorted((points[1:] + points[:-1]) / 2, panel.z)
+        local = np.einsum("nj,nkj->kn", panel.x, fits.coef[g]) + fits.effects[g, panel.entity].T
+        return np.asarray(panel.y - local[0] - (0 if linear else local[1] * (panel.z - points[g])))
+
     def program(self, at: float) -> cvxpy.Problem:
         """Problem (3.4) at ``at``, in the caller's units."""
         bandwidth = float(self.fit(np.array([at])).bandwidth[0])

@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from inference_panels import ESTIMATORS, MEDIAN, POINTS, draw, dummy_design, infer
+from inference_panels import ESTIMATORS, MEDIAN, POINTS, draw, dummy_design, infer, truth
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.optimize import brentq
 from statsmodels.regression.linear_model import OLS, WLS
 
-from fcqr.inference.density import error_density
-from fcqr.inference.pilot import error_scale
+from fcqr.inference.density import Density, error_density
+from fcqr.inference.pilot import error_scale, pilot_fit, term_densities
 from fcqr.inference.plugin import roughness
 from fcqr.inference.projection import project
 from fcqr.panel.arrays import Panel
@@ -22,6 +22,7 @@ from fcqr.smoothing import Estimator
 HERE = Path(__file__).parent
 MEAN = ESTIMATORS["mean"]
 WIDE = 1e4
+EVEN = Density(np.ones(1), np.zeros(1))
 
 
 def beside_quantreg(response, q):
@@ -63,7 +64,7 @@ def test_one_density_gives_the_errors_for_identical_laws(q):
     group, _ = beside_quantreg("equal", q)
     resid = group.curve.problem(group.curve.fit([0.5]), 0).resid
     ones, design = np.ones(len(resid)), dummy_design(group.curve.panel, 0.5, 1)
-    density = error_density(np.where(abs(resid) > 1e-9, resid, 0), ones, q, ones[None]).value
+    density = error_density(np.where(abs(resid) > 1e-9, resid, 0), ones, q, ones[None], EVEN).value
     expected = np.sqrt(q * (1 - q) * np.diag(np.linalg.inv(design.T @ design))[:2]) / density
     assert_allclose(group.pointwise([0.5]).std_err[0], expected, rtol=0.03)
 
@@ -155,13 +156,15 @@ def test_plug_in_kernel_constant_grows_at_the_ends():
 def test_density_of_known_laws(law, q):
     resid = law.ppf((np.arange(20_000) + 0.5) / 20_000) - law.ppf(q)
     ones = np.ones(len(resid))
-    assert_allclose(error_density(resid, ones, q, ones[None]).value, law.pdf(law.ppf(q)), rtol=0.04)
+    found = error_density(resid, ones, q, ones[None], EVEN)
+    assert_allclose(found.value, law.pdf(law.ppf(q)), rtol=0.04)
 
 
 def test_a_term_gets_its_own_density_where_its_rows_differ():
     scale = np.tile([1.0, 3.0], 10_000)
     resid = np.repeat(stats.norm.ppf((np.arange(10_000) + 0.5) / 10_000), 2) * scale
-    found = error_density(resid, np.ones(len(scale)), 0.5, np.array([scale == 1, scale == 3]) * 1.0)
+    emphasis = np.array([scale == 1, scale == 3]) * 1.0
+    found = error_density(resid, np.ones(len(scale)), 0.5, emphasis, EVEN)
     assert_allclose(found.value, stats.norm.pdf(0) / np.array([1, 3]), rtol=0.06)
 
 
@@ -171,6 +174,42 @@ def test_error_scale_follows_entities_and_regressors_and_not_noise():
     scale = (1 + panel.entity / 5) * (0.5 + abs(panel.x[:, 1]))
     assert np.log(error_scale(panel, errors * scale) / scale).std() < 0.15
     assert np.log(error_scale(panel, errors)).std() < 0.03
+
+
+def test_the_whole_group_shows_the_term_whose_rows_the_scale_misses():
+    panel = draw(10, entities=40, periods=500)
+    resid = np.random.default_rng(0).uniform(-1, 1, panel.nobs) * (1 + abs(panel.x[:, 0]))
+    found = term_densities(panel, resid, np.ones(panel.nobs))
+    # For a standard normal x, the mean of |x| doubles under weights x**2.
+    size = stats.halfnorm.mean()
+    assert_allclose(found.value, [(1 + size) / (1 + 2 * size), 1], rtol=0.03)
+
+
+def test_errors_follow_a_scale_that_no_single_regressor_shows():
+    def scale(x):
+        return 0.4 + 1.2 * abs(x[:, 0] - x[:, 1])
+
+    ratios = []
+    for seed in range(12):
+        panel = draw(seed, periods=80, scale=scale)
+        # These regressors are nearly parallel, and the errors are large where they part.
+        x = panel.x @ np.array([[1, 0.6], [0.6, 1]])
+        panel = replace(panel, x=x, y=panel.y + ((x - panel.x) * truth(panel.z)).sum(axis=1))
+        density = stats.norm.pdf(0) / scale(x / 0.4)
+        for at, found in zip(POINTS, infer(panel).pointwise().std_err):
+            design, weights = dummy_design(panel, at, 2), stats.norm.pdf(panel.z, at, 0.15)
+            slope = np.linalg.solve(design.T * weights * density @ design, design.T * weights)
+            ratios.append(found / (0.5 * np.linalg.norm(slope[:2], axis=1)))
+    assert_allclose(np.mean(ratios, axis=0), 1, atol=0.1)
+
+
+def test_rows_that_the_fit_passes_through_are_zeros_on_a_grid_too():
+    panel = draw(9)
+    z = np.sort(np.random.default_rng(9).uniform(size=(12, 60)), axis=1).ravel()
+    curve = infer(replace(panel, z=z, period=None, index_is_time=False), bandwidth=0.1).curve
+    # About the leverage of an entity's local line: the kernel's peak over its rows.
+    expected = stats.norm.pdf(0) / (0.1 * 60)
+    assert expected < np.mean(pilot_fit(curve, 1e-9)[1] == 0) < 2.5 * expected
 
 
 def test_jackknife_and_undersmoothing_use_the_stated_bandwidths():
