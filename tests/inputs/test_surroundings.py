@@ -98,3 +98,19 @@ def test_a_read_only_install_runs_without_a_cache(tmp_path, monkeypatch):
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert (run.stdout, run.returncode) == ("True\n", 0), run.stderr
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+EVERY_DIGIT = """
+import fcqr
+
+sample = fcqr.datasets.simulate(n_entities=30, n_periods=50, seed=0)
+model = fcqr.PanelFCReg.from_formula(sample.formula, sample.data, entity="entity", index="z")
+print(model.fit(groups=sample.groups).params.to_numpy().tolist())
+"""
+
+
+def test_cached_kernels_give_every_digit_of_newly_compiled_ones(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    first = subprocess.check_output([sys.executable, "-c", EVERY_DIGIT])
+    assert list(tmp_path.rglob("*.nbi"))
+    assert subprocess.check_output([sys.executable, "-c", EVERY_DIGIT]) == first
