@@ -71,7 +71,7 @@ def main(panel, repeats, *jobs):
     report = {
         "seconds": [min(times) for times in seconds.values()],
         "medians": [median(times) for times in seconds.values()],
-        "identical": len(digests) == 1,
+        "identical": len(digests) == 1 if len(jobs) > 1 else None,
         "gigabytes": peak_gigabytes(),
         "n_groups": results.n_groups,
         "problems": results.n_problems,

@@ -121,7 +121,7 @@ def _worst(checks: Sequence[Check]) -> float | None:
 
 def _regressor_weights(panel: Panel) -> Floats:
     """``(d, n)``: each regressor net of the others and of its entity's trend in the index."""
-    u = (panel.z - panel.z.mean()) / (panel.z.std() or 1.0)
+    u = panel.standard_z
     x = np.ascontiguousarray(panel.within(panel.x).T)
     for degree in (2, 0):
         own = np.array([u**power for power in range(degree + 1)])

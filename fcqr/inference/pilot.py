@@ -108,7 +108,7 @@ def _unique_parts(panel: Panel, weights: Floats) -> Floats:
 
     They are zero if the group cannot tell the regressors apart.
     """
-    u = (panel.z - panel.z.mean()) / (panel.z.std() or 1.0)
+    u = panel.standard_z
     own = np.array([np.ones(panel.nobs), u, u * u])
     try:
         return project(panel.x.T, own, panel.starts, weights, panel.n_terms).response()

@@ -67,6 +67,11 @@ class Panel:
         """Each row's entity."""
         return np.repeat(np.arange(self.n_entities), self.lengths)
 
+    @property
+    def standard_z(self) -> Floats:
+        """The index less its mean, over its standard deviation; zero if it is constant."""
+        return np.asarray((self.z - self.z.mean()) / (self.z.std() or 1.0))
+
     def rows_of(self, entities: Ints) -> Ints:
         """Row numbers of ``entities``, in the order given."""
         lengths = self.lengths[entities]

@@ -105,7 +105,7 @@ class PooledCurve:
             fits = self.fit(points)
             return fits.coef[where, 0], fits.effects[where, entity, 0]
         # Interpolate between the two nearest grid points.
-        points = spread_points(self.panel.z, _INTERPOLATION_POINTS)
+        points = self._row_points()
         fits = self.fit(points)
         left = np.clip(np.searchsorted(points, at, side="right") - 1, 0, len(points) - 2)
         share = (at - points[left]) / (points[left + 1] - points[left])
@@ -121,9 +121,7 @@ class PooledCurve:
         row. The linear model is taken at the median.
         """
         panel, linear = self.panel, self.estimator.kind == "linear"
-        points = np.array([0.5]) if linear else self._values
-        if len(points) > MOST_EXACT_POINTS:
-            points = spread_points(panel.z, _INTERPOLATION_POINTS)
+        points = np.array([0.5]) if linear else self._row_points()
         fits, g = self.fit(points), np.searchsorted((points[1:] + points[:-1]) / 2, panel.z)
         local = np.einsum("nj,nkj->kn", panel.x, fits.coef[g]) + fits.effects[g, panel.entity].T
         return np.asarray(panel.y - local[0] - (0 if linear else local[1] * (panel.z - points[g])))
@@ -132,6 +130,12 @@ class PooledCurve:
         """Problem (3.4) at ``at``, in the caller's units."""
         bandwidth = float(self.fit(np.array([at])).bandwidth[0])
         return local_program(self.panel, self.estimator, at, bandwidth)
+
+    def _row_points(self) -> Floats:
+        """Where the rows' curves are solved: at the index's values, or on a grid if too many."""
+        if len(self._values) <= MOST_EXACT_POINTS:
+            return self._values
+        return spread_points(self.panel.z, _INTERPOLATION_POINTS)
 
     def _level(self, at: float) -> float | None:
         return float(at) if self.estimator.kind == "linear" else self.estimator.q

@@ -101,7 +101,7 @@ class Sieve:
         basis = spline_basis(panel.z, size)
         columns[:n_own] = basis if n_own == size else spline_basis(panel.z, n_own)
         # The same span with the smoothest columns first, since a short entity keeps only those.
-        u = (panel.z - panel.z.mean()) / (panel.z.std() or 1.0)
+        u = panel.standard_z
         for k in range(min(n_own, 3)):
             columns[k] = u**k
         np.multiply(basis[:, None], scaled.x, out=columns[n_own:-1].reshape(size, -1, panel.nobs))
