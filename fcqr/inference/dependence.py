@@ -10,7 +10,7 @@ from scipy.special import chdtrc, ndtr
 
 from fcqr._typing import CovType, Floats, Ints
 from fcqr.inference.pilot import absorbed_share
-from fcqr.inference.projection import project
+from fcqr.inference.projection import net_regressors
 from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing import PooledCurve, kernel_weights
@@ -121,15 +121,12 @@ def _worst(checks: Sequence[Check]) -> float | None:
 
 def _regressor_weights(panel: Panel) -> Floats:
     """``(d, n)``: each regressor net of the others and of its entity's trend in the index."""
-    u = panel.standard_z
-    x = np.ascontiguousarray(panel.within(panel.x).T)
     for degree in (2, 0):
-        own = np.array([u**power for power in range(degree + 1)])
         try:
-            return project(x, own, panel.starts, np.ones(panel.nobs), panel.n_terms).response()
+            return net_regressors(panel, np.ones(panel.nobs), degree)
         except Unsupported:
             continue
-    return x
+    return np.ascontiguousarray(panel.within(panel.x).T)
 
 
 def _neighbours(panel: Panel) -> tuple[Ints, Ints]:

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference.density import Density
-from fcqr.inference.projection import project
+from fcqr.inference.projection import net_regressors
 from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing import KERNELS, PooledCurve
@@ -104,14 +104,9 @@ def term_densities(panel: Panel, resid: Floats, scale: Floats) -> Density:
 
 
 def _unique_parts(panel: Panel, weights: Floats) -> Floats:
-    """``(d, n)``: a multiple of each regressor less its fit on the others and the entity's trend.
-
-    They are zero if the group cannot tell the regressors apart.
-    """
-    u = panel.standard_z
-    own = np.array([np.ones(panel.nobs), u, u * u])
+    """The net regressors, or zeros if the group cannot tell the regressors apart."""
     try:
-        return project(panel.x.T, own, panel.starts, weights, panel.n_terms).response()
+        return net_regressors(panel, weights)
     except Unsupported:
         return np.zeros(panel.x.T.shape)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference.records import Unsupported
+from fcqr.panel.arrays import Panel
 from fcqr.solvers.jit import kernel
 
 # A column that keeps less than this share of its weighted sum of squares is redundant.
@@ -57,6 +58,14 @@ def project(shared: Floats, own: Floats, starts: Ints, weights: Floats, n_terms:
     inverse = np.linalg.inv(root)
     basis = np.einsum("kl,ln->kn", inverse, partialled)
     return Projection(basis, inverse.T[:n_terms], leverage, retained)
+
+
+def net_regressors(panel: Panel, weights: Floats, degree: int = 2) -> Floats:
+    """``(d, n)``: a multiple of each regressor, net of the others and of its entity's trend."""
+    u = panel.standard_z
+    own = np.array([u**power for power in range(degree + 1)])
+    x = np.ascontiguousarray(panel.within(panel.x).T)
+    return project(x, own, panel.starts, weights, panel.n_terms).response()
 
 
 @kernel

@@ -176,10 +176,11 @@ def test_error_scale_follows_entities_and_regressors_and_not_noise():
     assert np.log(error_scale(panel, errors)).std() < 0.03
 
 
-def test_the_whole_group_shows_the_term_whose_rows_the_scale_misses():
+@pytest.mark.parametrize("offset", [0, 1e8])
+def test_the_whole_group_shows_the_term_whose_rows_the_scale_misses(offset):
     panel = draw(10, entities=40, periods=500)
     resid = np.random.default_rng(0).uniform(-1, 1, panel.nobs) * (1 + abs(panel.x[:, 0]))
-    found = term_densities(panel, resid, np.ones(panel.nobs))
+    found = term_densities(replace(panel, x=panel.x + offset), resid, np.ones(panel.nobs))
     # For a standard normal x, the mean of |x| doubles under weights x**2.
     size = stats.halfnorm.mean()
     assert_allclose(found.value, [(1 + size) / (1 + 2 * size), 1], rtol=0.03)
