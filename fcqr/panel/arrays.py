@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fcqr._typing import Floats, Ints
+
+TimeEffects = Literal["none", "common", "group"]
+
+
+def _no_columns() -> Floats:
+    return np.empty((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +28,8 @@ class Panel:
     Attributes
     ----------
     y, x, z
-        Response ``(n,)``, regressors ``(n, d)`` and index ``(n,)``. ``z`` is zero
-        for the model that has no index.
+        Response ``(n,)``, the regressors that get curves ``(n, d)``, of which there may
+        be none, and index ``(n,)``. ``z`` is zero for the models that have no index.
     starts
         Entity ``i`` owns rows ``starts[i]:starts[i + 1]``, and has at least one.
     period
@@ -35,6 +41,16 @@ class Panel:
         Whether ``period`` follows the order of time.
     index_is_time
         Whether the index is a strictly monotone function of time.
+    const
+        Regressors ``(n, c)`` with a constant coefficient for each group.
+    controls
+        Regressors ``(n, k)`` with one coefficient for the whole panel.
+    weights
+        Positive sampling weights ``(n,)``, with mean one over the panel that was built.
+    time_effects
+        Whether each period has an effect, and if so for all entities or for each group.
+    group_trend
+        Whether each group has a curve in the index alone.
     """
 
     y: Floats
@@ -44,6 +60,21 @@ class Panel:
     period: Ints | None = None
     ordered: bool = False
     index_is_time: bool = False
+    const: Floats = field(default_factory=_no_columns)
+    controls: Floats = field(default_factory=_no_columns)
+    weights: Floats | None = None
+    time_effects: TimeEffects = "none"
+    group_trend: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("const", "controls"):
+            if getattr(self, name).shape[1] == 0:
+                object.__setattr__(self, name, np.empty((self.nobs, 0)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may lack the fields that have defaults."""
+        vars(self).update({"const": _no_columns(), "controls": _no_columns()} | state)
+        self.__post_init__()
 
     @property
     def nobs(self) -> int:
@@ -78,18 +109,27 @@ class Panel:
         offsets = self.starts[entities] - (np.cumsum(lengths) - lengths)
         return np.repeat(offsets, lengths) + np.arange(lengths.sum())
 
+    def select(self, rows: Ints, starts: Ints) -> Panel:
+        """The panel of ``rows``, in which entity ``i`` owns ``rows[starts[i]:starts[i + 1]]``.
+
+        Weights keep their scale, and periods their codes.
+        """
+        return replace(
+            self,
+            y=self.y[rows],
+            x=self.x[rows],
+            z=self.z[rows],
+            starts=starts,
+            period=None if self.period is None else self.period[rows],
+            const=self.const[rows],
+            controls=self.controls[rows],
+            weights=None if self.weights is None else self.weights[rows],
+        )
+
     def take(self, entities: Ints) -> Panel:
         """The panel of ``entities`` alone."""
-        rows = self.rows_of(entities)
-        return Panel(
-            self.y[rows],
-            self.x[rows],
-            self.z[rows],
-            np.concatenate([[0], np.cumsum(self.lengths[entities])]),
-            None if self.period is None else self.period[rows],
-            self.ordered,
-            self.index_is_time,
-        )
+        starts = np.concatenate([[0], np.cumsum(self.lengths[entities])])
+        return self.select(self.rows_of(entities), starts)
 
     def entity_means(self, values: Floats) -> Floats:
         """Mean of row ``values``, ``(n,)`` or ``(n, k)``, for each entity."""
