@@ -6,7 +6,6 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
@@ -36,15 +35,18 @@ _GREEK_NAMES = (
 _LATEX_GREEK = dict(zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ", _GREEK_NAMES.split(), strict=True))
 
 
-@dataclass(frozen=True)
-class Number:
-    """A number with its rounded form. CSV takes the value, every other export the text."""
+class Number(str):
+    """A rounded number that remembers its value. CSV takes the value, other exports the text."""
 
     value: float
-    text: str
 
-    def __str__(self) -> str:
-        return self.text
+    def __new__(cls, value: float, text: str) -> Number:
+        self = super().__new__(cls, text)
+        self.value = value
+        return self
+
+    def __reduce__(self) -> tuple[type[Number], tuple[float, str]]:
+        return Number, (self.value, str(self))
 
 
 def number(value: float, spec: str = "#.4g") -> Number:
