@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,10 +22,12 @@ from fcqr.panel.columns import check_spellings
 from fcqr.panel.data import PanelData
 from fcqr.panel.dates import packed_form
 from fcqr.panel.design import Design, learn_design, learn_response
-from fcqr.panel.formula import Terms, parse
+from fcqr.panel.effects import pointing_to_time_effects, suit_effects
+from fcqr.panel.formula import Terms, parse, time_effects_of
 from fcqr.panel.frame import Frame
 from fcqr.panel.keys import Keys, common_ranks, follows_time, period_codes
 from fcqr.panel.screen import screen
+from fcqr.panel.weights import read_weights, scale_weights
 
 
 def capture_environment(eval_env: Any = 0, reference: int = 0) -> patsy.EvalEnvironment:
@@ -51,6 +54,8 @@ def from_formula(
     entity: Hashable,
     index: Hashable | None = None,
     time: Hashable | None = None,
+    controls: str | None = None,
+    weights: Hashable | None = None,
     subset: Any = None,
     missing: Missing = "drop",
     eval_env: Any = 0,
@@ -60,11 +65,12 @@ def from_formula(
     frame = Frame(data)
     chosen = frame.select(subset)
     limits.check_rows(int(chosen.sum()))
-    entity = frame.resolve(entity, "entity")
-    index = None if index is None else frame.resolve(index, "index")
-    time = None if time is None else frame.resolve(time, "time")
-    terms = parse(formula, frame, namespace)
-    return _build(frame, terms, formula, chosen, entity, index, time, missing)
+    given = {"index": index, "time": time, "weights": weights}
+    names = {"entity": frame.resolve(entity, "entity")}
+    names |= {role: frame.resolve(name, role) for role, name in given.items() if name is not None}
+    terms = parse(formula, frame, namespace, controls)
+    with pointing_to_time_effects(frame, terms, names["entity"], names.get("time")):
+        return _build(frame, terms, formula, chosen, missing, **names)
 
 
 def from_arrays(
@@ -74,14 +80,33 @@ def from_arrays(
     entity: Any,
     index: Any = None,
     time: Any = None,
+    const: Any = None,
+    controls: Any = None,
+    weights: Any = None,
+    time_effects: bool = False,
+    group_time_effects: bool = False,
+    group_trend: bool = False,
     missing: Missing = "drop",
 ) -> PanelData:
-    """Check arrays with a row for each entity and period, and build their panel."""
-    frame, terms, names = assemble(endog, exog, entity=entity, index=index, time=time)
-    chosen = frame.select(None)
-    return _build(
-        frame, terms, None, chosen, names["entity"], names.get("index"), names.get("time"), missing
-    )
+    """Check arrays with a row for each entity and period, and build their panel.
+
+    ``exog`` may be ``None`` if something else forms the groups.
+    """
+    flags = {
+        "time_effects": time_effects,
+        "group_time_effects": group_time_effects,
+        "group_trend": group_trend,
+    }
+    for name, flag in flags.items():
+        if not isinstance(flag, bool | np.bool_):
+            raise OptionError(f"{name}= must be True or False, not a {type(flag).__name__}.")
+    keys = {"entity": entity, "index": index, "time": time, "weights": weights}
+    frame, terms, names = assemble(endog, exog=exog, const=const, controls=controls, **keys)
+    if not (group_trend or group_time_effects or any(t.role != "control" for t in terms.terms)):
+        raise DataError("exog has no columns. At least one regressor is needed.")
+    kind = time_effects_of(time_effects, group_time_effects)
+    terms = replace(terms, time_effects=kind, group_trend=bool(group_trend))
+    return _build(frame, terms, None, frame.select(None), missing, **names)
 
 
 def _build(
@@ -89,10 +114,12 @@ def _build(
     terms: Terms,
     formula: str | None,
     chosen: Bools,
-    entity: Hashable,
-    index: Hashable | None,
-    time: Hashable | None,
     missing: Missing,
+    *,
+    entity: Hashable,
+    index: Hashable | None = None,
+    time: Hashable | None = None,
+    weights: Hashable | None = None,
 ) -> PanelData:
     if not isinstance(missing, str) or missing not in ("drop", "raise"):
         raise OptionError(f"missing={missing!r} is not valid. Use 'drop' or 'raise'.")
@@ -108,8 +135,11 @@ def _build(
     check_spellings(entity, keys.labels[present])
     axis, z = (Axis(), np.zeros(len(frame))) if index is None else read_index(frame.column(index))
     keys = _with_time(keys, time, index if axis.kind != "number" else None, chosen)
+    terms = suit_effects(terms, has_index=index is not None, has_time=keys.clock is not None)
 
-    rows, n_dropped, n_lag_dropped, dropped = _usable_rows(keys, terms, index, chosen, missing)
+    given = np.ones(len(frame)) if weights is None else read_weights(keys, weights, chosen)
+    weighed = chosen & (given != 0)
+    rows, n_dropped, n_lag_dropped, dropped = _usable_rows(keys, terms, index, weighed, missing)
     if np.isinf(z[rows]).any():
         raise DataError(
             f"The index {index!r} is infinite in {frame.where(rows[np.isinf(z[rows])], entity)}. "
@@ -118,21 +148,31 @@ def _build(
     ticks = [] if keys.clock is None else [keys.ticks[rows]]
     rows = rows[np.lexsort([*ticks, z[rows], keys.entity[rows]])]
     y = learn_response(terms.response, keys.scope, rows)
-    design, x = learn_design(terms, keys.scope, rows)
+    design, matrix = learn_design(terms, keys.scope, rows)
     if keys.clock is None:
-        order = _break_ties(keys.entity[rows], z[rows], y, x)
-        rows, y, x = rows[order], y[order], x[order]
+        order = _break_ties(keys.entity[rows], z[rows], [y, *matrix.T, given[rows]])
+        rows, y, matrix = rows[order], y[order], matrix[order]
 
     used, lengths = np.unique(keys.entity[rows], return_counts=True)
     z = z[rows] + 0.0  # no negative zero
-    if keys.clock is not None:
-        period: Ints | None = period_codes(keys.ticks[rows])
-    else:
-        period = None if index is None else common_ranks(keys.entity[rows], z)
+    period, period_labels, period_positions = _periods(keys, rows, z, axis, index)
     ordered = keys.clock is not None
     is_time = ordered and index is not None and period is not None and follows_time(z, period)
-    starts = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
-    panel = Panel(np.ascontiguousarray(y), x, z, starts, period, ordered, is_time)
+    x, const, controls = design.split(matrix)
+    panel = Panel(
+        y=np.ascontiguousarray(y),
+        x=x,
+        z=z,
+        starts=np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64),
+        period=period,
+        ordered=ordered,
+        index_is_time=is_time,
+        const=const,
+        controls=controls,
+        weights=None if weights is None else scale_weights(keys, weights, given, rows),
+        time_effects=terms.time_effects,
+        group_trend=terms.group_trend,
+    )
     check_panel(panel, terms.response.name, design.names, index, dropped)
     if index is not None:
         _check_index_use(design, index, z if is_time and axis.kind == "number" else None)
@@ -152,7 +192,22 @@ def _build(
         design=design,
         clock=keys.clock,
         frame=frame.data.copy(deep=False),
+        weights_name=weights,
+        n_zero_weight=int((chosen & ~weighed).sum()),
+        period_labels=period_labels,
+        period_positions=period_positions,
     )
+
+
+def _periods(
+    keys: Keys, rows: Ints, z: Floats, axis: Axis, index: Hashable | None
+) -> tuple[Ints | None, pd.Index | None, Floats | None]:
+    """Each row's period, and each distinct period's label and position on the clock."""
+    if keys.clock is not None:
+        period = period_codes(keys.ticks[rows])
+        return period, *keys.name_periods(rows, period)
+    ranks = None if index is None else common_ranks(keys.entity[rows], z)
+    return ranks, None if ranks is None else axis.decode(np.unique(z)).rename(index), None
 
 
 def _with_time(keys: Keys, time: Hashable | None, dated: Hashable | None, chosen: Bools) -> Keys:
@@ -200,11 +255,11 @@ def _usable_rows(
     return rows, int(incomplete.sum()), int(unreached.sum()), note
 
 
-def _break_ties(entity: Ints, z: Floats, y: Floats, x: Floats) -> Any:
+def _break_ties(entity: Ints, z: Floats, values: list[Floats]) -> Any:
     """Order the rows that share an entity and index value by their other values."""
     if ((np.diff(entity) != 0) | (np.diff(z) != 0)).all():
         return slice(None)
-    return np.lexsort([*x.T[::-1], y, z, entity])
+    return np.lexsort([*values[::-1], z, entity])
 
 
 def _check_index_use(design: Design, index: Hashable, numeric_time: Floats | None) -> None:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from fcqr._typing import Bools, Floats
+from fcqr._typing import Bools, Floats, Ints
 from fcqr.exceptions import DataError
 from fcqr.panel.arrays import Panel
 from fcqr.panel.labels import few
@@ -16,15 +17,21 @@ MIN_INDEX_VALUES = 5
 _LARGEST = 1e100
 _ROUNDING = 1e-13  # variation below this share of the level is rounding error
 _COLLINEAR = 1e-6  # the share of a column's length that must be its own
+_STALLED = 0.99  # a sweep that leaves this share of a column has found what is its own
 _CHUNK = 1_000_000  # cells
 
 
 def check_panel(
     panel: Panel, response: str, terms: Sequence[str], index: Hashable | None, dropped: str
 ) -> None:
-    """Refuse a panel that no bandwidth or grouping could fit. ``dropped`` explains lost rows."""
+    """Refuse a panel that no bandwidth or grouping could fit.
+
+    ``terms`` names the columns of ``x``, ``const`` and ``controls``. ``dropped`` explains
+    lost rows.
+    """
+    columns = [*panel.x.T, *panel.const.T, *panel.controls.T]
     own = 1 if index is None else 2
-    if np.maximum(panel.lengths - own, 0).sum() <= own * panel.n_terms:
+    if np.maximum(panel.lengths - own, 0).sum() <= len(terms) + (own - 1) * panel.n_terms:
         raise DataError(
             f"Every entity is too short: the longest has {panel.lengths.max()} usable rows, and "
             f"a fit of its own needs more than {own * (panel.n_terms + 1)}. The frame should have "
@@ -37,12 +44,15 @@ def check_panel(
         )
     if index is not None:
         _check_index(panel, index)
-    if fixed := [t for j, t in enumerate(terms) if not _varies(panel, panel.x[:, j], t)]:
+    if fixed := [t for t, values in zip(terms, columns) if not _varies(panel, values, t)]:
         raise DataError(
             f"{few(fixed)} is constant within every entity, so the entity effect absorbs it, as "
             "it does an intercept. Remove it, or interact it with a regressor that varies."
         )
-    _check_rank(panel, terms, index)
+    if panel.time_effects != "none":
+        _check_time_effects(panel, response, dict(zip(terms, columns)), index)
+    if terms:
+        _check_rank(panel, terms, index)
 
 
 def absorbed_by_index(term: str, index: Hashable) -> DataError:
@@ -83,44 +93,96 @@ def _check_index(panel: Panel, index: Hashable) -> None:
         )
 
 
+def _check_time_effects(
+    panel: Panel, response: str, columns: dict[str, Floats], index: Hashable | None
+) -> None:
+    assert panel.period is not None
+    name = "GroupTimeEffects" if panel.time_effects == "group" else "TimeEffects"
+    period = np.unique(panel.period, return_inverse=True)[1]
+    if period.max() + 1 == panel.nobs:
+        raise DataError(
+            f"No two entities share a period, so {name} would absorb every row. Give time= a "
+            "column of periods that they share, such as the year, or remove the effects."
+        )
+    if _two_way(panel, period, panel.y):
+        raise DataError(
+            f"The response {response!r} moves alike in all entities, so {name} leaves nothing to "
+            "explain. Use a response that differs between entities within a period."
+        )
+    differences = (
+        "only the differences between groups would be identified"
+        if panel.time_effects == "common"
+        else "not even the differences between groups would be identified"
+    )
+    if panel.group_trend and _two_way(panel, period, panel.z):
+        raise DataError(
+            f"The index {index!r} is common to all entities, so {name} absorbs GroupTrend: "
+            f"{differences}. Keep one of them; GroupTimeEffects alone gives each group any path."
+        )
+    for k, (term, values) in enumerate(columns.items()):
+        if _two_way(panel, period, values):
+            grouped = k < panel.n_terms + panel.const.shape[1]
+            raise DataError(
+                f"{term!r} is the same for all entities in each period, or differs only by a "
+                f"constant for each, so {name} absorbs it{f': {differences}' * grouped}. Remove "
+                f"the term, or remove {name}."
+            )
+
+
+def _two_way(panel: Panel, period: Ints, values: Floats) -> bool:
+    """Whether ``values`` are a period's value plus an entity's.
+
+    The means of each are taken out in turn, for as long as that gains anything.
+    """
+    counts = np.bincount(period)
+    size = np.linalg.norm(panel.within(values))
+    last = np.inf
+    while (left := float(np.linalg.norm(values))) < _STALLED * last and left > _COLLINEAR * size:
+        last = left
+        values = panel.within(values - (np.bincount(period, values) / counts)[period])
+    return bool(left <= _COLLINEAR * size)
+
+
 def _check_rank(panel: Panel, terms: Sequence[str], index: Hashable | None) -> None:
     d = panel.n_terms
+    # The term of each column: the curves' levels, their slopes in the index, and the rest.
+    slopes = np.arange(d * (index is not None))
+    term = np.concatenate([np.arange(d), slopes, np.arange(d, len(terms))])
+    levels = np.delete(np.arange(len(term)), d + slopes)
     with one_blas_thread():
-        factor, lengths, beyond_square = _triangular_factor(panel, index is not None)
+        factor, lengths, beyond_square = _triangular_factor(panel, len(term), index is not None)
     if index is not None:
-        left = np.linalg.norm(factor[:, :d], axis=0)
-        if np.maximum(panel.lengths - 3, 0).sum() > 2 * d:
+        left = np.linalg.norm(factor, axis=0)
+        if np.maximum(panel.lengths - 3, 0).sum() > len(term):
             left = np.minimum(left, beyond_square)
-        for j in np.flatnonzero(left <= _COLLINEAR * lengths[:d]).tolist():
+        for j in np.flatnonzero((left <= _COLLINEAR * lengths)[levels]).tolist():
             raise absorbed_by_index(terms[j], index)
     factor = factor / np.where(lengths > 0, lengths, 1.0)
     for j in np.flatnonzero(np.abs(np.diag(factor)) <= _COLLINEAR).tolist():
         weights = np.abs(np.linalg.solve(factor[:j, :j], factor[:j, j]))
-        involved = {int(j) % d, *(np.flatnonzero(weights > 1e-4 * weights.max(initial=0)) % d)}
-        names = few([terms[k] for k in sorted(involved)], 8)
-        if j >= d:
+        used = np.append(np.flatnonzero(weights > 1e-4 * weights.max(initial=0)), j)
+        involved = np.unique(term[used])
+        names = few([terms[k] for k in involved], 8)
+        if np.isin(used, d + slopes).any():
             raise DataError(
                 f"The terms {names} are collinear once their coefficients vary with the index "
                 f"{index!r}: the curve of a regressor absorbs its product with the index. Remove "
                 "the product, or use a regressor that takes several values at each index value."
             )
-        spline = any(terms[k].startswith(("cr(", "cc(", "te(")) for k in involved)
+        spline = any(re.search(r"\b(cr|cc|te)\(", terms[k]) for k in involved)
         raise DataError(
             f"The terms {names} are collinear: the others and the entity effect"
-            f"{', which varies with the index,' * (index is not None)} absorb {terms[j]!r}. "
+            f"{', which varies with the index,' * (index is not None)} absorb {terms[term[j]]!r}. "
             + ("Give the spline constraints='center'." if spline else "Remove one of them.")
         )
 
 
-def _triangular_factor(panel: Panel, local: bool) -> tuple[Floats, Floats, Floats]:
+def _triangular_factor(panel: Panel, width: int, local: bool) -> tuple[Floats, Floats, Floats]:
     """R of the local design less each entity's own columns, built a few entities at a time.
 
-    Also each column's length before the index is taken out, and each regressor's
-    after the index's square is too.
+    Also each column's length before the index is taken out, and after its square is too.
     """
-    d = panel.n_terms
-    width = d * (1 + local)
-    factor, squares, beyond = np.zeros((width, width)), np.zeros(width), np.zeros(d)
+    factor, squares, beyond = np.zeros((width, width)), np.zeros(width), np.zeros(width)
     centre, spread = panel.z.mean(), np.ptp(panel.z)
     chunk = panel.starts[:-1] * width // _CHUNK
     for entities in np.split(np.arange(panel.n_entities), np.flatnonzero(np.diff(chunk)) + 1):
@@ -129,12 +191,13 @@ def _triangular_factor(panel: Panel, local: bool) -> tuple[Floats, Floats, Float
         if local:
             z = (part.z - centre) / spread
             columns = np.hstack([columns, part.within(columns * z[:, None])])
+        columns = np.hstack([columns, part.within(part.const), part.within(part.controls)])
         squares += (columns**2).sum(axis=0)
         if local:
             line = part.within(z)[:, None]
             columns = _without(part, columns, line)
             square = _without(part, part.within(line**2), line)
-            beyond += (_without(part, columns[:, :d], square) ** 2).sum(axis=0)
+            beyond += (_without(part, columns, square) ** 2).sum(axis=0)
         factor = np.asarray(np.linalg.qr(np.vstack([factor, columns]), mode="r"))
     return factor, np.sqrt(squares), np.sqrt(beyond)
 

@@ -77,9 +77,18 @@ class Clock:
 
     def ticks(self, column: Column) -> Floats:
         """Each row's period as a whole number; NaN where time is missing."""
+        ticks = self.positions(column)
+        present = ~column.missing
+        self._refuse(column, present & ~np.isfinite(ticks))
+        if self.step is None:
+            ticks[present] = np.unique(ticks[present], return_inverse=True)[1]
+        self._refuse(column, present & (ticks != np.rint(ticks)))
+        return ticks
+
+    def positions(self, column: Column) -> Floats:
+        """A number for each row's period that does not depend on the other rows."""
         if self.labels is not None:
             found = plain_index(self.labels).get_indexer(pd.Index(column.values, dtype=object))
-            self._refuse(column, (found < 0) & ~column.missing)
             return np.where(found < 0, np.nan, found)
         if self.packed and column.kind != "date":
             codes, times = read_times(column)
@@ -89,16 +98,14 @@ class Clock:
                 assert times is not None
                 column = read_column(column.name, times.array.take(codes, allow_fill=True))
         numbers = self.axis.encode_column(column)
-        self._refuse(column, np.isinf(numbers))
-        present = ~np.isnan(numbers)
+        present = np.isfinite(numbers)
         readings = _readings(numbers[present], self.count)
-        if self.step is None:
-            numbers[present] = np.unique(readings, return_inverse=True)[1]
-            return numbers
-        numbers[present] = (readings - self.origin) / self.step
-        whole = np.rint(numbers)
-        self._refuse(column, np.abs(numbers - whole) > _SLACK)
-        return np.asarray(whole)
+        if self.step is not None:
+            readings = (readings - self.origin) / self.step
+            whole = np.rint(readings)
+            readings = np.where(np.abs(readings - whole) <= _SLACK, whole, readings)
+        numbers[present] = readings
+        return numbers
 
     def _refuse(self, column: Column, wrong: np.ndarray) -> None:
         if wrong.any():

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.exceptions import DataError, FileFormatError
-from fcqr.panel.arrays import Panel
+from fcqr.panel.arrays import Panel, TimeEffects
 from fcqr.panel.axis import Axis
 from fcqr.panel.clock import Clock
 from fcqr.panel.columns import factorize, read_column
@@ -30,6 +30,10 @@ from fcqr.panel.labels import (
     plain_index,
 )
 
+# The arrays of a panel, by their names in a file.
+_FLOATS = ("y", "x", "z", "const", "controls", "weights")
+_INTS = ("starts", "period")
+
 
 @dataclass(frozen=True, eq=False)
 class NewRows:
@@ -41,6 +45,9 @@ class NewRows:
         Each row's position in the fitted entities; -1 where it has none.
     valid
         Whether the row is complete. ``z`` may still lie outside the fitted range.
+    period
+        Each row's code in ``Panel.period``; -1 for a period that the fit did not see.
+        ``None`` unless the model has time effects.
     """
 
     entity: Ints
@@ -48,6 +55,9 @@ class NewRows:
     z: Floats
     valid: Bools
     row_labels: pd.Index
+    const: Floats
+    controls: Floats
+    period: Ints | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +78,11 @@ class PanelData:
         Rows of the subset lost to missing values, and to lags that reach a period with no row.
     frame
         A view of the caller's frame, for columns named later. It is not saved.
+    n_zero_weight
+        Rows of the subset left out for their weight of zero.
+    period_labels, period_positions
+        For each of ``np.unique(panel.period)``, the caller's label and its place on ``clock``.
+        ``None`` where there are no periods or no clock, and in files of version 1.
     """
 
     panel: Panel
@@ -86,11 +101,21 @@ class PanelData:
     clock: Clock | None
     frame: pd.DataFrame | None = field(default=None, repr=False)
     entity_columns: Mapping[Hashable, pd.Series] = field(default_factory=dict, repr=False)
+    weights_name: Hashable | None = None
+    n_zero_weight: int = 0
+    period_labels: pd.Index | None = None
+    period_positions: Floats | None = None
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """The name of each regressor."""
-        return self.design.names
+        """The names of the columns of ``panel.x``, any ``GroupTrend``, and ``panel.const``."""
+        curves, const, _ = (self.design.names[block] for block in self.design.blocks)
+        return curves + ("GroupTrend",) * self.panel.group_trend + const
+
+    @property
+    def control_names(self) -> tuple[str, ...]:
+        """The name of each column of ``panel.controls``."""
+        return self.design.names[self.design.blocks[2]]
 
     def by_entity(self, labels: Any) -> pd.Series:
         """One label for each entity.
@@ -178,6 +203,10 @@ class PanelData:
         if self.index_name is not None:
             z = self.axis.encode_column(frame.column(frame.resolve(self.index_name, "index")))
         valid = (keys.entity >= 0) & np.isfinite(z)
+        period = None
+        if self.panel.time_effects != "none":
+            period = self._periods_of(keys)
+            valid &= ~keys.time.missing
         for factor in self.design.factors:
             missing, unreached = keys.scope.gaps(factor.node)
             valid &= ~(missing | unreached)
@@ -188,10 +217,25 @@ class PanelData:
                 f"{few(keys.labels[np.unique(keys.entity[unseen])])}. They have no group, so "
                 f"leave their rows out. The fitted entities are {few(self.entities)}."
             )
-        x = np.full((len(frame), len(self.terms)), np.nan)
+        matrix = np.full((len(frame), len(self.design.names)), np.nan)
         if valid.any():
-            x[valid] = self.design.apply(keys.scope, np.flatnonzero(valid))
-        return NewRows(entity, x, z, valid & np.isfinite(x).all(axis=1), frame.data.index)
+            matrix[valid] = self.design.apply(keys.scope, np.flatnonzero(valid))
+        x, const, controls = self.design.split(matrix)
+        return NewRows(
+            entity=entity,
+            x=x,
+            z=z,
+            valid=valid & np.isfinite(matrix).all(axis=1),
+            row_labels=frame.data.index,
+            const=const,
+            controls=controls,
+            period=period,
+        )
+
+    def _periods_of(self, keys: Keys) -> Ints:
+        assert self.clock is not None and self.panel.period is not None
+        found = pd.Index(self.period_positions).get_indexer(self.clock.positions(keys.time))
+        return np.asarray(np.append(np.unique(self.panel.period), -1)[found])
 
     def __getstate__(self) -> dict[str, Any]:
         """Of the caller's frame, a pickle keeps the columns that could label entities."""
@@ -208,8 +252,15 @@ class PanelData:
         panel = self.panel
         entities, arrays = encode_labels(self.entities, "entities")
         row_labels, more = encode_labels(self.row_labels, "row_labels")
-        arrays |= more | {"y": panel.y, "x": panel.x, "z": panel.z, "starts": panel.starts}
-        arrays |= {"rows": self.rows} | ({} if panel.period is None else {"period": panel.period})
+        arrays |= more | {name: getattr(panel, name) for name in _FLOATS + _INTS}
+        arrays |= {"rows": self.rows}
+        period_labels = None
+        if self.period_labels is not None:
+            period_labels, more = encode_labels(self.period_labels, "period_labels")
+            arrays |= more
+        if self.period_positions is not None:
+            arrays["period_positions"] = self.period_positions
+        arrays = {name: array for name, array in arrays.items() if array is not None}
         return {
             "entities": entities,
             "lost_entities": encode_value(self.lost_entities.tolist()),
@@ -220,6 +271,11 @@ class PanelData:
             "time_name": encode_value(self.time_name),
             "ordered": panel.ordered,
             "index_is_time": panel.index_is_time,
+            "time_effects": panel.time_effects,
+            "group_trend": panel.group_trend,
+            "weights_name": encode_value(self.weights_name),
+            "n_zero_weight": self.n_zero_weight,
+            "period_labels": period_labels,
             "n_dropped": self.n_dropped,
             "n_lag_dropped": self.n_lag_dropped,
             "axis": asdict(self.axis),
@@ -231,15 +287,21 @@ class PanelData:
     def from_state(cls, state: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> PanelData:
         """The inverse of :meth:`to_state`. It runs nothing that the state holds."""
         try:
-            y, x, z = (np.ascontiguousarray(arrays[name], dtype=np.float64) for name in "yxz")
-            starts, rows, period = (
-                np.ascontiguousarray(arrays[name], dtype=np.int64) if name in arrays else None
-                for name in ("starts", "rows", "period")
-            )
-            if starts is None or rows is None:
-                raise KeyError("starts or rows")
+            read: dict[str, Any] = {
+                name: np.ascontiguousarray(arrays[name], dtype=dtype)
+                for names, dtype in ((_FLOATS, np.float64), (_INTS, np.int64))
+                for name in names
+                if name in arrays
+            }
+            periods = state.get("period_labels")
             data = cls(
-                panel=Panel(y, x, z, starts, period, state["ordered"], state["index_is_time"]),
+                panel=Panel(
+                    **read,
+                    ordered=state["ordered"],
+                    index_is_time=state["index_is_time"],
+                    time_effects=state.get("time_effects", "none"),
+                    group_trend=bool(state.get("group_trend", False)),
+                ),
                 entities=decode_labels(state["entities"], arrays),
                 lost_entities=plain_index(decode_value(state.get("lost_entities", []))),
                 response=state["response"],
@@ -247,12 +309,16 @@ class PanelData:
                 index_name=decode_value(state["index_name"]),
                 time_name=decode_value(state["time_name"]),
                 axis=Axis(**state["axis"]),
-                rows=rows,
+                rows=np.ascontiguousarray(arrays["rows"], dtype=np.int64),
                 row_labels=decode_labels(state["row_labels"], arrays),
                 n_dropped=int(state["n_dropped"]),
                 n_lag_dropped=int(state["n_lag_dropped"]),
                 design=Design.from_state(state["design"]),
                 clock=None if state["clock"] is None else Clock.from_state(state["clock"]),
+                weights_name=decode_value(state.get("weights_name")),
+                n_zero_weight=int(state.get("n_zero_weight", 0)),
+                period_labels=None if periods is None else decode_labels(periods, arrays),
+                period_positions=arrays.get("period_positions"),
             )
             data._check_shapes()
         except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
@@ -266,14 +332,24 @@ class PanelData:
         """The compiled solvers trust these arrays, so a file's must be consistent."""
         panel, n = self.panel, self.panel.nobs
         period = np.zeros(n) if panel.period is None else panel.period
+        weights = np.ones(n) if panel.weights is None else panel.weights
+        blocks = [panel.x, panel.const, panel.controls]
+        named = [len(p) for p in (self.period_labels, self.period_positions) if p is not None]
         if not (
             panel.y.shape == panel.z.shape == self.rows.shape == period.shape == (n,)
-            and panel.x.shape == (n, len(self.terms)) == (n, len(self.design.columns))
+            and [b.shape for b in blocks]
+            == [(n, len(self.design.names[block])) for block in self.design.blocks]
+            and len(self.design.names) == len(self.design.columns)
+            and weights.shape == (n,)
+            and weights.min() > 0
+            and panel.time_effects in get_args(TimeEffects)
+            and (panel.time_effects == "none" or (len(named) == 2 and self.clock is not None))
+            and set(named) <= {len(np.unique(period))}
             and panel.starts.shape == (len(self.entities) + 1,)
             and (panel.starts[0], panel.starts[-1]) == (0, n)
             and (panel.lengths > 0).all()
             and 0 <= self.rows.min() <= self.rows.max() < len(self.row_labels)
             and period.min() >= 0
-            and all(np.isfinite(values).all() for values in (panel.y, panel.x, panel.z))
+            and all(np.isfinite(values).all() for values in (panel.y, panel.z, weights, *blocks))
         ):
             raise ValueError("its arrays do not agree")

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from fcqr.exceptions import DataError, FormulaError
 from fcqr.panel.columns import check_spellings, check_text, date_error, factorize
 from fcqr.panel.evaluate import Scope, as_numbers, is_date, name_of
 from fcqr.panel.expression import Node
-from fcqr.panel.formula import Source, Terms, blaming
+from fcqr.panel.formula import Role, Source, Term, Terms, blaming
 from fcqr.panel.labels import Json, decode_value, encode_value, few
 from fcqr.panel.limits import check_columns
 
@@ -41,15 +41,29 @@ class Design:
     columns
         Each column is a product. A part ``(factor, k)`` is column ``k`` of a numeric
         factor, and ``(factor, weights)`` gives each level of a categorical one its value.
+    n_const, n_controls
+        The columns with curves come first, then so many constant terms, then the controls.
     """
 
     factors: tuple[Factor, ...]
     names: tuple[str, ...]
     columns: tuple[tuple[tuple[int, Any], ...], ...]
+    n_const: int = 0
+    n_controls: int = 0
 
-    def matrix(self, values: list[np.ndarray]) -> Floats:
+    @property
+    def blocks(self) -> tuple[slice, slice, slice]:
+        """Where the columns with curves, the constant terms and the controls are."""
+        last = len(self.names) - self.n_controls
+        return slice(last - self.n_const), slice(last - self.n_const, last), slice(last, None)
+
+    def split(self, matrix: Floats) -> list[Floats]:
+        """The three blocks of a design."""
+        return [np.ascontiguousarray(matrix[:, block]) for block in self.blocks]
+
+    def matrix(self, values: list[np.ndarray], size: int) -> Floats:
         """The design, from each factor's numbers ``(n, k)`` or level codes ``(n,)``."""
-        x = np.ones((len(values[0]), len(self.columns)))
+        x = np.ones((size, len(self.columns)))
         with np.errstate(all="ignore"):
             for j, parts in enumerate(self.columns):
                 for factor, pick in parts:
@@ -68,7 +82,7 @@ class Design:
                 else:
                     values.append(_codes(factor, value))
         with blaming("these rows"):
-            return self.matrix(values)
+            return self.matrix(values, len(rows))
 
     def to_state(self) -> Json:
         factors = [
@@ -76,7 +90,8 @@ class Design:
             for f in self.factors
         ]
         columns = [[list(part) for part in parts] for parts in self.columns]
-        return {"factors": factors, "names": list(self.names), "columns": columns}
+        counts = {"n_const": self.n_const, "n_controls": self.n_controls}
+        return {"factors": factors, "names": list(self.names), "columns": columns} | counts
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Design:
@@ -85,7 +100,8 @@ class Design:
             for f in state["factors"]
         )
         columns = tuple(tuple((int(f), pick) for f, pick in parts) for parts in state["columns"])
-        return cls(factors, tuple(state["names"]), columns)
+        counts = {name: int(state.get(name, 0)) for name in ("n_const", "n_controls")}
+        return cls(factors, tuple(state["names"]), columns, **counts)
 
 
 def learn_response(source: Source, scope: Scope, rows: Ints) -> Floats:
@@ -102,10 +118,10 @@ def learn_design(terms: Terms, scope: Scope, rows: Ints) -> tuple[Design, Floats
     """Learn transforms, levels and contrasts from ``rows``, and build their design."""
     factors, samples = [], {}
     values: list[np.ndarray] = []
-    for source in terms.factors:
+    for k, source in enumerate(terms.factors):
         with blaming(source.name):
             node, value = scope.evaluate(source.node, rows, learn=True)
-            levels = _levels(source, value)
+            levels = _levels(source, value, terms.only_controls(k))
             factor = Factor(source.name, node, levels)
             if levels is None:
                 values.append(_numbers(factor, value, scope, rows))
@@ -119,34 +135,70 @@ def learn_design(terms: Terms, scope: Scope, rows: Ints) -> tuple[Design, Floats
         value.shape[1] if factor.levels is None else len(factor.levels) - 1
         for factor, value in zip(factors, values, strict=True)
     ]
-    fewest = sum(math.prod(widths[k] for k in term) for term in terms.terms)
-    check_columns(fewest, len(rows), "The formula")
-    with blaming("its contrasts"):
-        design = _code(tuple(factors), terms, samples)
-    check_columns(len(design.names), len(rows), "The formula")
-    return design, design.matrix(values)
+    names: list[str] = []
+    columns: list[Any] = []
+    counts: dict[Role, int] = {}
+    known: list[Term] = []
+    for role in get_args(Role):
+        own = [term for term in terms.terms if term.role == role]
+        shared = role == "control"
+        before, what = (0, "controls=") if shared else (len(names), "The formula")
+        fewest = sum(math.prod(widths[k] for k in term.factors) for term in own)
+        check_columns(before + fewest, len(rows), what, shared)
+        with blaming("its contrasts"):
+            coded = list(_code(factors, known, own, samples))
+        check_columns(before + len(coded), len(rows), what, shared)
+        names += [name for name, _ in coded]
+        columns += [parts for _, parts in coded]
+        counts[role] = len(coded)
+        known += own
+    design = Design(
+        tuple(factors), tuple(names), tuple(columns), counts["const"], counts["control"]
+    )
+    return design, design.matrix(values, len(rows))
 
 
-def _code(factors: tuple[Factor, ...], terms: Terms, samples: dict[str, Any]) -> Design:
-    """Let patsy choose contrasts and names, with the intercept that entity effects supply."""
+def _code(
+    factors: list[Factor], known: list[Term], own: list[Term], samples: dict[str, Any]
+) -> Iterator[tuple[str, tuple[tuple[int, Any], ...]]]:
+    """The name and parts of each column of the terms ``own``.
+
+    patsy chooses the contrasts, given the terms ``known`` and the intercept that entity
+    effects supply.
+    """
+    if not own:
+        return
     lookups = [patsy.LookupFactor(factor.name) for factor in factors]
-    wanted = [patsy.INTERCEPT, *(patsy.Term([lookups[k] for k in term]) for term in terms.terms)]
+    written: dict[patsy.Term, Term] = {}
+    for term in known + own:
+        key = patsy.Term([lookups[k] for k in term.factors])
+        if written.setdefault(key, term) != term:
+            raise DataError(
+                f"The term {key.name()!r} is given twice. It can have a curve, be in const() or "
+                "be a control, but only one of these: each absorbs the next. Keep one."
+            )
+    wanted = [patsy.INTERCEPT, *written]
     (info,) = patsy.design_matrix_builders([wanted], lambda: [samples], patsy.EvalEnvironment([]))
-    columns = []
-    for subterm in itertools.chain.from_iterable(info.term_codings.values()):
-        choices = []
-        for lookup in subterm.factors:
-            if lookup in subterm.contrast_matrices:
-                picks = subterm.contrast_matrices[lookup].matrix.T.astype(float).tolist()
-            else:
-                picks = range(info.factor_infos[lookup].num_columns)
-            choices.append([(lookups.index(lookup), pick) for pick in picks])
-        # In patsy's order, the first factor varies fastest.
-        columns += [parts[::-1] for parts in itertools.product(*choices[::-1])]
-    return Design(factors, tuple(info.column_names[1:]), tuple(columns[1:]))
+    for key, subterms in info.term_codings.items():
+        for subterm in subterms if written.get(key) in own else ():
+            choices = []
+            for lookup in subterm.factors:
+                k = lookups.index(lookup)
+                name = f"const({lookup.name()})" if k in written[key].marked else lookup.name()
+                if contrast := subterm.contrast_matrices.get(lookup):
+                    picks = contrast.matrix.T.astype(float).tolist()
+                    suffixes = contrast.column_suffixes
+                else:
+                    picks = range(info.factor_infos[lookup].num_columns)
+                    suffixes = [f"[{pick}]" * (len(picks) > 1) for pick in picks]
+                choices.append([(name + end, (k, pick)) for end, pick in zip(suffixes, picks)])
+            # In patsy's order, the first factor varies fastest.
+            for choice in itertools.product(*choices[::-1]):
+                labels, parts = zip(*choice[::-1])
+                yield ":".join(labels), parts
 
 
-def _levels(source: Source, value: Any) -> list[Any] | None:
+def _levels(source: Source, value: Any, controls: bool) -> list[Any] | None:
     """The levels that occur in ``value``, in order; ``None`` if it is numbers."""
     name = name_of(source.node)
     if source.category is None:
@@ -159,7 +211,8 @@ def _levels(source: Source, value: Any) -> list[Any] | None:
     if np.ndim(value) != 1:
         raise FormulaError("categories need one value for each row")
     found = factorize(value)[1]
-    check_columns(len(found) - 1, len(value), f"{source.name}, with {len(found):,} categories,")
+    what = f"{source.name}, with {len(found):,} categories,"
+    check_columns(len(found) - 1, len(value), what, controls)
     check_spellings(name, found)
     levels = found.tolist()
     order = (source.category or {}).get("levels")

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
+from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import patsy
 from patsy.parse_formula import parse_formula
 
 from fcqr.exceptions import FcqrError, FormulaError, SizeLimitError
+from fcqr.panel.arrays import TimeEffects
 from fcqr.panel.columns import needs_quoting
 from fcqr.panel.expression import Node
 from fcqr.panel.frame import Frame
 from fcqr.panel.limits import MAX_COLUMNS, check_columns
 from fcqr.panel.translate import Translator
+
+Role = Literal["curve", "const", "control"]
+EFFECTS = ("EntityEffects", "TimeEffects", "GroupTimeEffects", "GroupTrend")
 
 
 @dataclass(frozen=True)
@@ -31,12 +37,27 @@ class Source:
 
 
 @dataclass(frozen=True)
+class Term:
+    """A product of factors, by position. Those in ``marked`` were written inside ``const()``."""
+
+    factors: tuple[int, ...]
+    role: Role = "curve"
+    marked: frozenset[int] = frozenset()
+
+
+@dataclass(frozen=True)
 class Terms:
-    """The response, the factors on the right, and each term's factors by position."""
+    """The response, the factors of regressors and controls, their terms, and the effects."""
 
     response: Source
     factors: tuple[Source, ...]
-    terms: tuple[tuple[int, ...], ...]
+    terms: tuple[Term, ...]
+    time_effects: TimeEffects = "none"
+    group_trend: bool = False
+
+    def only_controls(self, factor: int) -> bool:
+        """Whether no term but a control has ``factor``."""
+        return all(term.role == "control" for term in self.terms if factor in term.factors)
 
 
 @contextmanager
@@ -53,18 +74,23 @@ def blaming(name: str) -> Iterator[None]:
         raise FormulaError(f"The formula cannot use {name}: {reason}{end}") from error
 
 
-def parse(formula: Any, frame: Frame, namespace: Mapping[str, Any]) -> Terms:
-    """Parse ``formula`` against the names in ``frame``."""
+def parse(formula: Any, frame: Frame, namespace: Mapping[str, Any], controls: Any = None) -> Terms:
+    """Parse ``formula``, and the right side ``controls``, against the names in ``frame``."""
     if not isinstance(formula, str):
         raise FormulaError(
             f"The formula must be a string such as 'y ~ x1 + x2', not a {type(formula).__name__}."
         )
+    if not isinstance(controls, str | None):
+        raise FormulaError(
+            "controls= must be the right side of a formula, such as 'a + C(b)', not a "
+            f"{type(controls).__name__}."
+        )
     try:
-        return _parse(formula, frame, namespace)
+        return _Parser(frame, namespace).terms(formula, controls or "")
     except SizeLimitError:
         raise
     except FcqrError:
-        if (name := _unquoted(formula, frame)) is None:
+        if (name := _unquoted(f"{formula} {controls or ''}", frame)) is None:
             raise
         raise FormulaError(
             f"The column name {name!r} cannot stand as it is in a formula. "
@@ -72,46 +98,114 @@ def parse(formula: Any, frame: Frame, namespace: Mapping[str, Any]) -> Terms:
         ) from None
 
 
-def _parse(formula: str, frame: Frame, namespace: Mapping[str, Any]) -> Terms:
-    text = " ".join(formula.splitlines()).strip()
-    try:
-        if (most := _most_terms(parse_formula(text))) > 100 * MAX_COLUMNS:
-            check_columns(most, len(frame), "The formula, in which a*b means a + b + a:b,")
-        description = patsy.ModelDesc.from_formula(text)
-    except SizeLimitError:
-        raise
-    except Exception as error:  # patsy lets tokenizer errors and failed assertions through
-        raise FormulaError(f"The formula {formula!r} cannot be parsed: {error}") from None
-    left = description.lhs_termlist
-    right = [term for term in description.rhs_termlist if term.factors]
-    if len(left) != 1 or len(left[0].factors) != 1:
-        raise FormulaError(
-            f"The formula {formula!r} needs one response on the left of ~, as in 'y ~ x1 + x2'. "
-            "For arithmetic, write I(a - b)."
-        )
-    if not right:
-        raise FormulaError(
-            f"The formula {formula!r} has no regressors. At least one is needed, as in 'y ~ x': "
-            "the entity effect absorbs the intercept."
-        )
-    codes = list(dict.fromkeys(factor.code for term in right for factor in term.factors))
-    if (response := left[0].factors[0].code) in codes:
-        raise FormulaError(
-            f"The response {response} is among the regressors. Remove it, or write lag({response})."
+# A term as it was written: the code of each factor, and whether it stood inside const().
+_Product = dict[str, bool]
+
+
+@dataclass(frozen=True)
+class _Parser:
+    frame: Frame
+    namespace: Mapping[str, Any]
+
+    def terms(self, formula: str, controls: str) -> Terms:
+        left, right = self._sides(formula)
+        if len(left) != 1 or len(left[0]) != 1 or any(left[0].values()):
+            raise FormulaError(
+                f"The formula {formula!r} needs one response on the left of ~, as in "
+                "'y ~ x1 + x2'. For arithmetic, write I(a - b)."
+            )
+        (response,) = left[0]
+        effects = {code for product in right for code in self._effects(product)}
+        right = [product for product in right if not self._effects(product)]
+        if not (right or effects & {"GroupTrend", "GroupTimeEffects"}):
+            raise FormulaError(
+                f"The formula {formula!r} has no regressors. At least one is needed, as in "
+                "'y ~ x': the entity effect absorbs the intercept."
+            )
+        shared = self._right_side(controls) if controls.strip() else []
+        if any(any(product.values()) or self._effects(product) for product in shared):
+            raise FormulaError(
+                f"controls={controls!r} takes plain terms, each with one coefficient for the "
+                "whole panel. Put const() terms and effects in the formula."
+            )
+        codes = list(dict.fromkeys(itertools.chain(*right, *shared)))
+        if response in codes:
+            raise FormulaError(
+                f"The response {response} is among the regressors. Remove it, or write "
+                f"lag({response})."
+            )
+        terms = []
+        for k, product in enumerate(right + shared):
+            marked = frozenset(codes.index(code) for code in product if product[code])
+            role: Role = "control" if k >= len(right) else "const" if marked else "curve"
+            terms.append(Term(tuple(map(codes.index, product)), role, marked))
+        return Terms(
+            response=self._source(response),
+            factors=tuple(map(self._source, codes)),
+            terms=tuple(terms),
+            time_effects=time_effects_of("TimeEffects" in effects, "GroupTimeEffects" in effects),
+            group_trend="GroupTrend" in effects,
         )
 
-    def source(code: str) -> Source:
+    def _sides(self, formula: str) -> tuple[list[_Product], list[_Product]]:
+        text = " ".join(formula.splitlines()).strip()
+        try:
+            if (most := _most_terms(parse_formula(text))) > 100 * MAX_COLUMNS:
+                check_columns(most, len(self.frame), "The formula, in which a*b means a + b + a:b,")
+            description = patsy.ModelDesc.from_formula(text)
+        except SizeLimitError:
+            raise
+        except Exception as error:  # patsy lets tokenizer errors and failed assertions through
+            raise FormulaError(f"The formula {formula!r} cannot be parsed: {error}") from None
+        return self._products(description.lhs_termlist), self._products(description.rhs_termlist)
+
+    def _right_side(self, text: str) -> list[_Product]:
+        left, right = self._sides(text)
+        if left:
+            raise FormulaError(f"{text!r} must be a right side alone, such as 'a + C(b)'.")
+        return right
+
+    def _products(self, terms: list[patsy.Term]) -> list[_Product]:
+        """Multiply out ``const(a + b):c`` and its like."""
+        products = []
+        for term in terms:
+            choices = [self._expand(factor.code) for factor in term.factors]
+            check_columns(math.prod(map(len, choices)), len(self.frame), "const()")
+            products += [dict(ChainMap(*parts[::-1])) for parts in itertools.product(*choices)]
+        return [product for product in products if product]
+
+    def _expand(self, code: str) -> list[_Product]:
+        if not code.startswith("const(") or callable(self.namespace.get("const")):
+            return [{code: False}]
+        inner, depth = code[len("const(") : -1], 0
+        for char in re.sub(r"""(["']).*?\1""", "", inner):
+            if (depth := depth + (char == "(") - (char == ")")) < 0:
+                return [{code: False}]  # const(a).abs(), which the translator explains
+        products = self._right_side(inner) if inner else []
+        if not products or any(map(self._effects, products)):
+            raise FormulaError(f"{code} must enclose regressors, as in const(x) or const(a + b).")
+        return [dict.fromkeys(product, True) for product in products]
+
+    def _effects(self, product: _Product) -> list[str]:
+        effects = [code for code in product if code in EFFECTS and code not in self.frame]
+        if effects and len(product) > 1:
+            raise FormulaError(
+                f"{effects[0]} cannot be part of the interaction {':'.join(product)}. Add it as "
+                f"a term of its own, as in 'y ~ x + {effects[0]}'."
+            )
+        return effects
+
+    def _source(self, code: str) -> Source:
         if code == ".":
             raise FormulaError("A formula cannot use '.' for all other columns. List them.")
-        translator = Translator(frame, namespace)
+        translator = Translator(self.frame, self.namespace)
         with blaming(code):
             return Source(code, translator.factor(code), translator.category)
 
-    return Terms(
-        source(response),
-        tuple(map(source, codes)),
-        tuple(tuple(codes.index(factor.code) for factor in term.factors) for term in right),
-    )
+
+def time_effects_of(common: bool, by_group: bool) -> TimeEffects:
+    """The kind of time effects. Those of each group include the common ones."""
+    return "group" if by_group else "common" if common else "none"
 
 
 def _most_terms(tree: Any) -> int:

@@ -11,7 +11,7 @@ import pandas as pd
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.exceptions import DataError, FormulaError
 from fcqr.panel.clock import Clock, Lags
-from fcqr.panel.columns import differing_in_case
+from fcqr.panel.columns import Column, differing_in_case, factorize
 from fcqr.panel.evaluate import Scope
 from fcqr.panel.frame import Frame
 from fcqr.panel.labels import few
@@ -46,11 +46,15 @@ class Keys:
     def set_time(self, name: Hashable | None, clock: Clock | None) -> None:
         self.time_name, self.clock = name, clock
 
+    @property
+    def time(self) -> Column:
+        return self.frame.column(self.frame.resolve(self.time_name, "time"))
+
     @cached_property
     def ticks(self) -> Floats:
         """Each row's period; NaN where time is missing."""
         assert self.clock is not None
-        return self.clock.ticks(self.frame.column(self.frame.resolve(self.time_name, "time")))
+        return self.clock.ticks(self.time)
 
     @cached_property
     def lags(self) -> Lags:
@@ -74,6 +78,15 @@ class Keys:
             )
         self.check_repeats()
         return self.lags
+
+    def name_periods(self, rows: Ints, period: Ints) -> tuple[pd.Index, Floats]:
+        """The caller's label, and the clock's position, of each distinct ``period`` of ``rows``."""
+        assert self.clock is not None
+        codes, labels = factorize(self.time.take(rows))
+        # A period may be written in several ways, and the order of rows must not choose one.
+        first = pd.Series(codes).groupby(period).idxmin().to_numpy()
+        positions = self.clock.positions(self.time)[rows[first]]
+        return labels.take(codes[first]).rename(self.time_name), positions
 
     def check_repeats(self, among: Bools | None = None) -> None:
         """Refuse two rows for one entity and period."""

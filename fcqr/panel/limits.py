@@ -7,6 +7,7 @@ from fcqr.exceptions import SizeLimitError
 MAX_ENTITIES = 20_000
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 50
+MAX_CONTROLS = 500  # they are fitted once, together, at a cost that grows with their square
 MAX_CELLS = 100_000_000
 
 
@@ -32,10 +33,16 @@ def check_entities(entities: int, name: object, counted: bool = True) -> None:
         )
 
 
-def check_columns(columns: int, rows: int, source: str) -> None:
-    """Refuse a design that is too wide, or too large as a whole."""
+def check_columns(columns: int, rows: int, source: str, controls: bool = False) -> None:
+    """Refuse regressors, or ``controls``, that are too many or too large as a whole."""
     need = f"The design alone would need {_memory(rows * columns)} of memory."
-    if columns > MAX_COLUMNS:
+    if controls and columns > MAX_CONTROLS:
+        raise SizeLimitError(
+            f"{source} would make {columns:,} columns of controls, and the limit is "
+            f"{MAX_CONTROLS}. {need} Use fewer terms or merge categories. Entity effects are in "
+            "the model already."
+        )
+    if columns > MAX_COLUMNS and not controls:
         raise SizeLimitError(
             f"{source} would make {columns:,} design columns, and the limit is {MAX_COLUMNS}. "
             f"{need} Each column gets a curve for every entity, so use fewer terms or merge "

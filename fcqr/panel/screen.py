@@ -24,14 +24,17 @@ _MOST_LEVELS = 100 * limits.MAX_COLUMNS
 def screen(frame: Frame, terms: Terms, chosen: Bools, entity: Hashable) -> None:
     """Refuse too many terms, entities or categories, reading a piece of a column at a time."""
     rows = int(chosen.sum())
-    limits.check_columns(len(terms.terms), rows, "The formula")
+    shared = sum(term.role == "control" for term in terms.terms)
+    limits.check_columns(len(terms.terms) - shared, rows, "The formula")
+    limits.check_columns(shared, rows, "controls=", controls=True)
     if len(frame) <= 2 * _PIECE:
         return
     limits.check_entities(_count(frame, entity, chosen, limits.MAX_ENTITIES), entity, False)
-    for source in terms.factors:
+    for k, source in enumerate(terms.factors):
+        controls = terms.only_controls(k)
         df = source.node.keywords.get("df") if source.node.kind == "learn" else None
         if df is not None and isinstance(df.value, int):
-            limits.check_columns(df.value, rows, source.name)
+            limits.check_columns(df.value, rows, source.name, controls)
         if source.node.kind != "column":
             continue
         name = source.node.value
@@ -42,7 +45,7 @@ def screen(frame: Frame, terms: Terms, chosen: Bools, entity: Hashable) -> None:
             check_text(name, first.values)
         if (levels := _count(frame, name, chosen, _MOST_LEVELS)) > _MOST_LEVELS:
             what = f"{source.name}, with at least {levels:,} categories,"
-            limits.check_columns(levels - 1, rows, what)
+            limits.check_columns(levels - 1, rows, what, controls)
 
 
 def _count(frame: Frame, name: Hashable, chosen: Bools, most: int) -> int:

@@ -211,6 +211,8 @@ class Translator:
         for source in (self.namespace, _DEFAULTS, vars(builtins)):
             if name in source:
                 return source[name]
+        if called and name == "const":
+            raise FormulaError("const() must enclose the whole factor, as in const(lag(x))")
         if called:
             hint = f"Write np.{name}" if hasattr(np, name) else "Define or import it first"
             raise FormulaError(f"there is no function {name!r}. {hint}")

@@ -1,0 +1,76 @@
+"""What effects need of a model, and the pointer from dummies for periods to ``TimeEffects``."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from fcqr.exceptions import FcqrWarning, FormulaError, InputError
+from fcqr.panel.formula import Term, Terms
+from fcqr.panel.frame import Frame
+from fcqr.runtime import warn
+
+
+def suit_effects(terms: Terms, has_index: bool, has_time: bool) -> Terms:
+    """Refuse effects that the model cannot have. With no index, ``const()`` changes nothing."""
+    if terms.time_effects != "none" and not has_time:
+        name = "GroupTimeEffects" if terms.time_effects == "group" else "TimeEffects"
+        raise FormulaError(
+            f"{name} needs to know each row's period. Pass time=, the column that holds it."
+        )
+    if has_index:
+        return terms
+    if terms.group_trend:
+        raise FormulaError(
+            "GroupTrend is a curve in the index, and this model has no index. For each group's "
+            "own path over time, use GroupTimeEffects."
+        )
+    plain = (replace(term, role="curve") if term.role == "const" else term for term in terms.terms)
+    return replace(terms, terms=tuple(plain))
+
+
+@contextmanager
+def pointing_to_time_effects(
+    frame: Frame, terms: Terms, entity: Hashable, time: Hashable | None
+) -> Iterator[None]:
+    """If a term is dummies for periods, say so: in the error if there is one, else in a warning."""
+
+    def dates_rows(term: Term) -> bool:
+        source = terms.factors[term.factors[0]]
+        node = source.node
+        if len(term.factors) > 1 or (node.kind != "column" and source.category is None):
+            return False
+        yearly = str(node.value).casefold() == "year" and term.role != "control"
+        if node.kind != "column":
+            return yearly
+        if source.category is None and node.value != time and not yearly:
+            return False
+        if source.category is None and frame.column(node.value).kind in ("number", "boolean"):
+            return False
+        return node.value == time or yearly or _once_each(frame, entity, node.value)
+
+    def pointer() -> str:
+        names = [terms.factors[term.factors[0]].name for term in terms.terms if dates_rows(term)]
+        if not names:
+            return ""
+        return (
+            f"For an effect in each period, write TimeEffects in the formula in place of "
+            f"{names[0]}{', and pass time=' * (time is None)}: it needs no dummies."
+        )
+
+    try:
+        yield
+    except InputError as error:
+        if advice := pointer():
+            error.args = (f"{error} {advice}",)
+        raise
+    if advice := pointer():
+        warn(f"A dummy for each period is fitted like any other term. {advice}", FcqrWarning)
+
+
+def _once_each(frame: Frame, entity: Hashable, name: Hashable) -> bool:
+    """Whether the entities share the values of a column, and none has a value twice."""
+    head = frame.data.head(10_000)  # enough to tell, however long the frame
+    owners, values = (Frame(head).labels(column)[0] for column in (entity, name))
+    return len(set(zip(owners, values))) == len(head) >= 2 * len(set(values))
