@@ -1,0 +1,225 @@
+"""One regression's worth of results, with statsmodels' habits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr, stdtrit
+
+from fcqr._typing import Floats
+from fcqr.exceptions import OptionError
+from fcqr.options import check_fraction
+from fcqr.results.text import number, numbers, some
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+    from statsmodels.stats.contrast import ContrastResults
+
+# Restrictions whose estimates are this close to collinear cannot be tested together.
+_SINGULAR = 1e-10
+
+
+@dataclass(frozen=True)
+class Names:
+    """What ``summary_col`` and maketables read from a result's ``model``."""
+
+    endog_names: str
+    exog_names: list[str]
+
+
+class FlatResults:
+    """One coefficient for each term, as ``at`` and ``average`` return them.
+
+    It goes into statsmodels' ``summary_col`` and maketables' ``ETable``, beside the results
+    of other packages.
+
+    Attributes
+    ----------
+    nobs
+        The rows of the group.
+    cov_type
+        The covariance that was used.
+    label
+        The quantile level, the group and the point, for the head of a column.
+    """
+
+    use_t = True
+
+    def __init__(
+        self,
+        *,
+        response: str,
+        terms: Sequence[str],
+        params: Floats,
+        cov: Floats,
+        dof: Floats,
+        nobs: int,
+        cov_type: str,
+        label: str,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self._terms = list(terms)
+        self._params = np.array(params, dtype=float)
+        self._cov = np.array(cov, dtype=float)
+        self._dof = np.broadcast_to(dof, self._params.shape).astype(float)
+        self._notes = tuple(notes)
+        self.model = Names(endog_names=response, exog_names=list(terms))
+        self.nobs = nobs
+        self.cov_type = cov_type
+        self.label = label
+
+    def __repr__(self) -> str:
+        return f"<FlatResults: {self.label}, nobs={self.nobs}>"
+
+    def _series(self, values: Floats) -> pd.Series:
+        return pd.Series(values, pd.Index(self._terms, name="term"), copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The bias-corrected estimates."""
+        return self._series(self._params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series(np.sqrt(np.diag(self._cov)))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """``params / bse``."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values, from Student's t on each term's degrees of freedom."""
+        return self._series(2 * stdtr(self._dof, -np.abs(self.tvalues.to_numpy())))
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of ``params``."""
+        return pd.DataFrame(self._cov, self.params.index, self.params.index, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals of level ``1 - alpha``, with their lower and upper ends in columns 0 and 1."""
+        alpha = check_fraction("alpha", alpha, example=0.05)
+        reach = -stdtrit(self._dof, alpha / 2) * self.bse
+        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+
+    def _restricted(self, r_matrix: Any) -> tuple[Floats, Floats, Floats, Floats]:
+        """The combinations' estimates, values under the hypothesis, covariance and freedom."""
+        from patsy import DesignInfo, PatsyError
+
+        try:
+            if isinstance(r_matrix, pd.DataFrame | pd.Series):
+                r_matrix = self._aligned(r_matrix)
+            constraint = DesignInfo(self._terms).linear_constraint(r_matrix)
+        except (PatsyError, ValueError, TypeError) as error:
+            reason = str(getattr(error, "message", error)).rstrip(".")
+            raise OptionError(
+                f"The hypothesis cannot be read: {reason}. Write it in the terms "
+                f'{some(self._terms)}, such as "{self._terms[0]} = 0", or give a matrix with a '
+                "column for each."
+            ) from None
+        # Terms that take no part may lack an error.
+        weights, lacking = constraint.coefs, np.isnan(np.diag(self._cov))
+        cov = weights @ np.nan_to_num(self._cov) @ weights.T
+        spoilt = weights[:, lacking].any(axis=1)
+        cov[spoilt, :] = cov[:, spoilt] = np.nan
+        effect = np.where(weights != 0, weights * self._params, 0).sum(axis=1)
+        dof = np.where(weights != 0, self._dof, np.inf).min(axis=1)
+        return effect, constraint.constants[:, 0], cov, dof
+
+    def _aligned(self, weights: pd.DataFrame | pd.Series) -> Floats:
+        frame = weights.to_frame().T if isinstance(weights, pd.Series) else weights
+        if frame.columns.isin(self._terms).all():
+            frame = frame.reindex(columns=self._terms, fill_value=0)
+        return np.asarray(frame, dtype=float)
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
+        """Test linear hypotheses one by one.
+
+        Parameters
+        ----------
+        r_matrix
+            As in statsmodels: text such as ``"x1 = x2, x3 = 1"``, a matrix ``R`` for
+            ``R params = 0``, or a tuple ``(R, values)``.
+        use_t
+            With ``False``, use the normal distribution, which is too bold when there are few
+            degrees of freedom.
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        effect, null, cov, dof = self._restricted(r_matrix)
+        sd = np.sqrt(np.diag(cov))
+        found = {"effect": effect, "sd": sd, "df_denom": dof if np.ptp(dof) else dof[0]}
+        if use_t is False:
+            return ContrastResults(statistic=(effect - null) / sd, distribution="norm", **found)
+        return ContrastResults(t=(effect - null) / sd, **found)
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear hypotheses together.
+
+        Parameters
+        ----------
+        r_matrix
+            As for :meth:`t_test`.
+        use_f
+            With ``False``, use the chi-squared distribution, which is too bold when there are
+            few degrees of freedom.
+        scalar
+            With ``False``, the statistic is a 1 x 1 array, as in statsmodels before 0.15.
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        effect, null, cov, dof = self._restricted(r_matrix)
+        count, statistic = len(effect), wald(effect - null, cov)
+        shaped: Callable[[float], Any] = float if scalar else np.atleast_2d
+        if use_f is False:
+            return ContrastResults(statistic=shaped(statistic), distribution="chi2", df_denom=count)
+        return ContrastResults(F=shaped(statistic / count), df_num=count, df_denom=dof.min())
+
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """:meth:`wald_test` under statsmodels' other name for it."""
+        return self.wald_test(r_matrix)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Tabulate the estimates, with intervals of level ``1 - alpha``."""
+        from fcqr.results.tables import Report, Table
+
+        ends = self.conf_int(alpha).to_numpy()
+        rows = []
+        columns = self._terms, self.params, self.bse, self.tvalues, self.pvalues, ends
+        for term, coef, error, t, p, interval in zip(*columns, strict=True):
+            *estimate, lower, upper = numbers([coef, error, *interval], error)
+            rows.append([term, *estimate, number(t, ".3f"), number(p, ".3f"), lower, upper])
+        headers = [
+            "term",
+            "coef",
+            "std err",
+            "t",
+            "P>|t|",
+            f"[{alpha / 2:g}",
+            f"{1 - alpha / 2:g}]",
+        ]
+        caption = f"No. Observations: {self.nobs}. Covariance Type: {self.cov_type}."
+        title = f"{self.model.endog_names}: {self.label}"
+        return Report([Table(rows, headers, title, "lrrrrrr", caption)], self._notes)
+
+
+def wald(gaps: Floats, cov: Floats) -> float:
+    """``gaps' inv(cov) gaps``, in any units; NaN if an error is missing."""
+    if not (np.isfinite(cov).all() and np.isfinite(gaps).all()):
+        return np.nan
+    sd = np.sqrt(np.diag(cov))
+    values, axes = np.linalg.eigh(cov / np.outer(sd, sd)) if sd.all() else (np.zeros(1), cov)
+    if values[0] < _SINGULAR:
+        raise OptionError(
+            f"These {len(gaps)} hypotheses cannot be tested together: one follows from the "
+            "others, or they outnumber what the covariance can tell apart. Test fewer at once."
+        )
+    return float(np.sum((axes.T @ (gaps / sd)) ** 2 / values))
