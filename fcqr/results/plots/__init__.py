@@ -31,8 +31,11 @@ class Plots:
 
         Parameters
         ----------
-        alpha, uniform, at
+        alpha, uniform
             As for :meth:`coef_frame`.
+        at
+            The two ends of the axis, or else every point to draw. The default leaves out
+            thin tails of the index, and says so below the figure.
         terms, groups
             One name or a list, to show only those.
         sharey
@@ -57,6 +60,27 @@ class Plots:
 
         return preliminary(self._estimates, terms, groups, figsize)
 
+    def plot_fitted(
+        self, entities: Any = None, *, q: Any = None, figsize: tuple[float, float] | None = None
+    ) -> Figure:
+        """Plot the fitted quantile or mean over the data, with a panel for each entity.
+
+        Rows are laid out by time, or by the index if the model has no ``time``.
+
+        Parameters
+        ----------
+        entities
+            One label or a list. The default is six with long series, from each group in turn.
+        q
+            For :class:`~fcqr.PanelGroupQuantReg` only: one level or a list. The default is
+            the quartiles.
+        figsize
+            Width and height in inches.
+        """
+        from fcqr.results.plots.fitted import fitted, lines_of
+
+        return fitted(self._estimates, entities, lines_of(self._estimates, q), True, figsize)
+
     def plot_selection(self, *, figsize: tuple[float, float] | None = None) -> Figure:
         """Plot each column of ``selection`` against the number of groups."""
         from fcqr.results.plots.choices import selection
@@ -79,7 +103,7 @@ class Plots:
 
         fit = self._estimates.fit
         first = fit.preliminary.bandwidth if fit.preliminary else None
-        return bandwidths(self._estimates.domain, first, fit, figsize)
+        return bandwidths(self._estimates.domain, first, self._estimates, figsize)
 
     def plot_map(
         self, shapes: Any, key: str | None = None, *, figsize: tuple[float, float] | None = None

@@ -13,6 +13,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from fcqr.exceptions import OptionError
 from fcqr.results import frames
 from fcqr.results.domain import Domain
+from fcqr.results.estimates import Estimates
 from fcqr.results.plots import style
 from fcqr.results.plots.style import Size
 from fcqr.results.text import for_plot
@@ -49,7 +50,7 @@ def selection(fit: Fit, size: Size) -> Figure:
 
 
 def bandwidths(
-    domain: Domain, first: BandwidthChoice | None, fit: Fit | None, size: Size
+    domain: Domain, first: BandwidthChoice | None, estimates: Estimates | None, size: Size
 ) -> Figure:
     """Cross-validation curves of the per-entity step, of the groups, or of both."""
     if domain.is_level:
@@ -57,8 +58,8 @@ def bandwidths(
     panels: dict[str, list[tuple[BandwidthChoice, str, str]]] = {}
     if first is not None and len(first.candidates):
         panels["Per-entity fits"] = [(first, "0.15", "")]
-    if fit is not None:
-        colours = style.colours(len(fit.bandwidths))
+    if estimates is not None:
+        fit, colours = estimates.fit, style.group_colours(estimates)
         for choice, colour, name in zip(fit.bandwidths, colours, fit.group_names, strict=True):
             if len(choice.candidates):
                 curve = choice, colour, style.group_label(name)

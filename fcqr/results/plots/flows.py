@@ -23,10 +23,13 @@ def transitions(levels: Sequence[Estimates], moves: Sequence[pd.DataFrame], size
     gap = _GAP * levels[0].sizes.sum()
     tops = []
     for x, estimates in enumerate(levels):
+        # Stacked by colour, so that a ribbon stays level when only its group's number changes.
+        order = np.argsort(style.hues(estimates).places)
         sizes = estimates.sizes
-        top = np.cumsum(sizes + gap) - sizes - gap * (len(sizes) + 1) / 2
+        top = np.empty(len(sizes))
+        top[order] = np.cumsum(sizes[order] + gap) - sizes[order] - gap * (len(sizes) + 1) / 2
         tops.append(top)
-        ax.bar(x, sizes, _BAR, top, color=style.colours(len(sizes)))
+        ax.bar(x, sizes, _BAR, top, color=style.group_colours(estimates))
         for name, count, y in zip(estimates.fit.group_names, sizes, top, strict=True):
             label = style.group_label(name, count)
             ax.text(x, y - gap / 12, label, ha="center", va="bottom", fontsize=style.SMALL)
@@ -35,9 +38,9 @@ def transitions(levels: Sequence[Estimates], moves: Sequence[pd.DataFrame], size
     ease = along**2 * (3 - 2 * along)
     for x, move in enumerate(moves):
         counts = move.to_numpy()
-        colours = style.colours(len(counts))
-        leaving = tops[x][:, None] + counts.cumsum(axis=1) - counts
-        arriving = tops[x + 1] + counts.cumsum(axis=0) - counts
+        colours = style.group_colours(levels[x])
+        leaving = tops[x][:, None] + counts @ np.less.outer(tops[x + 1], tops[x + 1])
+        arriving = tops[x + 1] + np.greater.outer(tops[x], tops[x]) @ counts
         for a, b in np.argwhere(counts):
             edge = leaving[a, b] + (arriving[a, b] - leaving[a, b]) * ease
             span = x + _BAR / 2 + (1 - _BAR) * along

@@ -43,7 +43,7 @@ def group_maps(levels: Sequence[Estimates], shapes: Any, key: str | None, size: 
         ax.remove()
     for ax, estimates in zip(axes.flat, levels, strict=False):
         fit = estimates.fit
-        palette = np.array([*style.colours(len(fit.group_names)), _NO_ENTITY])
+        palette = np.array([*style.group_colours(estimates), _NO_ENTITY])
         colours = palette[np.where(entity < 0, -1, fit.grouping.labels[entity])]
         geometry.plot(ax=ax, color=colours.tolist(), edgecolor="white", lw=0.25, aspect=stretch)
         ax.set_axis_off()

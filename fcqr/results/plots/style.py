@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
@@ -16,8 +17,11 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from fcqr._typing import Floats
+from fcqr.exceptions import OptionError
+from fcqr.results import frames
 from fcqr.results.domain import Domain
 from fcqr.results.estimates import Estimates
+from fcqr.results.hues import Hues
 from fcqr.results.text import for_plot, visible
 
 Size = tuple[float, float] | None
@@ -30,6 +34,7 @@ _PALETTE = (
 GREY = "#8C8C8C"
 SMALL, NORMAL = 8, 9
 _MOST_IN_RUG = 400
+_NOTE_CHARACTERS_TO_AN_INCH = 17
 
 
 def colours(count: int) -> list[str]:
@@ -37,6 +42,18 @@ def colours(count: int) -> list[str]:
     if count <= len(_PALETTE):
         return list(_PALETTE[:count])
     return [to_hex(colour) for colour in plt.get_cmap("viridis")(np.linspace(0, 0.95, count))]
+
+
+def group_colours(estimates: Estimates) -> list[str]:
+    """The colour of each group of a fit."""
+    found = hues(estimates)
+    palette = colours(found.count)
+    return [palette[place] for place in found.places]
+
+
+def hues(estimates: Estimates) -> Hues:
+    count = len(estimates.sizes)
+    return getattr(estimates, "hues", None) or Hues(places=tuple(range(count)), count=count)
 
 
 def new_figure(
@@ -53,6 +70,17 @@ def new_figure(
             axis.label.set_fontsize(NORMAL)
             axis.get_offset_text().set_fontsize(SMALL)
     return figure, axes
+
+
+def chosen(names: pd.Index, wanted: Any, argument: str, what: str = "") -> list[int]:
+    """The positions among ``names`` of one name or a list; all of them for ``None``."""
+    if wanted is None:
+        return list(range(len(names)))
+    one = not pd.api.types.is_list_like(wanted) or (isinstance(wanted, tuple) and wanted in names)
+    listed = [wanted] if one else list(wanted)
+    if not listed:
+        raise OptionError(f"{argument}= is empty. Name at least one, or leave it out.")
+    return [frames.position(names, name, what or argument[:-1]) for name in listed]
 
 
 def group_label(name: object, size: int | None = None) -> str:
@@ -74,29 +102,45 @@ def group_patches(estimates: Estimates) -> list[Patch]:
     names = estimates.fit.group_names
     return [
         Patch(facecolor=colour, label=group_label(name, size))
-        for name, size, colour in zip(names, estimates.sizes, colours(len(names)), strict=True)
+        for name, size, colour in zip(names, estimates.sizes, group_colours(estimates), strict=True)
     ]
 
 
-def legend_below(figure: Figure, handles: Sequence[Any]) -> None:
+def legend_below(figure: Figure, handles: Sequence[Any], note: str = "") -> None:
+    """Put a legend at the foot of the figure, under a note in small print."""
     inches = [0.5 + 0.06 * len(handle.get_label()) for handle in handles]
     room = figure.get_figwidth()
     columns = len(handles) if sum(inches) <= room else max(1, int(room / max(inches)))
-    look = {"frameon": False, "fontsize": SMALL, "columnspacing": 1.5}
-    figure.legend(handles=handles, loc="outside lower center", ncols=columns, **look)
+    lines = textwrap.wrap(visible(note), max(20, int(_NOTE_CHARACTERS_TO_AN_INCH * room)))
+    legend = figure.legend(
+        handles=handles,
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        fontsize=SMALL,
+        columnspacing=1.5,
+        title="\n".join(map(for_plot, lines)) or None,
+        title_fontsize=7,
+    )
+    legend.get_title().set(color="0.35", multialignment="center", gid="note")
 
 
-def positions(domain: Domain, points: Floats) -> Floats:
-    """Horizontal coordinates, which for dates and periods are matplotlib's day numbers."""
-    values = np.asarray(domain.plot_values(points))
+def coordinates(values: Any) -> Floats:
+    """Numbers as they are, and dates as matplotlib's day numbers."""
+    values = np.asarray(values)
     return np.asarray(values if values.dtype.kind in "fiu" else dates.date2num(values), dtype=float)
 
 
-def index_axis(ax: Axes, domain: Domain) -> None:
-    """Tick the horizontal axis in the index's own terms."""
-    if np.asarray(domain.plot_values(np.array([domain.low]))).dtype.kind in "fiu":
-        whole = not domain.is_level and domain.high - domain.low >= 4
-        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=whole))
+def positions(domain: Domain, points: Floats) -> Floats:
+    """The horizontal coordinates of points of the domain."""
+    return coordinates(domain.plot_values(points))
+
+
+def tick(ax: Axes, values: Any) -> None:
+    """Tick the horizontal axis for the numbers or dates ``values``."""
+    values = np.asarray(values)
+    if values.dtype.kind in "fiu":
+        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=np.ptp(values) >= 4))
         return
     ax.xaxis_date()
     locator = dates.AutoDateLocator(minticks=3, maxticks=6)
@@ -104,12 +148,13 @@ def index_axis(ax: Axes, domain: Domain) -> None:
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
-def rug(ax: Axes, domain: Domain, z: Floats) -> None:
+def rug(ax: Axes, domain: Domain, z: Floats, limits: tuple[float, float]) -> None:
     """Mark the index's values along the foot of the axes, or its quantiles if they are many."""
     if domain.is_level:
         return
     values = np.unique(z)
     if len(values) > _MOST_IN_RUG:
         values = np.quantile(z, np.linspace(0, 1, 101), method="inverted_cdf")
+    values = values[(values >= limits[0]) & (values <= limits[1])]
     foot = ax.get_xaxis_transform()
     ax.vlines(positions(domain, values), 0, 0.03, "0.25", transform=foot, lw=0.4, gid="rug")

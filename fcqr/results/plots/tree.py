@@ -45,7 +45,7 @@ def dendrogram(estimates: Estimates, size: Size) -> Figure:
         2, 1, size, (7.2, 4.2 if named else 3.8), sharex=True, height_ratios=[18, 1]
     )
     tree, strip = axes.flat
-    palette = to_rgba_array([*style.colours(mixed), style.GREY])
+    palette = to_rgba_array([*style.group_colours(estimates), style.GREY])
     colours = palette[group[count:]][-_MOST_LINKS:]
     tree.add_collection(
         LineCollection(links[-_MOST_LINKS:], colors=colours, lw=1 if named else 0.6)

@@ -1,0 +1,120 @@
+"""Fitted quantiles over the data, entity by entity."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from fcqr._typing import Floats, Ints
+from fcqr.results import prediction
+from fcqr.results.estimates import Estimates
+from fcqr.results.plots import style
+from fcqr.results.plots.style import Size
+from fcqr.results.text import for_plot
+
+_ACROSS = 3
+_USUAL_COUNT = 6
+_COLOUR = "#0072B2"
+_DOT: dict[str, Any] = {"marker": "o", "ms": 2.2, "mew": 0, "ls": "none", "color": "0.15"}
+
+
+def _typical_entities(estimates: Estimates) -> list[int]:
+    """A few entities, taken from each group in turn, with the longest series first."""
+    labels, lengths = estimates.fit.grouping.labels, estimates.fit.data.panel.lengths
+    order = np.lexsort((-lengths, labels))
+    rank = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
+    return [int(i) for i in order[np.sort(np.argsort(rank, kind="stable")[:_USUAL_COUNT])]]
+
+
+def lines_of(estimates: Estimates, q: Any) -> dict[str, Floats]:
+    """One fit's values for the panel's rows, under their labels in the legend."""
+    fit, domain = estimates.fit, estimates.domain
+
+    def values(level: float | None) -> Floats:
+        return np.asarray(prediction.predict(estimates, None, level))[fit.data.rows]
+
+    if not domain.is_level:
+        return {"Fitted mean" if fit.options.q is None else f"q = {fit.options.q:g}": values(q)}
+    levels = domain.quartiles() if q is None else np.unique(domain.points(q, "q"))
+    ordered = np.sort([values(level) for level in levels], axis=0)
+    return {f"q = {level:g}": line for level, line in zip(levels, ordered, strict=True)}
+
+
+def fitted(
+    estimates: Estimates,
+    wanted: Any,
+    lines: Mapping[str, Floats],
+    name_groups: bool,
+    size: Size,
+) -> Figure:
+    """A panel for each entity. ``lines`` holds values for the panel's rows, lowest level first."""
+    fit = estimates.fit
+    data, panel = fit.data, fit.data.panel
+    entities = _typical_entities(estimates)
+    if wanted is not None:
+        entities = style.chosen(data.entities, wanted, "entities", "entity")
+    down = math.ceil(len(entities) / _ACROSS)
+    across = math.ceil(len(entities) / down)
+    default = (max(5.4, 0.4 + 3 * across), 0.7 + 2.1 * down)
+    figure, axes = style.new_figure(down, across, size, default, sharex=True)
+    for ax in axes.flat[len(entities) :]:
+        ax.remove()
+    name, values = _horizontal(estimates)
+    for place, (ax, entity) in enumerate(zip(axes.flat, entities, strict=False)):
+        rows = panel.rows_of(np.array([entity]))
+        rows = rows[np.argsort(values[rows], kind="stable")]
+        x = style.coordinates(values[rows])
+        ax.plot(x, panel.y[rows], gid="data", zorder=3, **_DOT)
+        gaps = _gaps(panel.period[rows]) if panel.ordered and panel.period is not None else []
+        broken = {label: np.insert(line[rows], gaps, np.nan) for label, line in lines.items()}
+        handles = _fan(ax, np.insert(x, gaps, np.nan), broken)
+        title = style.wrapped(data.entities[entity])
+        if name_groups and len(fit.group_names) > 1:
+            title += f" ({style.group_label(fit.group_names[fit.grouping.labels[entity]])})"
+        ax.set_title(title, fontsize=style.NORMAL)
+        style.tick(ax, values)
+        if place % across == 0:
+            ax.set_ylabel(style.wrapped(data.response))
+        if place + across >= len(entities):
+            ax.set_xlabel(for_plot(name))
+            ax.tick_params(labelbottom=True)
+    style.legend_below(figure, [Line2D([], [], label="Observed", **_DOT), *handles])
+    return figure
+
+
+def _horizontal(estimates: Estimates) -> tuple[str, Any]:
+    """What the rows are laid out along, with each row's value: time if there is one."""
+    data, domain = estimates.fit.data, estimates.domain
+    panel = data.panel
+    if panel.ordered and panel.period is not None and not panel.index_is_time:
+        clock, labels = data.clock, data.period_labels
+        if labels is None or clock is None or clock.labels or clock.packed:
+            return f"{data.time_name} (periods from the first)", panel.period
+        times = clock.axis.plot_values(clock.axis.encode(labels))
+        return str(data.time_name), times[np.unique(panel.period, return_inverse=True)[1]]
+    if data.index_name is not None:
+        return domain.name, np.asarray(domain.plot_values(panel.z))
+    rank = np.lexsort((panel.y, panel.entity)).argsort() - panel.starts[panel.entity]
+    return f"Rank of {data.response}", rank + 1
+
+
+def _gaps(periods: Ints) -> list[int]:
+    return [int(i) + 1 for i in np.flatnonzero(np.diff(periods) > 1)]
+
+
+def _fan(ax: Axes, x: Floats, lines: Mapping[str, Floats]) -> list[Line2D]:
+    """A line for each level, heavier towards the middle, with each outer pair shaded."""
+    values, handles = list(lines.values()), []
+    for low, high in zip(values[: len(values) // 2], values[::-1], strict=False):
+        ax.fill_between(x, low, high, color=_COLOUR, alpha=0.16, lw=0)
+    for rank, (label, line) in enumerate(lines.items()):
+        depth = (1 + min(rank, len(lines) - 1 - rank)) / math.ceil(len(lines) / 2)
+        look: dict[str, Any] = {"color": _COLOUR, "lw": 0.2 + depth**2, "alpha": depth}
+        handles += ax.plot(x, line, label=label, gid="fitted", **look)
+    return handles

@@ -1,0 +1,98 @@
+"""A grid of axes for curves, with a row per term."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.lines import Line2D
+
+from fcqr._typing import Floats
+from fcqr.results.domain import Domain
+from fcqr.results.plots import style
+from fcqr.results.plots.extent import Extent
+from fcqr.results.plots.style import Size
+from fcqr.results.text import for_plot
+
+_MOST_COLUMNS = 5
+# An interval this many times its curve's median width would flatten the rest of the panel.
+_FLARE = 3
+_CROSS: dict[str, Any] = {"marker": "x", "ms": 4, "mew": 0.8, "ls": "none"}
+
+
+class Panels:
+    """Axes with a row per term and a column per title; many columns wrap into blocks."""
+
+    def __init__(
+        self,
+        domain: Domain,
+        extent: Extent,
+        terms: Sequence[str],
+        titles: Sequence[str],
+        sharey: bool,
+        size: Size,
+    ) -> None:
+        blocks = math.ceil(len(titles) / _MOST_COLUMNS)
+        across, down = math.ceil(len(titles) / blocks), len(terms)
+        default = (max(5.4, 0.6 + 2.2 * across), (0.5 + 1.9 * down) * blocks + 0.5)
+        self.figure, grid = style.new_figure(down * blocks, across, size, default, sharex=True)
+        columns = [grid[b * down : (b + 1) * down, c] for b in range(blocks) for c in range(across)]
+        for ax in np.ravel(columns[len(titles) :]):
+            ax.remove()
+        self.axes = np.column_stack(columns[: len(titles)])
+        self._shown: dict[Any, list[float]] = {}
+        self._sharey = sharey
+        self.marks: list[Line2D] = []
+        for (row, column), ax in np.ndenumerate(self.axes):
+            ax.axhline(0, color=style.GREY, lw=0.6, zorder=0)
+            style.tick(ax, domain.plot_values(np.array(extent.limits)))
+            if row == 0:
+                ax.set_title(titles[column], fontsize=style.NORMAL)
+            if row == down - 1:
+                ax.set_xlabel("Quantile level" if domain.is_level else for_plot(domain.name))
+                ax.tick_params(labelbottom=True)
+            if sharey and column:
+                ax.sharey(self.axes[row, 0])
+            if column % across == 0:
+                ax.set_ylabel(style.wrapped(terms[row]))
+            elif sharey:
+                ax.tick_params(labelleft=False)
+                ax.yaxis.get_offset_text().set_visible(False)
+        low, high = style.positions(domain, np.array(extent.limits))
+        margin = 0.02 * (high - low or np.ptp(style.positions(domain, _ends(domain))))
+        self.axes[0, 0].set_xlim(low - margin, high + margin)
+
+    def include(self, row: int, column: int, *values: Floats) -> None:
+        """Widen a panel's vertical range to show ``values``."""
+        shown = self._shown.setdefault(row if self._sharey else (row, column), [])
+        shown += [value for array in values for value in array[np.isfinite(array)]]
+        if shown:
+            low, high = min(shown), max(shown)
+            margin = max(0.08 * (high - low), 1e-6 * abs(high)) or 1
+            self.axes[row, column].set_ylim(low - margin, high + margin)
+
+    def band(
+        self, row: int, column: int, x: Floats, curve: dict[str, Floats], colour: str, alpha: float
+    ) -> None:
+        """Shade an interval. One that flares where data thin out runs off the panel."""
+        lower, upper = curve["lower"], curve["upper"]
+        ax, lacking = self.axes[row, column], np.isnan(lower)
+        if len(x) == 1:
+            ax.vlines(x, lower, upper, color=colour, alpha=2 * alpha, lw=5)
+            ax.plot(x, curve["coef"], "o", color=colour, ms=4)
+        else:
+            ax.fill_between(x, lower, upper, color=colour, alpha=alpha, lw=0)
+        if lacking.any():
+            ax.plot(x[lacking], curve["coef"][lacking], color=colour, gid="lacking", **_CROSS)
+            self.marks = [Line2D([], [], color="0.2", label="No interval", **_CROSS)]
+        self.include(row, column, curve["coef"])
+        width = upper - lower
+        if np.isfinite(width).any():
+            narrow = width <= _FLARE * np.nanmedian(width)
+            self.include(row, column, lower[narrow], upper[narrow])
+
+
+def _ends(domain: Domain) -> Floats:
+    return np.array([domain.low, domain.high])
