@@ -34,10 +34,11 @@ bench: $(VENV)/.has-fcqr  ## time fcqr beside quantreg, cvxpy, HiGHS and statsmo
 docs: $(VENV)/.has-docs  ## build the manual in docs/_build/html, with warnings as errors
 	$(BIN)/python -m sphinx -q -E -W --keep-going docs docs/_build/html
 
-lint: $(VENV)/.has-lint  ## check style and types
+lint: $(VENV)/.has-lint  ## check style, types and the order of imports
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 test-oldest: $(VENV)/.has-pip  ## run the tests on the oldest dependencies declared (Python 3.10 to 3.12)
 	$(BIN)/python -m pip install -q uv

@@ -92,7 +92,9 @@ def public_numbers(results):
 
 
 def dump(file, panel, extra):
-    warnings.simplefilter("ignore")
+    from fcqr.exceptions import FcqrWarning
+
+    warnings.simplefilter("ignore", FcqrWarning)
     numbers = {
         f"{label}|{name}": values
         for label, results in fits(panel, extra)

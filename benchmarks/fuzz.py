@@ -150,7 +150,7 @@ def optimality_gap(results, kernel, rng):
     """How far the loss of one reported fit is above the least, as a share of a plain fit's."""
     # The rows of a group, and the width to which a window grew, are not public.
     curve = results._estimates.curves[rng.integers(results.n_groups)]
-    panel, linear = curve.panel, curve.estimator.kind == "linear"
+    panel, linear = curve.panel, not curve.estimator.domain.degree
     grid = results._fit.grid
     at = grid[rng.integers(len(grid))]
     fits = curve.fit(np.array([at]))

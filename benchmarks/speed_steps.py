@@ -17,7 +17,6 @@ from fcqr.runtime import Runner
 from fcqr.smoothing import (
     EntitySmoother,
     PooledCurve,
-    default_grid,
     entity_curves,
     pooled_bandwidth,
 )
@@ -67,13 +66,13 @@ def pooled_step(entities, periods, repeats):
         sample.formula, rows, entity="entity", index="z"
     )._data.panel
     estimator = OPTIONS.estimator
-    h, grid = pooled_bandwidth(panel, estimator).value, default_grid(panel, estimator)
+    h, grid = pooled_bandwidth(panel, estimator).value, estimator.domain.grid(panel)
     seconds = best_time(lambda: PooledCurve(panel, estimator, h, Runner(1)).fit(grid), repeats)
 
     curve = PooledCurve(panel, estimator, h)
     fits = curve.fit(grid)
     solved = (curve.problem(fits, g) for g in range(len(grid)))
-    objectives = pd.Series([check_loss(one.resid, one.weights, one.q) for one in solved])
+    objectives = pd.Series([check_loss(one.resid, one.weights, one.loss.q) for one in solved])
     table = pd.DataFrame(dict(zip(COLUMNS, [0, panel.nobs, grid, fits.bandwidth])))
     return Problems(panel, table, OPTIONS.q), seconds, objectives
 

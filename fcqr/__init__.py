@@ -1,9 +1,8 @@
 """Functional-coefficient quantile regression for panel data with latent groups."""
 
-__version__ = "0.1.0"
-
 from fcqr import datasets, exceptions, metrics, simulation
-from fcqr.models import PanelFCQuantReg, PanelFCReg, PanelGroupQuantReg
+from fcqr._version import __version__ as __version__
+from fcqr.models import PanelFCQuantReg, PanelFCReg, PanelGroupQuantReg, PanelGroupReg
 from fcqr.results import MultiQuantileResults, PanelResults, PreliminaryResults, load
 
 __all__ = [
@@ -11,6 +10,7 @@ __all__ = [
     "PanelFCQuantReg",
     "PanelFCReg",
     "PanelGroupQuantReg",
+    "PanelGroupReg",
     "PanelResults",
     "PreliminaryResults",
     "datasets",

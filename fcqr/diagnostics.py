@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -24,10 +25,11 @@ from fcqr.panel.labels import few
 from fcqr.runtime import warn
 from fcqr.smoothing import BandwidthChoice, EntityCurves, EntitySmoother, Estimator, PooledCurve
 from fcqr.smoothing.scaling import centred_regressors
+from fcqr.solvers.loss import CheckLoss
 from fcqr.state import Fit
 
-_FEWEST_TAIL_ROWS = 5
-_MOST_TIED = 0.2
+_FEWEST_TAIL_ROWS = 5  # with fewer beyond it, an entity's quantile is close to its extreme value
+_MOST_TIED = 0.2  # about the share of rows from which the error density is estimated
 
 Finding = tuple[type[FcqrWarning], str]
 
@@ -56,7 +58,7 @@ def require_identified(
     """Refuse a given group whose curves even the widest window cannot identify."""
     for k, name in enumerate(names):
         panel = data.panel.take(np.flatnonzero(labels == k))
-        curve = PooledCurve(panel, estimator, float(np.ptp(panel.z)) or 1.0)
+        curve = PooledCurve(panel, estimator, float(np.ptp(panel.z)) or np.inf)
         if np.isnan(curve.windows(np.array([panel.z.mean()]))).all():
             constant = np.array(data.terms)[~centred_regressors(panel).any(axis=0)].tolist()
             cause = (
@@ -99,20 +101,20 @@ def _must_vary(data: PanelData) -> str:
 
 
 def _on_response(data: PanelData, options: Options) -> Iterator[Finding]:
-    if options.kind == "mean":
+    panel, loss = data.panel, options.estimator.loss
+    if not isinstance(loss, CheckLoss):
         return
-    panel = data.panel
-    name, level = ("trim", options.trim) if options.q is None else ("q", options.q)
+    name, level = options.estimator.domain.extreme_level(loss)
     tail, length = min(level, 1 - level), float(np.median(panel.lengths))
     if tail < 0.2 and tail * length < _FEWEST_TAIL_ROWS * (1 - 1e-9):
-        nearest = min(_FEWEST_TAIL_ROWS / length, 0.2)
+        nearest = min(math.ceil(1000 * _FEWEST_TAIL_ROWS / length - 1e-9) / 1000, 0.2)
         yield (
             ExtremeQuantileWarning,
             f"At {name}={level:g} a typical entity has only {tail * length:.1f} of its {length:g} "
             "rows beyond the quantile, so groups and intervals are unreliable. Use a level "
-            f"between {nearest:.2g} and {1 - nearest:.2g}, or a longer panel.",
+            f"between {nearest:g} and {1 - nearest:g}, or a longer panel.",
         )
-    (quantile,) = panel.order_statistics(panel.y, (panel.lengths - 1) * (options.q or 0.5))
+    (quantile,) = panel.order_statistics(panel.y, (panel.lengths - 1) * loss.q)
     tied = np.bincount(panel.entity, panel.y == quantile[panel.entity]) - 1
     constant = (tied == panel.lengths - 1) & (panel.lengths > 2)
     if tied.sum() > _MOST_TIED * panel.nobs:

@@ -9,9 +9,11 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
-from fcqr._typing import Bias, CovType, Kernel, Kind, Method, Progress
+from fcqr._typing import Bias, CovType, DomainName, Kernel, LossName, Method, Progress
 from fcqr.exceptions import OptionError
-from fcqr.smoothing.records import Estimator
+from fcqr.inference import COVARIANCES, Covariance
+from fcqr.smoothing import Estimator, IndexDomain, LevelDomain, PointDomain
+from fcqr.solvers.loss import CheckLoss, SquaredLoss
 
 _OTHER_NAMES = {
     "tau": "q",
@@ -26,9 +28,13 @@ _OTHER_NAMES = {
 
 @dataclass(frozen=True)
 class Options:
-    """The checked arguments of ``fit``. Every value is a plain JSON scalar."""
+    """The model's parts by name, and the checked arguments of ``fit``, as plain JSON values.
 
-    kind: Kind = "quantile"
+    ``q`` and ``bias`` are ``None`` for a model that does not take them.
+    """
+
+    loss: LossName = "check"
+    domain: DomainName = "index"
     q: float | None = None
     trim: float = 0.1
     method: Method = "refined"
@@ -39,18 +45,18 @@ class Options:
     pooled_bandwidth: Literal["cv"] | float = "cv"
     kernel: Kernel = "gaussian"
     cov_type: CovType = "robust"
-    bias: Bias = "quadratic"
+    bias: Bias | None = "quadratic"
     solver: str = "auto"
     n_jobs: int | None = None
     progress: Progress = "auto"
 
     def __post_init__(self) -> None:
         for name, choices in (
-            ("kind", Kind),
+            ("loss", LossName),
+            ("domain", DomainName),
             ("method", Method),
             ("kernel", Kernel),
             ("cov_type", CovType),
-            ("bias", Bias),
         ):
             check_choice(name, getattr(self, name), get_args(choices))
         plain: dict[str, Any] = {
@@ -62,8 +68,10 @@ class Options:
             "solver": _check_solver(self.solver),
             "n_jobs": _check_jobs(self.n_jobs),
         }
-        if self.kind == "quantile":
-            plain["q"] = check_fraction("q", self.q)
+        if self.domain == "index":
+            check_choice("bias", self.bias, get_args(Bias))
+            if self.loss == "check":
+                plain["q"] = check_fraction("q", self.q)
         if self.n_groups is not None:
             plain["n_groups"] = check_count("n_groups", self.n_groups)
         if not isinstance(self.progress, bool):
@@ -73,7 +81,17 @@ class Options:
 
     @property
     def estimator(self) -> Estimator:
-        return Estimator(self.kind, self.q, self.trim, self.kernel, self.solver)
+        losses = {"check": CheckLoss(self.q or 0.5), "squared": SquaredLoss()}
+        domains = {
+            "index": IndexDomain(self.kernel),
+            "level": LevelDomain(self.trim),
+            "point": PointDomain(),
+        }
+        return Estimator(losses[self.loss], domains[self.domain], self.solver)
+
+    @property
+    def covariance(self) -> type[Covariance]:
+        return COVARIANCES[self.cov_type]
 
 
 def reject_unknown(unknown: Mapping[str, object], known: Iterable[str], where: str) -> None:

@@ -1,8 +1,7 @@
-"""The steps that all three models share: entity curves, groups, pooled curves."""
+"""The steps that all the models share: entity curves, groups, pooled curves."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,6 @@ import pandas as pd
 from fcqr import diagnostics
 from fcqr._typing import Floats, Ints
 from fcqr.grouping import find_groups, given_groups
-from fcqr.inference import check_cov_type
 from fcqr.options import Options
 from fcqr.panel import Panel, PanelData
 from fcqr.runtime import Runner, one_blas_thread
@@ -20,17 +18,11 @@ from fcqr.smoothing import (
     EntityCurves,
     EntitySmoother,
     PooledCurve,
-    default_grid,
     entity_bandwidth,
-    index_points,
     pooled_bandwidth,
 )
 from fcqr.solvers.jit import compile_notice
 from fcqr.state import Fit
-
-# Distances integrate over the index's distinct values, or over its quantiles if it has more.
-_MOST_EXACT_VALUES = 128
-_QUANTILE_POINTS = 40
 
 
 def estimate(
@@ -41,7 +33,7 @@ def estimate(
 ) -> Fit:
     """Fit the model. ``known`` are groups by entity; ``curves`` are earlier preliminary fits."""
     panel, estimator, runner = data.panel, options.estimator, _runner(options)
-    check_cov_type(panel, estimator, options.cov_type)
+    options.covariance.check(panel)
     with compile_notice(options.progress), one_blas_thread():
         if known is None:
             smoother = EntitySmoother(panel, estimator, runner)
@@ -61,7 +53,7 @@ def estimate(
             diagnostics.require_identified(data, estimator, labels, names)
             grouping = given_groups(panel, estimator, labels, runner)
 
-        grid = np.unique(data.axis.snap(default_grid(panel, estimator)))
+        grid = np.unique(data.axis.snap(estimator.domain.grid(panel)))
 
         def pool(part: Panel) -> tuple[BandwidthChoice, Floats]:
             """Settle the windows of (3.4), which is solved at whichever points are asked for."""
@@ -72,9 +64,17 @@ def estimate(
         bandwidths, windows = zip(*runner.map(pool, panels, "Choosing h1", 20 * panel.nobs))
 
     fit = Fit(
-        data, options, curves, grouping, pd.Index(names, name="group"), bandwidths, grid,
-        (), runner.problems, runner.handovers,
-    )  # fmt: skip
+        data=data,
+        options=options,
+        preliminary=curves,
+        grouping=grouping,
+        group_names=pd.Index(names, name="group"),
+        bandwidths=bandwidths,
+        grid=grid,
+        notes=(),
+        problems=runner.problems,
+        handovers=runner.handovers,
+    )
     return replace(fit, notes=diagnostics.report_fit(fit, windows))
 
 
@@ -107,23 +107,18 @@ def _runner(options: Options) -> Runner:
 
 
 def _entity_curves(smoother: EntitySmoother, options: Options) -> EntityCurves:
-    if options.kind == "linear":
-        bandwidth = BandwidthChoice(math.nan)
-    elif options.bandwidth == "cv":
-        bandwidth = entity_bandwidth(smoother)
-    else:
-        bandwidth = BandwidthChoice(float(options.bandwidth))
-    exact = len(np.unique(smoother.panel.z)) <= _MOST_EXACT_VALUES
-    most = _MOST_EXACT_VALUES if exact else _QUANTILE_POINTS
-    at, mass = index_points(smoother.panel, smoother.estimator, most)
+    domain = smoother.estimator.domain
+    bandwidth = domain.bandwidth(options.bandwidth, lambda: entity_bandwidth(smoother))
+    at, mass = domain.distance_rule(smoother.panel)
     coef, widened = smoother.curves(at, bandwidth.value)
     return EntityCurves(at, mass, coef, smoother.usable, bandwidth, widened)
 
 
 def _pooled_bandwidth(panel: Panel, options: Options, runner: Runner) -> BandwidthChoice:
-    if options.pooled_bandwidth == "cv":
-        return pooled_bandwidth(panel, options.estimator, runner)
-    return BandwidthChoice(float(options.pooled_bandwidth))
+    estimator = options.estimator
+    return estimator.domain.bandwidth(
+        options.pooled_bandwidth, lambda: pooled_bandwidth(panel, estimator, runner)
+    )
 
 
 def _group_panels(panel: Panel, labels: Ints) -> list[Panel]:

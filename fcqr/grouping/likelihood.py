@@ -21,19 +21,19 @@ import numpy as np
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
-from fcqr.smoothing.records import Estimator
-from fcqr.smoothing.scaling import scale_panel
+from fcqr.smoothing.design import LocalDesign
+from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.sieve import Losses, Sieve, largest_basis
 
-_PILOT_SPLINES = 6
-_SPLINES = (2, 4, 6, 9, 13)
-_PER_SPLINE = 2.0
-_MOST_FITTED = 0.6
-_SPARE_ROWS = 5
+_PILOT_SPLINES = 6  # follows a curve with two turns, and leaves a short entity most of its rows
+_SPLINES = (2, 4, 6, 9, 13)  # a line, a cubic, then half as many again each time
+_PER_SPLINE = 2.0  # twice Akaike's price, since detail that noise buys helps false splits
+_MOST_FITTED = 0.6  # of an entity's rows; past it, small groups overfit
+_SPARE_ROWS = 5  # that an entity's own curves must leave, for their loss to mean anything
 # Splitting a group that is really one gains about one unit for each coefficient, through
 # fitting noise and through choosing the split to suit it.
 _PER_COEFFICIENT = 1.25
-_PER_LOG_ROW = 2.0
+_PER_LOG_ROW = 2.0  # the margin beyond that, growing with the sample as Schwarz's does
 # One entity's own curves gain from noise too, but there is no split to choose.
 _ALONE = 0.6
 _HIGHEST_RATE = 2.0  # normal errors give 1/2, and Laplace errors at the median 1
@@ -53,16 +53,16 @@ class Likelihood:
     def around(cls, sieve: Sieve, coef: Floats, fit: Losses, counted: Bools) -> Likelihood:
         """Calibrate at a ``fit`` whose coefficients, by entity, are ``coef``."""
         panel = sieve.panel
-        losses, (rate, breadth) = sieve.runner.both(
+        losses, (rate, levels) = sieve.runner.both(
             sieve.alone, lambda: _calibrate(sieve, coef, fit), "", 20 * panel.nobs
         )
-        penalty = _PER_COEFFICIENT * sieve.n_coef * breadth + _PER_LOG_ROW * math.log(panel.nobs)
+        penalty = _PER_COEFFICIENT * sieve.n_coef * levels + _PER_LOG_ROW * math.log(panel.nobs)
         alone = rate * sieve.free_rows * np.log(losses) + _ALONE * penalty
         alone[~counted | (sieve.free_rows < 1.5 * sieve.n_coef + _SPARE_ROWS)] = np.inf
         return cls(sieve, counted, rate, penalty, alone + math.log(panel.n_entities))
 
     @cached_property
-    def doubt(self) -> Floats:
+    def overfitting(self) -> Floats:
         """What curves of its own may gain an entity by chance, beyond their price.
 
         It grows as their coefficients approach the entity's rows.
@@ -82,9 +82,9 @@ def pilot_likelihood(
 
     An entity labelled -1 is not counted.
     """
-    size = min(_PILOT_SPLINES, largest_basis(panel, estimator))
+    size = min(_PILOT_SPLINES, largest_basis(panel))
     sieve, coef, fit = Sieve.build(
-        panel, scale_panel(panel), estimator, size, size, runner
+        panel, LocalDesign.of(panel), estimator, size, size, runner
     ).settled(labels)
     return Likelihood.around(sieve, coef[labels.clip(0)], fit, labels >= 0)
 
@@ -112,7 +112,7 @@ def suited_likelihood(
 
     # Where one entity's curves and effect could fit most of its rows, small groups overfit.
     room = _MOST_FITTED * float(np.median(panel.lengths)) / (panel.n_terms + 1)
-    most = min(largest_basis(panel, estimator), max(room, tuned.size))
+    most = min(largest_basis(panel), max(room, tuned.size))
     sizes = sorted({tuned.size, *(size for size in _SPLINES if size <= most)}, reverse=True)
     _, size = min(zip(runner.map(price, sizes, "Curve detail", 50 * panel.nobs), sizes))
     return Likelihood.around(*fitted(size, max(size, tuned.n_own)), pilot.counted)
@@ -136,7 +136,7 @@ def _calibrate(sieve: Sieve, coef: Floats, fit: Losses) -> tuple[float, float]:
             np.einsum("i,ilc,c->l", sieve.free_rows / moved.loss, moved.score, direction)
         )
 
-    dispersions, breadths = [], []
+    dispersions, effective_levels = [], []
     for x, direction in zip(sieve.regressors(), np.tile(np.eye(panel.n_terms), sieve.size)):
         meat = _long_run_variance(panel, psi * x)
         rough = np.einsum("il,i->l", weight, panel.entity_means(x * x) * lengths)
@@ -146,13 +146,15 @@ def _calibrate(sieve: Sieve, coef: Floats, fit: Losses) -> tuple[float, float]:
         # since the entity effects put them there. So take a secant over one entity's error.
         step = np.sqrt(np.diag(meat) * len(coef)) / rough
         curvature = (score(direction, -step) - score(direction, step)) / (2 * step)
-        bread = np.maximum(curvature, 0.02 * rough) ** -0.5
-        values = np.linalg.eigvalsh(meat * bread * bread[:, None])
+        root = np.maximum(curvature, 0.02 * rough) ** -0.5
+        values = np.linalg.eigvalsh(meat * root * root[:, None])
         dispersions.append(values[-1])
-        breadths.append(values.sum() / values[-1])
+        effective_levels.append(values.sum() / values[-1])
     if not dispersions:  # a perfect fit
         return 1.0, 1.0
-    return min(1 / float(np.mean(dispersions)), _HIGHEST_RATE), max(float(np.mean(breadths)), 1.0)
+    return min(1 / float(np.mean(dispersions)), _HIGHEST_RATE), max(
+        float(np.mean(effective_levels)), 1.0
+    )
 
 
 def _long_run_variance(panel: Panel, scores: Floats) -> Floats:

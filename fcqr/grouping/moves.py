@@ -10,7 +10,7 @@ from fcqr._typing import Bools, Floats
 from fcqr.grouping.likelihood import Likelihood
 from fcqr.grouping.reassign import Solution
 
-_ROUNDS = 6
+_ROUNDS = 6  # a split is only a start, which the descent then finishes
 
 
 class Expansion:

@@ -7,8 +7,8 @@ import numpy as np
 from fcqr._typing import Floats, Ints
 from fcqr.smoothing import EntityCurves, EntitySmoother
 
-_REPLICATED_CURVES = 100
-_MOST_REPLICATES = 8
+# The floor is a mean over refitted curves; this many give it to a few percent.
+_REPLICATED_CURVES, _MOST_REPLICATES = 100, 8
 
 
 def deviation(coef: Floats, mass: Floats, labels: Ints) -> float:

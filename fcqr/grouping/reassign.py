@@ -10,8 +10,8 @@ from fcqr._typing import Bools, Floats, Ints
 from fcqr.grouping.likelihood import Likelihood
 from fcqr.smoothing.sieve import Losses
 
-_MOST_ROUNDS = 25
-_MOST_OUTLYING = 0.1  # share of the entities
+_MOST_ROUNDS = 25  # a guard; descents settle in a few
+_MOST_OUTLYING = 0.1  # of the entities; more than that are a group, or the model is wrong
 _SETTLED = 1e-3  # gain for each entity below which rounds stop
 
 
@@ -21,7 +21,7 @@ class Solution:
 
     labels: Ints  # (N,)
     outlying: Bools  # (N,)
-    marked: Bools  # (N,) the outlying entities that are so beyond doubt
+    marked: Bools  # (N,) the outlying entities that are so by more than overfitting explains
     members: Bools  # (K, N): the entities that shape each group
     coef: Floats  # (K, L, p)
     fit: Losses  # each entity under its own group
@@ -53,7 +53,7 @@ def evaluate(
     labels = np.where(labels < 0, cost.argmin(axis=1), labels)
     excess = cost[everyone, labels] - likelihood.alone
     outlying = _outlying(excess, labels, likelihood.counted)
-    marked = outlying & (excess > likelihood.doubt)
+    marked = outlying & (excess > likelihood.overfitting)
     members = (labels == np.arange(count)[:, None]) & likelihood.counted & ~outlying
     shares = members.sum(axis=1) / likelihood.counted.sum()
     paid = np.where(

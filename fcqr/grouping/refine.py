@@ -13,9 +13,9 @@ from fcqr.grouping.moves import Expansion
 from fcqr.grouping.reassign import Solution, at_labels, reassign
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
-from fcqr.smoothing.records import Estimator
+from fcqr.smoothing.estimator import Estimator
 
-_PASSES = 2
+_PASSES = 2  # of splits and mergers; each costs as much as the first search
 _WORTHWHILE = 1.0  # a fall in the criterion that earns a solution's neighbours another try
 
 Search = Callable[[], list[Solution]]

@@ -8,7 +8,7 @@ from fcqr._typing import Floats, Ints
 from fcqr.runtime import Runner
 from fcqr.solvers.distance import fill_distances
 
-_PAIRS_IN_A_TASK = 200_000
+_PAIRS_IN_A_TASK = 200_000  # short enough to share out and to interrupt
 
 
 def curve_distances(coef: Floats, mass: Floats, runner: Runner) -> Floats:

@@ -15,9 +15,9 @@ from scipy.special import ndtr, ndtri, stdtr
 
 from fcqr._typing import Floats, Ints
 
-_DRAWS = 9999
-_FEWEST_BEYOND = 10
-_MOST_UNITS = 2**15
+_DRAWS = 9999  # gives a 5% level to within half a point
+_FEWEST_BEYOND = 10  # draws; a level further out comes from Bonferroni's bound
+_MOST_UNITS = 2**15  # bounds the memory, at the error that `fold` states
 
 
 def fold(scores: Floats) -> Floats:

@@ -16,10 +16,10 @@ from scipy.special import ndtri
 from fcqr._typing import Floats
 from fcqr.inference.records import Unsupported
 
-_FEWEST_ROWS_A_SIDE = 2.0
+_FEWEST_ROWS_A_SIDE = 2.0  # the fewest that have a spacing
 # A triangular window has the variance of a uniform one when it is this much wider.
 _TRIANGULAR = 4 / 3
-# A term's own density replaces its usual one only beyond this many standard errors.
+# A term's own density replaces the whole group's only beyond this many standard errors.
 _DEPARTURE = 2.0
 
 
@@ -32,7 +32,7 @@ class Density:
 
 
 def error_density(
-    resid: Floats, weights: Floats, q: float, emphasis: Floats, usual: Density, shrink: bool = True
+    resid: Floats, weights: Floats, q: float, emphasis: Floats, prior: Density, shrink: bool = True
 ) -> Density:
     """Estimate the density at zero of the leave-one-out errors.
 
@@ -42,10 +42,10 @@ def error_density(
         Residuals over their scale, exactly zero where the fit passes through the row.
     emphasis
         ``(d, n)``: the weight of each row's density in each term's variance.
-    usual
+    prior
         Each term's density over the common one, in the whole group.
     shrink
-        Whether to draw each term's density towards ``usual``, which a small window needs.
+        Whether to draw each term's density towards ``prior``, which a small window needs.
     """
     share = weights / weights.sum()
     free = resid != 0
@@ -69,7 +69,7 @@ def error_density(
         expected += np.sum(inside[near] * distance)
         nearness[side] = np.maximum(1 - size / size[near[-1]], 0)
     common = _normal_density(ndtri(q)) * expected / observed
-    ratio, noise = _departures(nearness[free], weights[free], emphasis[:, free], usual, shrink)
+    ratio, noise = _departures(nearness[free], weights[free], emphasis[:, free], prior, shrink)
     return Density(common * ratio, noise)
 
 
@@ -90,7 +90,7 @@ def effective_count(weights: Floats) -> float:
 
 
 def _departures(
-    nearness: Floats, weights: Floats, emphasis: Floats, usual: Density, shrink: bool
+    nearness: Floats, weights: Floats, emphasis: Floats, prior: Density, shrink: bool
 ) -> tuple[Floats, Floats]:
     """Each term's density over the common one, and the noise of the product.
 
@@ -102,18 +102,18 @@ def _departures(
     totals = emphasis.sum(axis=1, keepdims=True)
     if not (mean > 0 and np.all(totals > 0)):
         # Tied residuals: nothing lies nearer to zero than the edge of the window.
-        return usual.value, usual.noise + np.sum(weights**2)
+        return prior.value, prior.noise + np.sum(weights**2)
     relative = nearness / mean - 1
     spread = np.sum(weights * relative**2)
     contrast = emphasis / totals - weights
     own = 1 + np.einsum("jn,n->j", contrast, relative)
-    gap = own - usual.value
+    gap = own - prior.value
     variance = spread * np.einsum("jn,jn->j", contrast, contrast)
     kept = 1 - _DEPARTURE**2 * variance / np.maximum(gap**2, _DEPARTURE**2 * variance + 1e-300)
     # A term with next to no rows near the fit has no density of its own to go by.
     kept = np.where(variance > 0, np.where(shrink | (own < 0.5), kept, 1.0), 0.0)
-    noise = spread * np.sum(weights**2) + kept * variance + (1 - kept) * usual.noise
-    return usual.value + kept * gap, noise
+    noise = spread * np.sum(weights**2) + kept * variance + (1 - kept) * prior.noise
+    return prior.value + kept * gap, noise
 
 
 def _bofinger(q: float, n: float) -> float:

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from fcqr._typing import CovType, Floats, Ints
+from fcqr._typing import Floats, Ints
 from fcqr.inference.pilot import absorbed_share
 from fcqr.inference.projection import net_regressors
 from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
-from fcqr.smoothing import PooledCurve, kernel_weights
+from fcqr.smoothing import PooledCurve
 
-_ROUNDS = 3
-_MOST_ERROR_PERSISTENCE = 0.75
-_LEVEL = 0.01
+_ROUNDS = 3  # of a fixed point that settles at once
+_MOST_ERROR_PERSISTENCE = 0.75  # nearer to one, that fixed point runs away
+_LEVEL = 0.01  # the note should seldom be a false alarm
 # Dependence that adds less than this to a variance leaves 95% intervals above 92%.
 _MATERIAL = 1.25
 
@@ -92,9 +92,11 @@ def measure_dependence(curve: PooledCurve, errors: Floats, scale: Floats) -> Dep
     return Dependence(across, over_time, float(np.clip(comovement, 0, 1)), persistence, absorption)
 
 
-def describe(found: Sequence[Dependence], cov_type: CovType, ordered: bool) -> str | None:
+def describe(
+    found: Sequence[Dependence], cov_type: str, allows_across: bool, ordered: bool
+) -> str | None:
     """Name the ``cov_type`` that the scores call for, if it is not the chosen one."""
-    across = _worst([d.across for d in found]) if cov_type != "clustered" else None
+    across = None if allows_across else _worst([d.across for d in found])
     over_time = _worst([d.over_time for d in found])
     places = [
         f"{where} (variances up to {factor:.1f} times as large)"
@@ -161,9 +163,9 @@ def _filtering(curve: PooledCurve, earlier: Ints, later: Ints) -> tuple[float, f
     that one of them has at the other's index value.
     """
     z, together = curve.panel.z, 1.0
-    if curve.estimator.kind != "linear" and len(later):
+    if len(later):
         steps = (z[later] - z[earlier]) / curve.bandwidth
-        together = float(kernel_weights(steps, curve.estimator.kernel).mean())
+        together = float(curve.estimator.domain.kernel.shape(steps).mean())
     return 1 - together * absorbed_share(curve), together
 
 

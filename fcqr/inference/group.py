@@ -9,20 +9,21 @@ from typing import TypeVar
 
 import numpy as np
 
-from fcqr._typing import Bias, CovType, Floats
+from fcqr._typing import Bias, Floats
 from fcqr.inference import bands
+from fcqr.inference.bias import Corrected, correct_bias
+from fcqr.inference.covariance import Covariance
 from fcqr.inference.dependence import describe
-from fcqr.inference.quadrature import index_nodes, level_nodes
 from fcqr.inference.records import AverageEffects, Constancy, Pointwise, Unsupported
 from fcqr.inference.sandwich import Influence, combine
-from fcqr.inference.windows import Corrected, Windows, correct_bias
+from fcqr.inference.windows import Windows
 from fcqr.smoothing import PooledCurve
 
 Value = TypeVar("Value")
 
 _NOTHING = np.empty((0, 0))
-_FEWEST_DOF = 1.5
-_CACHED_CALLS = 8
+_FEWEST_DOF = 1.5  # below it, a 95% interval is over six errors to a side
+_CACHED_CALLS = 8  # the grid, the quartiles, the nodes and a few of the caller's own
 # A band over more points takes its level from this many, whose neighbours add nothing to it.
 _MOST_BAND_POINTS = 200
 # Points are handled in batches of about this many rows, which bounds the memory.
@@ -32,7 +33,7 @@ _MOST_MISSING = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class _Errors:
+class _Spread:
     """Standard errors at ``G`` points, and each term's correlation between the finite ones."""
 
     std_err: Floats
@@ -48,19 +49,21 @@ class GroupInference:
     ----------
     curve
         The group's pooled estimator.
-    cov_type, bias
-        As in ``fit``. The linear model has no smoothing bias, and ignores ``bias``.
+    covariance, bias
+        The covariance's class, and ``bias`` as in ``fit``; ``None`` where nothing is smoothed.
     grid
         The points used when ``at`` is not given.
     """
 
-    def __init__(self, curve: PooledCurve, cov_type: CovType, bias: Bias, grid: Floats) -> None:
+    def __init__(
+        self, curve: PooledCurve, covariance: type[Covariance], bias: Bias | None, grid: Floats
+    ) -> None:
         self.curve = curve
-        self.cov_type = cov_type
+        self.covariance = covariance
         self.bias = bias
         self.grid = grid
         self._pointwise: dict[bytes, Pointwise] = {}
-        self._joint: dict[bytes, _Errors] = {}
+        self._joint: dict[bytes, _Spread] = {}
         # Not cached_property, whose lock in Python 3.11 would make groups wait for one another.
         self._shared: Windows | None = None
 
@@ -117,10 +120,9 @@ class GroupInference:
         else:
             used = np.array(reasons) == ""
             std_err, dof, reason = self._summarise(total.times(1 / mass[used].sum()))
-        coef = coef_bc = np.average(estimate.coef[used], axis=0, weights=mass[used])
-        if curve.estimator.kind != "linear":
-            coef = self._windows.mean_coef
-            coef_bc = coef if self.bias == "none" and used.all() else coef_bc
+        coef = curve.average()
+        coef_bc = np.average(estimate.coef[used], axis=0, weights=mass[used])
+        coef_bc = coef if estimate.ignores_bias and used.all() else coef_bc
         return AverageEffects(coef, coef_bc, std_err, dof, reason)
 
     def constancy(self, seed: int = 0) -> Constancy:
@@ -143,27 +145,25 @@ class GroupInference:
 
     @property
     def _windows(self) -> Windows:
-        self._shared = self._shared or Windows(self.curve, self.cov_type)
+        self._shared = self._shared or Windows(self.curve, self.covariance)
         return self._shared
 
     @cached_property
     def _nodes(self) -> tuple[Floats, Floats]:
-        if self.curve.estimator.kind == "linear":
-            return level_nodes(self.curve.estimator.trim)
-        return index_nodes(self.curve.panel.z, self.curve.bandwidth)
+        return self.curve.estimator.domain.quadrature(self.curve.panel, self.curve.bandwidth)
 
     def _points(self, at: Floats | None) -> Floats:
         return np.array(self.grid if at is None else at, dtype=float, ndmin=1)
 
-    def _joint_errors(self, points: Floats) -> _Errors:
-        def compute() -> _Errors:
+    def _joint_errors(self, points: Floats) -> _Spread:
+        def compute() -> _Spread:
             return self._errors(correct_bias(self.curve, self.bias, points), joint=True)
 
         return _cached(self._joint, points, compute)
 
-    def _errors(self, estimate: Corrected, joint: bool) -> _Errors:
+    def _errors(self, estimate: Corrected, joint: bool) -> _Spread:
         def reduce(influence: Influence) -> tuple[Floats, Floats, str, Floats]:
-            units = (bands.fold(influence.scores), influence.drift) if joint else (_NOTHING,)
+            units = (bands.fold(influence.scores), influence.bias) if joint else (_NOTHING,)
             return *self._summarise(influence), np.column_stack(units)
 
         std_err, dof = np.full((2, len(estimate.at), self.curve.panel.n_terms), np.nan)
@@ -178,14 +178,13 @@ class GroupInference:
         for j in range(std_err.shape[1] if joint else 0):
             rows = [scores[g][j] for g in np.flatnonzero(np.isfinite(std_err[:, j])).tolist()]
             correlations.append(bands.correlation(np.array(rows)) if rows else _NOTHING)
-        return _Errors(std_err, dof, tuple(reasons), tuple(correlations))
+        return _Spread(std_err, dof, tuple(reasons), tuple(correlations))
 
     def _summarise(self, influence: Influence) -> tuple[Floats, Floats, str]:
         """Standard errors and degrees of freedom, NaN where those are too few, and why."""
-        dof = self._windows.dof(influence)
+        dof = self._windows.covariance.dof(influence)
         enough = dof >= _FEWEST_DOF
-        units = "rows" if self.cov_type == "robust" else "periods"
-        reason = "" if enough.all() else f"too few {units} carry the estimate"
+        reason = "" if enough.all() else f"too few {self.covariance.units} carry the estimate"
         return np.where(enough, influence.std_err, np.nan), np.where(enough, dof, np.nan), reason
 
     def _each(
@@ -208,10 +207,11 @@ class GroupInference:
 
 def dependence_note(groups: Sequence[GroupInference]) -> str | None:
     """A note that names the ``cov_type`` to use, if the scores show that theirs does not fit."""
-    cov_type, panel = groups[0].cov_type, groups[0].curve.panel
-    if cov_type == "driscoll-kraay" or panel.period is None:
+    covariance, panel = groups[0].covariance, groups[0].curve.panel
+    if covariance.over_time or panel.period is None:
         return None
-    return describe([group._windows.dependence() for group in groups], cov_type, panel.ordered)
+    found = [group._windows.errors.dependence() for group in groups]
+    return describe(found, covariance.name, covariance.across, panel.ordered)
 
 
 def _cached(store: dict[bytes, Value], points: Floats, compute: Callable[[], Value]) -> Value:

@@ -7,37 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import convolve1d
 
-from fcqr._typing import CovType, Floats, Ints
-from fcqr.exceptions import OptionError
+from fcqr._typing import Floats, Ints
 from fcqr.inference.dependence import Dependence
-from fcqr.inference.projection import Projection
 from fcqr.inference.records import Unsupported
-from fcqr.panel.arrays import Panel
-from fcqr.smoothing.records import Estimator
+from fcqr.inference.sandwich import Regression
 
-_FEWEST_PERIODS = 4
-_MOST_PERSISTENCE = 0.9
+_MOST_PERSISTENCE = 0.9  # nearer to one, Andrews' rule and the AR(1) tail both explode
 # A block that leaves less than this share of the information cannot be corrected for it.
 _LEAST_LEFT = 1e-3
-
-
-def check_cov_type(panel: Panel, estimator: Estimator, cov_type: CovType) -> None:
-    """Refuse a ``cov_type`` that needs periods the panel does not have."""
-    if cov_type not in ("clustered", "driscoll-kraay"):
-        return
-    remedy = "Pass time= when building the model, or use cov_type='robust'."
-    if cov_type == "driscoll-kraay" and (panel.period is None or not panel.ordered):
-        raise OptionError(f"cov_type='driscoll-kraay' needs the order of the periods. {remedy}")
-    if panel.period is None:
-        cause = "" if estimator.kind == "linear" else ", and the index differs by entity"
-        raise OptionError(
-            f"cov_type='clustered' needs to know which rows share a period{cause}. {remedy}"
-        )
-    if (count := len(np.unique(panel.period))) < _FEWEST_PERIODS:
-        raise OptionError(
-            f"cov_type={cov_type!r} needs at least {_FEWEST_PERIODS} periods, and the panel has "
-            f"{count}. Use cov_type='robust'."
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +30,7 @@ class Periods:
         Each row's period, with gaps shortened to ``length``.
     comovement, absorption
         As in `Dependence`.
-    recolouring
+    tail_factor
         ``(d,)``: the long-run standard deviation over the part that the lags capture.
     """
 
@@ -61,7 +38,7 @@ class Periods:
     length: int
     comovement: float
     absorption: float
-    recolouring: Floats
+    tail_factor: Floats
 
     @classmethod
     def clustered(cls, period: Ints, found: Dependence) -> Periods:
@@ -75,14 +52,15 @@ class Periods:
         length = max(2, int(np.ceil(min(rule, in_window / 4))))
         lags = np.arange(1, length)
         captured = 1 + 2 * np.sum((1 - lags / length) * phi[:, None] ** lags, axis=1)
-        recolouring = np.sqrt((1 + phi) / (1 - phi) / captured)
+        tail_factor = np.sqrt((1 + phi) / (1 - phi) / captured)
         return cls(
-            _positions(period, length), length, found.comovement, found.absorption, recolouring
+            _positions(period, length), length, found.comovement, found.absorption, tail_factor
         )
 
-    def scores(self, rows: Ints, design: Projection, curvature: Floats, errors: Floats) -> Floats:
+    def scores(self, regression: Regression, errors: Floats) -> Floats:
         """``(d, blocks)``: each block's score, corrected for its leverage as in CR2."""
-        position, basis = self.position[rows], design.basis
+        design, curvature = regression.design, regression.curvature
+        position, basis = self.position[regression.rows], design.basis
         size = int(self.position.max()) + self.length
 
         def by_block(values: Floats) -> Floats:
@@ -105,7 +83,7 @@ class Periods:
         scores[:, present] = np.einsum(
             "jk,bk->jb", design.contrast, np.einsum("bkm,bm->bk", axes, along)
         )
-        return scores * self.recolouring[:, None] / np.sqrt(self.length)
+        return scores * self.tail_factor[:, None] / np.sqrt(self.length)
 
     def dof(self, loading: Floats) -> Floats:
         """Satterthwaite's degrees of freedom under errors that share a shock each period."""

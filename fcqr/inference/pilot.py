@@ -10,12 +10,12 @@ from fcqr.inference.density import Density
 from fcqr.inference.projection import net_regressors
 from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
-from fcqr.smoothing import KERNELS, PooledCurve
+from fcqr.smoothing import PooledCurve
 
-_SWEEPS = 3
+_SWEEPS = 3  # of backfitting; the factors are nearly orthogonal
 # No residual counts for more than this many times its scale.
 _LARGEST_RATIO = 4.0
-_WIDEST_SCORE = 2.5
+_WIDEST_SCORE = 2.5  # the outermost bins hold about 1% of the rows or more
 # How far the error scale may plausibly be off, in logs, on the rows that matter to a term.
 _MISFIT = 0.25
 
@@ -28,25 +28,11 @@ def zero_tolerance(panel: Panel) -> float:
     return rounding + (1e-7 * float(np.median(spread)) if len(spread) else 0.0)
 
 
-def pilot_fit(curve: PooledCurve, tolerance: float) -> tuple[Floats, Floats]:
-    """The mean coefficients and the residuals, with each row at its own index value.
-
-    The linear model is taken at the median. A residual is zero where the fit passes
-    through the row or does not exist.
-    """
-    panel = curve.panel
-    at = np.full(panel.nobs, 0.5) if curve.estimator.kind == "linear" else panel.z
-    coef, resid = curve.evaluate(panel.entity, at)[0], curve.residuals()
-    return coef.mean(axis=0), np.where(np.abs(resid) > tolerance, resid, 0.0)
-
-
 def absorbed_share(curve: PooledCurve) -> float:
     """Roughly the share of an independent error's variance that its entity's effect takes."""
-    panel, kernel = curve.panel, KERNELS[curve.estimator.kernel]
-    parameters = 1.0
-    if curve.estimator.kind != "linear":
-        extent = 4 * float(np.abs(panel.within(panel.z)).mean())
-        parameters = max(2.0, (2 * kernel.peak - kernel.nu0) * extent / curve.bandwidth)
+    panel, domain, kernel = curve.panel, curve.estimator.domain, curve.estimator.domain.kernel
+    extent = 4 * float(np.abs(panel.within(panel.z)).mean())
+    parameters = max(domain.degree + 1, (2 * kernel.peak - kernel.nu0) * extent / curve.bandwidth)
     return min(parameters * panel.n_entities / panel.nobs, 0.5)
 
 

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fcqr._typing import Floats, Kernel
+from fcqr._typing import Floats
 from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
-from fcqr.smoothing import kernel_weights
+from fcqr.smoothing.kernels import KernelShape
 
 # Longer entities are cut into runs of neighbouring index values, to keep the cost linear.
 _LONGEST_RUN = 200
-_STEPS = 2000
-_SINGULAR = 1e-12
+_STEPS = 2000  # of the midpoint rule, which then has about five digits
+_SINGULAR = 1e-12  # relative to the same moment without weights
 
 
 def conditional_density(panel: Panel, resid: Floats) -> Floats:
@@ -43,39 +43,54 @@ def conditional_density(panel: Panel, resid: Floats) -> Floats:
     return density
 
 
-def asymptotic_variance(
-    panel: Panel, density: Floats, score_variance: Floats, at: float | None
+def variance(
+    panel: Panel,
+    density: Floats,
+    score_variance: Floats,
+    *,
+    kernel: KernelShape,
+    at: float,
+    degree: int,
+    fits: Sequence[tuple[float, float]],
 ) -> Floats:
-    """The diagonal of ``inv(Omega) f(z) Lambda inv(Omega) / (N T)``.
+    """The variance of each coefficient of ``fits``, which are as in :func:`roughness`.
 
-    ``density`` and ``score_variance`` are by row. ``at`` is ``None`` without an index.
+    ``density`` and ``score_variance`` are by row.
     """
-    weights, index_density = np.ones(panel.nobs), 1.0
-    if at is not None:
-        width = _rule_of_thumb(panel.nobs / panel.n_entities) * _spread(panel.z)
-        weights = _gaussian((panel.z - at) / width) / width
-        u, step = _support(panel, at, width)
-        index_density = float(weights.mean() / (_gaussian(u).sum() * step))
-        if not weights.sum() * width >= 1:
-            raise Unsupported("too few rows lie near the point to estimate the index's density")
+    if np.isinf(fits[0][1]):  # no index, so no kernel either
+        return _sandwich(panel, density, score_variance, np.ones(panel.nobs), 1.0)
+    width = _rule_of_thumb(panel.nobs / panel.n_entities) * _spread(panel.z)
+    weights = _gaussian((panel.z - at) / width) / width
+    u, step = _support(panel, at, width)
+    index_density = float(weights.mean() / (_gaussian(u).sum() * step))
+    if not weights.sum() * width >= 1:
+        raise Unsupported("too few rows lie near the point to estimate the index's density")
+    sandwich = _sandwich(panel, density, score_variance, weights, index_density)
+    return roughness(panel, kernel, at, degree, fits) * sandwich
+
+
+def _sandwich(
+    panel: Panel, density: Floats, score_variance: Floats, weights: Floats, index_density: float
+) -> Floats:
+    """The diagonal of ``inv(Omega) f(z) Lambda inv(Omega) / (N T)``."""
     curvature = weights * density
     total = panel.entity_means(curvature)[:, None]
     centre = panel.entity_means(panel.x * curvature[:, None]) / np.where(total > 0, total, 1)
     gap = panel.x - np.repeat(centre, panel.lengths, axis=0)
     omega = index_density * np.einsum("nj,nk->jk", gap * curvature[:, None], gap) / weights.sum()
     size = np.sqrt(np.diag(omega))
-    usual = index_density * density.mean() * panel.within(panel.x).var(axis=0)
-    varies = size**2 > _SINGULAR * usual
+    unweighted = index_density * density.mean() * panel.within(panel.x).var(axis=0)
+    varies = size**2 > _SINGULAR * unweighted
     if not (varies.all() and np.linalg.eigvalsh(omega / size / size[:, None])[0] > _SINGULAR):
         raise Unsupported("the plug-in estimate of Omega is singular")
     response = np.einsum("jk,nk->jn", np.linalg.inv(omega), gap)
-    # The appendix takes Lambda over all periods; the weights pick those near ``at``.
+    # The appendix takes Lambda over all periods; the weights pick those near the point.
     sandwich = np.einsum("jn,n->j", response**2, weights * score_variance) / weights.sum()
     return np.asarray(index_density * sandwich / panel.nobs)
 
 
 def roughness(
-    panel: Panel, kernel: Kernel, at: float, degree: int, fits: Sequence[tuple[float, float]]
+    panel: Panel, kernel: KernelShape, at: float, degree: int, fits: Sequence[tuple[float, float]]
 ) -> float:
     """``nu0 / h`` for a sum of local fits, each given as ``(multiple, bandwidth)``.
 
@@ -87,7 +102,7 @@ def roughness(
     powers = np.vander(u / np.ptp(u), degree + 1, increasing=True)
     equivalent = np.zeros(len(u))
     for multiple, bandwidth in fits:
-        weighted = powers * kernel_weights(u * widest / bandwidth, kernel)[:, None]
+        weighted = powers * kernel.shape(u * widest / bandwidth)[:, None]
         moments = np.einsum("nj,nk->jk", weighted, powers) * step
         equivalent += multiple * np.einsum("nj,j->n", weighted, np.linalg.inv(moments)[0])
     return float(np.sum(equivalent**2) * step / widest)

@@ -9,6 +9,7 @@ import numpy as np
 from fcqr._typing import Floats, Ints
 from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
+from fcqr.smoothing.design import polynomial
 from fcqr.solvers.jit import kernel
 
 # A column that keeps less than this share of its weighted sum of squares is redundant.
@@ -62,8 +63,7 @@ def project(shared: Floats, own: Floats, starts: Ints, weights: Floats, n_terms:
 
 def net_regressors(panel: Panel, weights: Floats, degree: int = 2) -> Floats:
     """``(d, n)``: a multiple of each regressor, net of the others and of its entity's trend."""
-    u = panel.standard_z
-    own = np.array([u**power for power in range(degree + 1)])
+    own = polynomial(panel.standard_z, degree)
     x = np.ascontiguousarray(panel.within(panel.x).T)
     return project(x, own, panel.starts, weights, panel.n_terms).response()
 

@@ -1,10 +1,11 @@
-"""What the three models share: their data, and the way into the pipeline."""
+"""What the models share: their data, and the way into the pipeline."""
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Hashable, Mapping
+from dataclasses import fields
+from typing import Any, ClassVar, NoReturn, TypeVar
 
 from fcqr import diagnostics, panel, pipeline
 from fcqr._typing import Missing
@@ -15,10 +16,14 @@ from fcqr.smoothing import EntityCurves
 
 Self = TypeVar("Self", bound="Model")
 Indexed = TypeVar("Indexed", bound="IndexedModel")
+Linear = TypeVar("Linear", bound="LinearModel")
 
 
 class Model:
     """A checked panel that can be fitted any number of times, from any thread."""
+
+    #: The fields of `Options` that the model fixes: its loss and its domain.
+    _parts: ClassVar[Mapping[str, Any]]
 
     def _hold(self: Self, data: panel.PanelData) -> Self:
         self._data = data
@@ -48,7 +53,14 @@ class Model:
         """The number of rows used."""
         return self._data.panel.nobs
 
-    def _fit(self, options: Options, groups: Any) -> PanelResults:
+    def _options(self, arguments: Mapping[str, Any], method: str) -> Options:
+        """Check the ``arguments`` with which ``method`` was called, as ``locals()`` gives them."""
+        refuse_extras(arguments["unknown"], type(self), method)
+        named = {f.name: arguments[f.name] for f in fields(Options) if f.name in arguments}
+        return Options(**self._parts, **named)
+
+    def _fit(self, arguments: Mapping[str, Any]) -> PanelResults:
+        options, groups = self._options(arguments, "fit"), arguments["groups"]
         if groups is not None and options.n_groups is not None:
             raise OptionError("Give groups= or n_groups=, not both: known groups fix their count.")
         known = None if groups is None else self._data.by_entity(groups)
@@ -56,7 +68,8 @@ class Model:
         self._remember(options, fit.preliminary)
         return PanelResults(fit)
 
-    def _fit_preliminary(self, options: Options) -> PreliminaryResults:
+    def _fit_preliminary(self, arguments: Mapping[str, Any]) -> PreliminaryResults:
+        options = self._options(arguments, "fit_preliminary")
         curves = self._recall(options) or pipeline.preliminary(self._data, options)
         self._remember(options, curves)
         diagnostics.report_preliminary(self._data, options, curves)
@@ -135,17 +148,52 @@ class IndexedModel(Model):
         return cls.__new__(cls)._hold(built)
 
 
-def refuse_extras(unknown: Mapping[str, object], method: Callable[..., Any]) -> None:
+class LinearModel(Model):
+    """A model with no index."""
+
+    def __init__(
+        self, endog: Any, exog: Any, *, entity: Any, time: Any = None, missing: Missing = "drop"
+    ) -> None:
+        self._hold(panel.from_arrays(endog, exog, entity=entity, time=time, missing=missing))
+
+    @classmethod
+    def from_formula(
+        cls: type[Linear],
+        formula: str,
+        data: Any,
+        *,
+        entity: Hashable,
+        time: Hashable | None = None,
+        subset: Any = None,
+        missing: Missing = "drop",
+        eval_env: Any = 0,
+        **unknown: NoReturn,
+    ) -> Linear:
+        """Build the model as :meth:`PanelFCQuantReg.from_formula` does, with no index."""
+        if "index" in unknown:
+            raise OptionError(
+                f"{cls.__name__} takes no index=. For coefficients that change with an index, use "
+                "PanelFCQuantReg or PanelFCReg."
+            )
+        refuse_extras(unknown, cls, "from_formula")
+        built = panel.from_formula(
+            formula, data, entity=entity, time=time, subset=subset, missing=missing,
+            eval_env=panel.capture_environment(eval_env, reference=1),
+        )  # fmt: skip
+        return cls.__new__(cls)._hold(built)
+
+
+def refuse_extras(unknown: Mapping[str, object], model: type[Model], method: str) -> None:
     """Refuse the keywords that ``method`` gathered only in order to explain the mistake."""
     if unknown:
-        parameters = inspect.signature(method).parameters.values()
-        known = [p.name for p in parameters if p.kind is not p.VAR_KEYWORD]
-        reject_unknown(unknown, known, method.__qualname__)
+        parameters = inspect.signature(getattr(model, method)).parameters.values()
+        known = [p.name for p in parameters if p.kind is not p.VAR_KEYWORD and p.name != "self"]
+        reject_unknown(unknown, known, f"{model.__name__}.{method}")
 
 
 def _require_index(index: object) -> None:
     if index is None:
         raise OptionError(
             "index= must name the variable that the coefficients change with. For coefficients "
-            "that do not change, use PanelGroupQuantReg."
+            "that do not change, use PanelGroupQuantReg or PanelGroupReg."
         )

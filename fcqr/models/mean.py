@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import Any, Literal, NoReturn
 
 from fcqr._typing import Bias, CovType, Kernel, Method, Progress
-from fcqr.models.base import IndexedModel, refuse_extras
-from fcqr.options import Options
+from fcqr.models.base import IndexedModel
 from fcqr.results import PanelResults, PreliminaryResults
 
 
@@ -17,6 +16,8 @@ class PanelFCReg(IndexedModel):
 
     It is built in the same way, from a formula or from arrays.
     """
+
+    _parts = {"loss": "squared", "domain": "index"}
 
     def fit(
         self,
@@ -37,14 +38,7 @@ class PanelFCReg(IndexedModel):
         **unknown: NoReturn,
     ) -> PanelResults:
         """Estimate the groups and their curves. See :meth:`PanelFCQuantReg.fit`."""
-        refuse_extras(unknown, self.fit)
-        options = Options(
-            kind="mean", method=method, n_groups=n_groups, max_groups=max_groups,
-            threshold=threshold, bandwidth=bandwidth, pooled_bandwidth=pooled_bandwidth,
-            kernel=kernel, cov_type=cov_type, bias=bias, solver=solver, n_jobs=n_jobs,
-            progress=progress,
-        )  # fmt: skip
-        return self._fit(options, groups)
+        return self._fit(locals())
 
     def fit_preliminary(
         self,
@@ -57,9 +51,4 @@ class PanelFCReg(IndexedModel):
         **unknown: NoReturn,
     ) -> PreliminaryResults:
         """Fit each entity's own curves, and no more. The options are those of :meth:`fit`."""
-        refuse_extras(unknown, self.fit_preliminary)
-        options = Options(
-            kind="mean", bandwidth=bandwidth, kernel=kernel, solver=solver, n_jobs=n_jobs,
-            progress=progress,
-        )  # fmt: skip
-        return self._fit_preliminary(options)
+        return self._fit_preliminary(locals())

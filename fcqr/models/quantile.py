@@ -7,8 +7,8 @@ from typing import Any, Literal, NoReturn
 
 from fcqr._typing import Bias, CovType, Kernel, Method, Progress
 from fcqr.exceptions import OptionError
-from fcqr.models.base import IndexedModel, refuse_extras
-from fcqr.options import Options, check_fraction
+from fcqr.models.base import IndexedModel
+from fcqr.options import check_fraction
 from fcqr.results import MultiQuantileResults, PanelResults, PreliminaryResults
 
 
@@ -29,6 +29,8 @@ class PanelFCQuantReg(IndexedModel):
     missing
         ``"drop"`` leaves out rows with missing values; ``"raise"`` refuses them.
     """
+
+    _parts = {"loss": "check", "domain": "index"}
 
     def fit(
         self,
@@ -90,14 +92,7 @@ class PanelFCQuantReg(IndexedModel):
         **unknown
             Any other keyword is an error that names the nearest option.
         """
-        refuse_extras(unknown, self.fit)
-        options = Options(
-            kind="quantile", q=q, method=method, n_groups=n_groups, max_groups=max_groups,
-            threshold=threshold, bandwidth=bandwidth, pooled_bandwidth=pooled_bandwidth,
-            kernel=kernel, cov_type=cov_type, bias=bias, solver=solver, n_jobs=n_jobs,
-            progress=progress,
-        )  # fmt: skip
-        return self._fit(options, groups)
+        return self._fit(locals())
 
     def fit_preliminary(
         self,
@@ -111,12 +106,7 @@ class PanelFCQuantReg(IndexedModel):
         **unknown: NoReturn,
     ) -> PreliminaryResults:
         """Fit each entity's own curves, and no more. The options are those of :meth:`fit`."""
-        refuse_extras(unknown, self.fit_preliminary)
-        options = Options(
-            kind="quantile", q=q, bandwidth=bandwidth, kernel=kernel, solver=solver,
-            n_jobs=n_jobs, progress=progress,
-        )  # fmt: skip
-        return self._fit_preliminary(options)
+        return self._fit_preliminary(locals())
 
     def fit_quantiles(
         self, q: Iterable[float] = (0.25, 0.5, 0.75), **options: Any

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from fcqr.exceptions import FileFormatError
 
 FORMAT = "fcqr-results"
-VERSION = 1
+VERSION = 2
 
 _MANIFEST = "manifest.json"
 _ARRAY, _FLOAT = "$array", "$float"

@@ -1,35 +1,53 @@
-"""What the curves run over, in the caller's terms: the index, or the quantile level."""
+"""A domain in the caller's terms: what ``at`` means, and how its points are written."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from fcqr._typing import Bools, Floats
+from fcqr._typing import Bools, DomainName, Floats
 from fcqr.exceptions import OptionError
 from fcqr.options import Options, check_fraction
 from fcqr.panel import PanelData
 from fcqr.results.text import some
 
+Facts = list[tuple[str, object]]
+
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
-class Domain:
-    """Translates between evaluation points and the values that a user writes and reads."""
+class DomainView:
+    """Translates between evaluation points and the values that a user writes and reads.
+
+    This class serves an index. Its subclasses say what differs for the other domains.
+
+    Attributes
+    ----------
+    name, label, unit
+        The variable's name in tables, on a plot's axis, and the unit of its bandwidths.
+    observed
+        The values that the rows take, for a rug; empty if points are not data.
+    """
+
+    #: The key columns that its frames go without.
+    hidden: ClassVar[list[str]] = []
+    #: The setting that gives each estimate more data.
+    more_data: ClassVar[str] = "a larger pooled_bandwidth"
+    _wider: ClassVar[str] = ""
 
     def __init__(self, data: PanelData, options: Options) -> None:
         self._axis = data.axis
-        self._z = data.panel.z
-        self.is_level = options.kind == "linear"
-        if self.is_level:
-            self.name, self.unit = "q", ""
-            self.low, self.high = options.trim, 1 - options.trim
-        else:
-            self.name, self.unit = str(data.index_name), data.axis.unit
-            self.low, self.high = float(self._z.min()), float(self._z.max())
+        self.low, self.high = options.estimator.domain.support(data.panel)
+        self.name = self.label = str(data.index_name)
+        self.unit, self.observed = data.axis.unit, data.panel.z
+
+    @property
+    def is_level(self) -> bool:
+        return not len(self.observed)
 
     def contains(self, points: Floats) -> Bools:
         """Whether each point is in range, allowing for rounding at the ends."""
@@ -41,20 +59,16 @@ class Domain:
         values = at if isinstance(at, pd.Index | pd.Series | np.ndarray) else _as_list(at)
         if isinstance(values, np.ndarray):
             values = np.atleast_1d(values)
-        if len(values) == 0 or any(pd.api.types.is_list_like(value) for value in values):
+        if at is None or len(values) == 0 or any(map(pd.api.types.is_list_like, values)):
             raise OptionError(f"{argument}= needs one value of {self.name}, or a flat list.")
-        if self.is_level:
-            points = np.array([check_fraction(argument, value) for value in values])
-        else:
-            points = np.asarray(self._axis.encode(values, argument), dtype=float)
+        points = self._encode(values, argument)
         inside = self.contains(points)
         if not inside.all():
             outside = [value for value, fine in zip(values, inside, strict=True) if not fine]
-            remedy = ", or fit with a smaller trim" if self.is_level else ""
             raise OptionError(
                 f"{argument}= has values outside the range of {self.name} in the fit: "
                 f"{some(outside)}. Curves are not extrapolated; give values from "
-                f"{self.span(exact=True)}{remedy}."
+                f"{self.span(exact=True)}{self._wider}."
             )
         return np.clip(points, self.low, self.high)
 
@@ -65,20 +79,30 @@ class Domain:
             raise OptionError(f"{argument}= takes one value of {self.name} here, not several.")
         return float(points[0])
 
+    def of_rows(self, z: Floats, q: float | None) -> Floats:
+        """The point at which to predict each row, given its index value and ``predict``'s q."""
+        if q is not None:
+            raise OptionError(
+                "q= is for PanelGroupQuantReg, whose curves run over the quantile level. To "
+                "predict other quantiles with an index, use PanelFCQuantReg's fit(q) or "
+                "fit_quantiles."
+            )
+        return z
+
+    def require_curves(self) -> None:
+        """Refuse a question about curves if the model has none."""
+
     def snap(self, points: Floats) -> Floats:
         """The distinct nearest points that a user can name: whole periods, say."""
-        return np.unique(np.round(points, 12) if self.is_level else self._axis.snap(points))
+        return np.unique(self._axis.snap(points))
 
     def quartiles(self) -> Floats:
         """The points that a summary reports."""
-        if self.is_level:
-            return np.unique(np.clip(_QUARTILES, self.low, self.high))
-        return self.snap(np.quantile(self._z, _QUARTILES, method="inverted_cdf"))
+        return self.snap(np.quantile(self.observed, _QUARTILES, method="inverted_cdf"))
 
     def labels(self, points: Floats) -> pd.Index:
         """The points as numbers, dates or periods."""
-        labels = pd.Index(points) if self.is_level else self._axis.decode(points)
-        return labels.copy(name="at", deep=True)
+        return self._axis.decode(points).copy(name="at", deep=True)
 
     def texts(self, points: Floats) -> list[str]:
         """The points in print, with enough digits to place them within the range."""
@@ -89,6 +113,10 @@ class Domain:
         digits = 4 + max(0, math.ceil(math.log10(offset) - 0.5))
         return [f"{value:.{digits}g}" for value in labels]
 
+    def place(self, points: Floats) -> str:
+        """Where the points are, in a sentence."""
+        return f"at {self.name} = {some(self.texts(points), 3)}"
+
     def span(self, exact: bool = False) -> str:
         """The range in print."""
         ends = np.array([self.low, self.high])
@@ -96,7 +124,117 @@ class Domain:
 
     def plot_values(self, points: Floats) -> Any:
         """The points as matplotlib takes them."""
-        return points if self.is_level else self._axis.plot_values(points)
+        return self._axis.plot_values(points)
+
+    def facts(self) -> Facts:
+        """A summary's lines on the domain."""
+        return [("Index", self.name), ("Index range", self.span())]
+
+    def settings(self, options: Options) -> Facts:
+        """A summary's lines on the smoothing."""
+        return [("Kernel", options.kernel), ("Bias correction", options.bias)]
+
+    def row_labels(self, points: Floats) -> tuple[str, list[str]]:
+        """What a summary calls a term's average, and each of its rows at ``points``."""
+        return "average", self.texts(points)
+
+    def on_averages(self) -> Iterator[str]:
+        """A summary's note on those rows."""
+        yield (
+            f"Averages are taken over each group's values of {self.name}. The other rows are "
+            f"at the sample's quartiles of {self.name}."
+        )
+
+    def _encode(self, values: Any, argument: str) -> Floats:
+        return np.asarray(self._axis.encode(values, argument), dtype=float)
+
+
+class LevelView(DomainView):
+    """Quantile levels."""
+
+    more_data = "a larger trim"
+    _wider = ", or fit with a smaller trim"
+
+    def __init__(self, data: PanelData, options: Options) -> None:
+        super().__init__(data, options)
+        self.name, self.label, self.observed = "q", "Quantile level", np.empty(0)
+
+    def of_rows(self, z: Floats, q: float | None) -> Floats:
+        return np.full(len(z), 0.5 if q is None else self.point(q, "q"))
+
+    def snap(self, points: Floats) -> Floats:
+        return np.unique(np.round(points, 12))
+
+    def quartiles(self) -> Floats:
+        return np.unique(np.clip(_QUARTILES, self.low, self.high))
+
+    def facts(self) -> Facts:
+        return [("Quantile range", self.span())]
+
+    def settings(self, options: Options) -> Facts:
+        return []
+
+    def on_averages(self) -> Iterator[str]:
+        yield f"Averages are taken over the quantile levels {self.span()}."
+
+    def _encode(self, values: Any, argument: str) -> Floats:
+        return np.array([check_fraction(argument, value) for value in values])
+
+
+class PointView(DomainView):
+    """The single point of a model without curves, which the user never sees."""
+
+    hidden = ["at"]
+    more_data = "fewer terms"
+
+    def __init__(self, data: PanelData, options: Options) -> None:
+        super().__init__(data, options)
+        self.name, self.label, self.observed = "", "", np.empty(0)
+
+    def points(self, at: Any, argument: str = "at") -> Floats:
+        if at is not None:
+            raise OptionError(f"This model's coefficients are constant, so leave {argument}= out.")
+        return np.zeros(1)
+
+    def require_curves(self) -> None:
+        raise OptionError(
+            "This model's coefficients are constant by assumption. To let them vary with an "
+            "index, fit PanelFCReg."
+        )
+
+    def quartiles(self) -> Floats:
+        return np.zeros(1)
+
+    def texts(self, points: Floats) -> list[str]:
+        return [""] * len(points)
+
+    def place(self, points: Floats) -> str:
+        return ""
+
+    def facts(self) -> Facts:
+        return []
+
+    def settings(self, options: Options) -> Facts:
+        return []
+
+    def row_labels(self, points: Floats) -> tuple[str, list[str]]:
+        return "", []
+
+    def on_averages(self) -> Iterator[str]:
+        yield from ()
+
+
+_VIEWS: dict[DomainName, type[DomainView]] = {
+    "index": DomainView,
+    "level": LevelView,
+    "point": PointView,
+}
+Domain = DomainView
+
+
+def view_of(data: PanelData, options: Options) -> DomainView:
+    """The view of the model's domain."""
+    return _VIEWS[options.domain](data, options)
 
 
 def _as_list(at: Any) -> list[Any]:

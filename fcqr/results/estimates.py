@@ -11,7 +11,7 @@ import numpy as np
 from fcqr import pipeline
 from fcqr._typing import Floats, Ints
 from fcqr.inference import AverageEffects, Constancy, GroupInference, Pointwise, dependence_note
-from fcqr.results.domain import Domain
+from fcqr.results.domain import DomainView, view_of
 from fcqr.runtime import one_blas_thread
 from fcqr.smoothing import EntityCurves, PooledCurve
 from fcqr.state import Fit
@@ -64,8 +64,8 @@ class Estimates:
             return self.curves[0].runner.map(compute, groups, label, 20 * self.fit.data.panel.nobs)
 
     @cached_property
-    def domain(self) -> Domain:
-        return Domain(self.fit.data, self.fit.options)
+    def domain(self) -> DomainView:
+        return view_of(self.fit.data, self.fit.options)
 
     @cached_property
     def curves(self) -> list[PooledCurve]:
@@ -74,7 +74,7 @@ class Estimates:
     @cached_property
     def inference(self) -> list[GroupInference]:
         options = self.fit.options
-        return [GroupInference(c, options.cov_type, options.bias, self.grid) for c in self.curves]
+        return [GroupInference(c, options.covariance, options.bias, self.grid) for c in self.curves]
 
     @property
     def grid(self) -> Floats:
@@ -153,11 +153,11 @@ class Estimates:
         return values
 
     def fitted(self) -> Floats:
-        """``evaluate`` on the panel's own rows; at the median for the linear model."""
+        """``evaluate`` on the panel's own rows."""
         panel = self.fit.data.panel
 
         def compute() -> Floats:
-            at = np.full(panel.nobs, 0.5) if self.domain.is_level else panel.z
+            at = self.fit.options.estimator.domain.locate(panel)
             return self.evaluate(panel.entity, panel.x, at)
 
         return self._once("fitted", compute)
@@ -166,15 +166,9 @@ class Estimates:
         return self._once("prsquared", self._prsquared)
 
     def _prsquared(self) -> float:
-        panel, options = self.fit.data.panel, self.fit.options
+        panel, loss = self.fit.data.panel, self.fit.options.estimator.loss
         resid = panel.y - self.fitted()[0]
-        if options.kind == "mean":
-            loss, null_loss = resid**2, panel.within(panel.y) ** 2
-        else:
-            q = options.q or 0.5
-            (quantiles,) = panel.order_statistics(panel.y, np.ceil(q * panel.lengths) - 1)
-            null = panel.y - quantiles[panel.entity]
-            loss, null_loss = resid * (q - (resid < 0)), null * (q - (null < 0))
+        null = panel.y - loss.centres(panel.y, np.ones(panel.nobs), panel.starts)[panel.entity]
         rows = np.isfinite(resid)
-        total = null_loss[rows].sum()
-        return float(1 - loss[rows].sum() / total) if total > 0 else float("nan")
+        total = loss.value(null[rows]).sum()
+        return float(1 - loss.value(resid[rows]).sum() / total) if total > 0 else float("nan")

@@ -15,6 +15,7 @@ from fcqr.panel import PanelData
 from fcqr.results.estimates import Estimates
 from fcqr.results.text import some
 from fcqr.runtime import warn
+from fcqr.smoothing import BandwidthChoice
 from fcqr.state import Fit
 
 
@@ -27,6 +28,11 @@ def position(names: pd.Index, name: object, what: str) -> int:
     if not isinstance(found, int | np.integer):
         raise OptionError(f"There is no {what} {name!r}. Use one of {some(map(repr, names))}.")
     return int(found)
+
+
+def shown_bandwidth(choice: BandwidthChoice) -> float:
+    """A bandwidth as the results give it: NaN for the infinite one of a model with no index."""
+    return choice.value if np.isfinite(choice.value) else np.nan
 
 
 def group_index(fit: Fit) -> pd.Index:
@@ -48,7 +54,8 @@ def grid_frame(estimates: Estimates, values: Floats) -> pd.DataFrame:
     """``(K, G, d)`` values with rows (group, at) and a column per term."""
     fit = estimates.fit
     rows = pd.MultiIndex.from_product([group_index(fit), estimates.domain.labels(estimates.grid)])
-    return pd.DataFrame(values.reshape(len(rows), -1), rows, list(fit.data.terms), copy=True)
+    frame = pd.DataFrame(values.reshape(len(rows), -1), rows, list(fit.data.terms), copy=True)
+    return frame.droplevel(estimates.domain.hidden)
 
 
 def by_row(values: Floats, rows: Any, labels: pd.Index, name: str) -> pd.Series:
@@ -108,9 +115,8 @@ def missing_intervals(estimates: Estimates, groups: Sequence[Pointwise]) -> str 
         reasons = np.array(group.reasons)
         for reason in filter(None, dict.fromkeys(group.reasons)):
             hit = reasons == reason
-            points = some(domain.texts(group.at[hit]), 3)
-            where = "throughout" if hit.all() and len(hit) > 3 else f"at {domain.name} = {points}"
-            places.setdefault(reason.rstrip("."), []).append(f"group {name} {where}")
+            where = "throughout" if hit.all() and len(hit) > 3 else domain.place(group.at[hit])
+            places.setdefault(reason.rstrip("."), []).append(f"group {name} {where}".strip())
     sentences = [f"For {_few(where)}: {reason}." for reason, where in places.items()]
     return " ".join(["Some intervals are NaN.", *sentences, _remedy(estimates)]) if places else None
 
@@ -128,7 +134,7 @@ def missing_by_group(
 
 
 def _remedy(estimates: Estimates) -> str:
-    ways = ["a larger trim" if estimates.domain.is_level else "a larger pooled_bandwidth"]
+    ways = [estimates.domain.more_data]
     if len(estimates.fit.group_names) > 1:
         ways.append("fewer groups")
     return f"Report only the rest, or give each estimate more data with {' or '.join(ways)}."

@@ -32,7 +32,8 @@ class PanelResults(Plots):
     groups as given.
 
     For :class:`~fcqr.PanelGroupQuantReg` the curves run over the quantile level, so
-    ``at`` means ``q``, and fitted values are those of the median.
+    ``at`` means ``q``, and fitted values are those of the median. :class:`~fcqr.PanelGroupReg`
+    has no curves: it takes no ``at``, and its frames have no such column.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -45,7 +46,7 @@ class PanelResults(Plots):
 
     @property
     def q(self) -> float | None:
-        """The quantile level; ``None`` for the mean model and the linear model."""
+        """The quantile level; ``None`` for the models that are not fitted at one level."""
         return self._fit.options.q
 
     @property
@@ -66,12 +67,12 @@ class PanelResults(Plots):
     @property
     def bandwidth(self) -> float:
         """The bandwidth of the per-entity fits, in the index's units; NaN with no index."""
-        return self._estimates.preliminary().bandwidth.value
+        return frames.shown_bandwidth(self._estimates.preliminary().bandwidth)
 
     @property
     def pooled_bandwidth(self) -> pd.Series:
         """Each group's bandwidth, in the index's units; NaN with no index."""
-        values = [choice.value for choice in self._fit.bandwidths]
+        values = list(map(frames.shown_bandwidth, self._fit.bandwidths))
         return pd.Series(values, frames.group_index(self._fit), name="pooled_bandwidth")
 
     @property
@@ -193,7 +194,8 @@ class PanelResults(Plots):
             estimates.domain.labels(asked),
             frames.term_index(fit.data),
         ]
-        return frames.long_frame(keys, {name: value[:, order] for name, value in columns.items()})
+        frame = frames.long_frame(keys, {name: value[:, order] for name, value in columns.items()})
+        return frame.drop(columns=estimates.domain.hidden)
 
     def _on_grid(self, field: str) -> pd.DataFrame:
         groups = frames.checked_pointwise(self._estimates)
@@ -251,6 +253,7 @@ class PanelResults(Plots):
         The frame has rows (group, term) and columns ``statistic`` and ``pvalue``.
         ``seed`` seeds the bootstrap.
         """
+        self._estimates.domain.require_curves()
         tests = self._estimates.constancy(seed)
         columns = {name: frames.stacked(tests, name) for name in ("statistic", "pvalue")}
         note = frames.missing_by_group(self._estimates, tests, "The constancy test")
@@ -303,7 +306,7 @@ class PanelResults(Plots):
         return prediction.predict(self._estimates, data, q)
 
     def cvxpy_problem(
-        self, at: Any, *, entity: Hashable | None = None, group: Hashable | None = None
+        self, at: Any = None, *, entity: Hashable | None = None, group: Hashable | None = None
     ) -> cvxpy.Problem:
         """State one kernel-weighted problem in cvxpy, to inspect, solve or extend.
 

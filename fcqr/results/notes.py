@@ -13,19 +13,13 @@ from fcqr.results.text import some
 
 def corrects_bias(estimates: Estimates) -> bool:
     """Whether intervals are centred on something other than ``coef``."""
-    return not estimates.domain.is_level and estimates.fit.options.bias != "none"
+    return estimates.fit.options.bias not in ("none", None)
 
 
 def on_method(estimates: Estimates) -> Iterator[str]:
     """How to read the tables of one fit."""
     fit, domain = estimates.fit, estimates.domain
-    if domain.is_level:
-        yield f"Averages are taken over the quantile levels {domain.span()}."
-    else:
-        yield (
-            f"Averages are taken over each group's values of {domain.name}. The other rows are "
-            f"at the sample's quartiles of {domain.name}."
-        )
+    yield from domain.on_averages()
     yield _on_intervals(estimates)
     selection = fit.grouping.selection
     if selection is None:
@@ -78,12 +72,9 @@ def on_fit(estimates: Estimates, quartiles: bool) -> Iterator[str]:
 
 
 def _on_extrapolation(estimates: Estimates) -> Iterator[str]:
-    if estimates.domain.is_level:
-        return
-    at = estimates.quartiles()[0].at
-    beyond = [
-        at[0] < curve.panel.z.min() or at[-1] > curve.panel.z.max() for curve in estimates.curves
-    ]
+    at, domain = estimates.quartiles()[0].at, estimates.fit.options.estimator.domain
+    supports = [domain.support(curve.panel) for curve in estimates.curves]
+    beyond = [at[0] < low or at[-1] > high for low, high in supports]
     if any(beyond):
         yield (
             f"A quartile of {estimates.domain.name} lies outside the values seen in group "

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fcqr._typing import Floats, Ints
-from fcqr.exceptions import OptionError, PredictionWarning
+from fcqr.exceptions import PredictionWarning
 from fcqr.results.estimates import Estimates
 from fcqr.results.frames import by_row
 from fcqr.results.text import some
@@ -16,23 +16,17 @@ from fcqr.runtime import warn
 def predict(estimates: Estimates, data: pd.DataFrame | None, q: float | None) -> pd.Series:
     """One prediction for each of the caller's rows, NaN where there can be none."""
     domain, sample = estimates.domain, estimates.fit.data
-    if q is not None and not domain.is_level:
-        raise OptionError(
-            "q= is for PanelGroupQuantReg, whose curves run over the quantile level. To predict "
-            "other quantiles with an index, use PanelFCQuantReg's fit(q) or fit_quantiles."
-        )
-    level = 0.5 if q is None else domain.point(q, "q")
     if data is None:
-        panel = sample.panel
-        if level == 0.5:
+        panel, at = sample.panel, domain.of_rows(sample.panel.z, q)
+        if np.array_equal(at, domain.of_rows(panel.z, None)):
             values = fitted(estimates)[0]
         else:
-            values = estimates.evaluate(panel.entity, panel.x, np.full(panel.nobs, level))[0]
+            values = estimates.evaluate(panel.entity, panel.x, at)[0]
             _warn_unidentified(values)
         return by_row(values, sample.rows, sample.row_labels, "predicted")
 
     new = sample.new_rows(data)
-    at = np.full(len(new.valid), level) if domain.is_level else new.z
+    at = domain.of_rows(new.z, q)
     usable = new.valid & domain.contains(at)
     outside = np.count_nonzero(new.valid & ~usable)
     if outside:
@@ -42,8 +36,7 @@ def predict(estimates: Estimates, data: pd.DataFrame | None, q: float | None) ->
             PredictionWarning,
         )
     inside = np.clip(at[usable], domain.low, domain.high)
-    if not domain.is_level:
-        _warn_remote(estimates, new.entity[usable], inside)
+    _warn_remote(estimates, new.entity[usable], inside)
     values = estimates.evaluate(new.entity[usable], new.x[usable], inside)[0]
     _warn_unidentified(values)
     return by_row(values, usable, new.row_labels, "predicted")

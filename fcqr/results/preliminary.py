@@ -12,7 +12,7 @@ from fcqr._typing import Floats
 from fcqr.options import Options
 from fcqr.panel import PanelData
 from fcqr.results import frames
-from fcqr.results.domain import Domain
+from fcqr.results.domain import view_of
 from fcqr.runtime import Runner
 from fcqr.smoothing import EntityCurves, entity_curves, entity_program
 
@@ -28,7 +28,7 @@ class PreliminaryResults:
         self._data = data
         self._options = options
         self._curves = curves
-        self._domain = Domain(data, options)
+        self._domain = view_of(data, options)
 
     def __repr__(self) -> str:
         entities = len(self._data.entities)
@@ -36,7 +36,7 @@ class PreliminaryResults:
 
     @property
     def q(self) -> float | None:
-        """The quantile level; ``None`` for the mean model and the linear model."""
+        """The quantile level; ``None`` for the models that are not fitted at one level."""
         return self._options.q
 
     @property
@@ -47,7 +47,7 @@ class PreliminaryResults:
     @property
     def bandwidth(self) -> float:
         """The bandwidth, in the index's units; NaN with no index."""
-        return self._curves.bandwidth.value
+        return frames.shown_bandwidth(self._curves.bandwidth)
 
     @property
     def cv_curve(self) -> pd.Series:
@@ -75,7 +75,7 @@ class PreliminaryResults:
         points = domain.snap(self._curves.at) if at is None else domain.points(at)
         entities = self._data.entities.rename("entity")
         keys = [entities, domain.labels(points), frames.term_index(self._data)]
-        return frames.long_frame(keys, {"coef": self._coef(points)})
+        return frames.long_frame(keys, {"coef": self._coef(points)}).drop(columns=domain.hidden)
 
     def _coef(self, points: Floats) -> Floats:
         if np.array_equal(points, self._curves.at):
@@ -83,15 +83,17 @@ class PreliminaryResults:
         options = self._options
         distinct, order = np.unique(points, return_inverse=True)
         runner = Runner(options.n_jobs, options.progress)
-        coef = entity_curves(self._data.panel, options.estimator, self.bandwidth, distinct, runner)
+        coef = entity_curves(
+            self._data.panel, options.estimator, self._curves.bandwidth.value, distinct, runner
+        )
         return coef[:, order]
 
-    def cvxpy_problem(self, at: Any, *, entity: Hashable) -> cvxpy.Problem:
+    def cvxpy_problem(self, at: Any = None, *, entity: Hashable) -> cvxpy.Problem:
         """State one entity's problem (3.1) at the index value ``at`` in cvxpy."""
         code = frames.position(self._data.entities, entity, "entity")
         point = self._domain.point(at)
         return entity_program(
-            self._data.panel, self._options.estimator, self.bandwidth, code, point
+            self._data.panel, self._options.estimator, self._curves.bandwidth.value, code, point
         )
 
     def plot_preliminary(

@@ -1,7 +1,7 @@
 """Fits as trees of arrays and JSON values, and back.
 
 The fields of the records are the file format. A field added later needs a default,
-and one that is renamed needs a new format version with a translation here.
+and one that is renamed needs a new format version with a migration.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-import fcqr
+from fcqr._version import __version__
 from fcqr.exceptions import FcqrWarning, OptionError
 from fcqr.grouping import Grouping, Selection
 from fcqr.inference import AverageEffects, Constancy, Pointwise
@@ -21,6 +21,7 @@ from fcqr.options import Options
 from fcqr.panel import PanelData, decode_labels, encode_labels
 from fcqr.results import archive
 from fcqr.results.estimates import Estimates
+from fcqr.results.migrations import migrate
 from fcqr.runtime import warn
 from fcqr.smoothing import BandwidthChoice, EntityCurves
 from fcqr.state import Fit
@@ -40,7 +41,7 @@ def save(path: str | os.PathLike[str], content: Content, estimates: Sequence[Est
     """Write fits of one panel, with the numbers that they report."""
     description, arrays = estimates[0].fit.data.to_state()
     tree = {
-        "written_by": getattr(fcqr, "__version__", None),
+        "written_by": __version__,
         "content": content,
         "data": {"description": description, "arrays": arrays},
         "fits": [_fit_tree(each) for each in estimates],
@@ -52,6 +53,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Content, list[Estimates]]:
     """Read what ``save`` wrote."""
     tree = archive.read(path)
     with archive.reporting_damage(path):
+        migrate(tree)
         data = PanelData.from_state(tree["data"]["description"], tree["data"]["arrays"])
         estimates = [_estimates(each, data) for each in tree["fits"]]
         if tree["content"] not in ("fit", "quantiles") or not estimates:

@@ -14,12 +14,6 @@ from fcqr.results.estimates import Estimates
 from fcqr.results.tables import Report, Table
 from fcqr.results.text import Number, number, numbers, some
 
-_TITLES = {
-    "quantile": "Functional-Coefficient Panel Quantile Regression",
-    "mean": "Functional-Coefficient Panel Mean Regression",
-    "linear": "Linear Panel Quantile Regression with Groups",
-}
-
 Facts = list[tuple[str, object]]
 
 
@@ -30,14 +24,13 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
     # First, since one group's intervals then overlap with another's solving.
     estimates.averages()
     facts: Facts = [("Groups", _count(len(fit.group_names)))]
-    if options.kind == "quantile":
-        facts.insert(0, ("Quantile", number(options.q or 0, "g")))
-    if fit.preliminary is not None and options.kind != "linear":
+    if options.q is not None:
+        facts.insert(0, ("Quantile", number(options.q, "g")))
+    if fit.preliminary is not None and np.isfinite(fit.preliminary.bandwidth.value):
         details = [estimates.domain.unit, "cv" if options.bandwidth == "cv" else ""]
         label = f"Bandwidth ({', '.join(filter(None, details))})".removesuffix(" ()")
         facts.append((label, number(fit.preliminary.bandwidth.value)))
-    fitness = "R-squared (within)" if options.kind == "mean" else "Pseudo R-squared"
-    facts.append((fitness, number(estimates.prsquared(), ".4f")))
+    facts.append((options.estimator.loss.fit_measure, number(estimates.prsquared(), ".4f")))
     remarks = [*notes.on_method(estimates), *notes.on_fit(estimates, quartiles=True)]
     tables = [_header(estimates, facts)]
     if fit.grouping.selection is not None:
@@ -69,11 +62,9 @@ def _header(estimates: Estimates, facts: Facts) -> Table:
     fit, domain = estimates.fit, estimates.domain
     data, options, lengths = fit.data, fit.options, fit.data.panel.lengths
     balanced = lengths.min() == lengths.max()
-    sample: Facts = [("Dep. Variable", data.response)]
-    if not domain.is_level:
-        sample.append(("Index", domain.name))
-    sample += [
-        ("Quantile range" if domain.is_level else "Index range", domain.span()),
+    sample: Facts = [
+        ("Dep. Variable", data.response),
+        *domain.facts(),
         ("No. Observations", _count(data.panel.nobs)),
         ("Entities", _count(len(lengths))),
         (
@@ -87,11 +78,7 @@ def _header(estimates: Estimates, facts: Facts) -> Table:
     settings: Facts = [
         ("Method", "known groups" if fit.grouping.selection is None else options.method),
         *facts,
-        *(
-            []
-            if domain.is_level
-            else [("Kernel", options.kernel), ("Bias correction", options.bias)]
-        ),
+        *domain.settings(options),
         ("Covariance Type", options.cov_type),
         ("Solver", options.solver),
     ]
@@ -99,7 +86,8 @@ def _header(estimates: Estimates, facts: Facts) -> Table:
         [left and left + ":", first, right and right + ":", second]
         for (left, first), (right, second) in zip_longest(sample, settings, fillvalue=("", ""))
     ]
-    return Table(rows, None, _TITLES[options.kind], "lrlr", " ".join((data.formula or "").split()))
+    title = options.estimator.domain.title.format(options.estimator.loss.target)
+    return Table(rows, None, title, "lrlr", " ".join((data.formula or "").split()))
 
 
 def _selection(estimates: Estimates) -> Table:
@@ -129,7 +117,7 @@ def _groups(estimates: Estimates) -> Table:
         "entities": [_count(size) for size in estimates.sizes],
         "rows": [_count(int(rows)) for rows in np.bincount(labels, panel.lengths)],
     }
-    if not estimates.domain.is_level:
+    if np.isfinite(fit.bandwidths[0].value):
         unit = f" ({estimates.domain.unit})" if estimates.domain.unit else ""
         columns[f"pooled bandwidth{unit}"] = [number(choice.value) for choice in fit.bandwidths]
     if fit.grouping.selection is not None and len(fit.group_names) > 1:
@@ -159,12 +147,12 @@ def _effects(estimates: Estimates, alpha: float) -> Iterator[Table]:
     fit, domain = estimates.fit, estimates.domain
     averages = frames.tested_columns(estimates.averages(), alpha)
     quartiles = frames.tested_columns(estimates.quartiles(), alpha)
-    points = domain.texts(estimates.quartiles()[0].at)
     headers = ["term", domain.name, *_effect_headers(estimates, alpha)]
+    average, points = domain.row_labels(estimates.quartiles()[0].at)
     for k, (name, size) in enumerate(zip(fit.group_names, estimates.sizes, strict=True)):
         rows: list[list[object]] = []
         for j, term in enumerate(fit.data.terms):
-            rows.append([term, "average", *_effect(estimates, averages, (k, j))])
+            rows.append([term, average, *_effect(estimates, averages, (k, j))])
             rows += [
                 ["", at, *_effect(estimates, quartiles, (k, g, j))] for g, at in enumerate(points)
             ]

@@ -12,8 +12,8 @@ from typing import Any, get_args
 import pandas as pd
 from joblib import Parallel, delayed
 
-import fcqr
 from fcqr._typing import Method, Progress
+from fcqr._version import __version__
 from fcqr.exceptions import FcqrError, OptionError
 from fcqr.options import Options, check_choice, check_count, reject_unknown
 from fcqr.runtime import shows_progress
@@ -22,7 +22,7 @@ from fcqr.simulation._measures import MEASURES, SCORES, measure
 from fcqr.simulation._store import Rows, Store
 
 _KEYS = ("name", "q", "replication", "method")
-_SET_BY_THE_STUDY = {"kind", "q", "trim", "method", "n_jobs", "progress"}
+_SET_BY_THE_STUDY = {"loss", "domain", "q", "trim", "method", "n_jobs", "progress"}
 
 
 def run_study(
@@ -87,7 +87,7 @@ def run_study(
     if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
         raise OptionError(f"seed={seed!r} is not valid. Give a whole number of 0 or more.")
 
-    settings = {"version": fcqr.__version__, "seed": int(seed), "methods": sorted(chosen)}
+    settings = {"version": __version__, "seed": int(seed), "methods": sorted(chosen)}
     disk = None if store is None else Store(store, settings | options)
     done = {cell.name: disk.open(cell, replications) if disk else {} for cell in cells}
     tasks = [

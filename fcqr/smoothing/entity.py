@@ -13,15 +13,15 @@ import numpy as np
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
-from fcqr.smoothing.kernels import KERNELS, kernel_weights
-from fcqr.smoothing.records import Estimator
+from fcqr.smoothing.design import interact, polynomial
+from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.scaling import centred_regressors
 from fcqr.solvers.dispatch import solve_entities
 from fcqr.solvers.rank import window_radius
 
 _SPARE_ROWS = 2  # a window holds this many more rows than the local fit has coefficients
-_BATCH_ROWS = 4096
-_WEIGHTS_AT_ONCE = 2**21
+_BATCH_ROWS = 4096  # a task short enough to share out and to interrupt
+_WEIGHTS_AT_ONCE = 2**21  # 16 MB
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +48,7 @@ class Batch:
 
     def bandwidths(self, at: Floats, bandwidth: float) -> Floats:
         """``bandwidth`` at each entity and point, widened where its window is too thin."""
-        if self.estimator.kind == "linear":
-            return np.full((len(self.y), len(at)), bandwidth)
-        core = KERNELS[self.estimator.kernel].core
+        core = self.estimator.domain.kernel.core
         radius = self.radius(at, bandwidth * core)
         return np.where(radius > bandwidth * core, radius / core, bandwidth)
 
@@ -63,7 +61,7 @@ class Batch:
         """
         estimator, length = self.estimator, self.y.shape[1]
         at, z = np.broadcast_to(at, bandwidths.shape), self.z
-        if estimator.kind == "linear" or all((v == v[0]).all() for v in (z, at, bandwidths)):
+        if all((v == v[0]).all() for v in (z, at, bandwidths)):
             at, z, bandwidths = at[:1], z[:1], bandwidths[:1]  # the weights are shared
         if factor is not None:
             factor = np.broadcast_to(factor, (len(factor), at.shape[1], length))
@@ -71,26 +69,21 @@ class Batch:
         pieces = []
         for first in range(0, at.shape[1], step):
             part = slice(first, first + step)
-            levels: Floats | None = at[0, part]
-            if estimator.kind == "linear":
-                weights = np.ones((1, len(at[0, part]), length))
-            else:
-                u = (z[:, None] - at[:, part, None]) / bandwidths[:, part, None]
-                weights = kernel_weights(u, estimator.kernel)
-                levels = None if estimator.q is None else np.full(u.shape[1], estimator.q)
+            u = (z[:, None] - at[:, part, None]) / bandwidths[:, part, None]
+            weights = estimator.domain.kernel.shape(u)
+            losses = list(map(estimator.loss_at, at[0, part].tolist()))
             if factor is not None:
                 weights = weights * factor[:, part]
             pieces.append(
-                solve_entities(self.design, self.y, weights, levels, estimator.solver, runner)
+                solve_entities(self.design, self.y, weights, losses, estimator.solver, runner)
             )
         return np.concatenate(pieces, axis=1)
 
     def curves(self, coef: Floats, at: Floats) -> Floats:
         """The slopes ``(B, G, d)`` at ``at``, in the caller's units."""
-        d = self.x_scale.shape[1]
-        slopes = coef[:, :, 1 : d + 1]
-        if self.estimator.degree:
-            slopes = slopes + coef[:, :, d + 2 :] * ((at - self.z_centre) / self.z_scale)[..., None]
+        powers = polynomial((at - self.z_centre) / self.z_scale, self.estimator.domain.degree)
+        by_power = coef.reshape(*coef.shape[:2], powers.shape[1], -1)[..., 1:]
+        slopes = np.einsum("bgkj,bkg->bgj", by_power, powers)
         return np.asarray(slopes * (self.y_scale[:, None] / self.x_scale)[:, None])
 
 
@@ -99,7 +92,7 @@ class EntitySmoother:
 
     def __init__(self, panel: Panel, estimator: Estimator, runner: Runner) -> None:
         self.panel, self.estimator, self.runner = panel, estimator, runner
-        self.least_rows = (panel.n_terms + 1) * (estimator.degree + 1) + _SPARE_ROWS + 1
+        self.least_rows = (panel.n_terms + 1) * (estimator.domain.degree + 1) + _SPARE_ROWS + 1
         self.usable: Bools = np.zeros(panel.n_entities, dtype=bool)
         self.batches: list[Batch] = []
         x, lengths = centred_regressors(panel), panel.lengths
@@ -150,13 +143,19 @@ class EntitySmoother:
         x_scale = _positive(np.sqrt(np.mean(x * x, axis=2)))
         z_centre = np.median(z, axis=1, keepdims=True)
         z_scale = _positive(np.abs(z - z_centre).mean(axis=1, keepdims=True))
-        design = np.concatenate([np.ones_like(y)[:, None], x / x_scale[..., None]], axis=1)
-        if self.estimator.degree:
-            design = np.concatenate([design, design * ((z - z_centre) / z_scale)[:, None]], axis=1)
+        terms = np.concatenate([np.ones_like(y)[:, None], x / x_scale[..., None]], axis=1)
+        powers = polynomial((z - z_centre) / z_scale, self.estimator.domain.degree)
         return Batch(
-            self.estimator, entities, np.ascontiguousarray(design), y / y_scale[:, None],
-            z, z_centre, z_scale, y_scale, x_scale,
-        )  # fmt: skip
+            estimator=self.estimator,
+            entities=entities,
+            design=np.ascontiguousarray(interact(powers, terms)),
+            y=y / y_scale[:, None],
+            z=z,
+            z_centre=z_centre,
+            z_scale=z_scale,
+            y_scale=y_scale,
+            x_scale=x_scale,
+        )
 
 
 def _positive(scale: Floats) -> Floats:

@@ -9,12 +9,11 @@ import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.smoothing.entity import Batch, EntitySmoother
-from fcqr.smoothing.kernels import KERNELS
 from fcqr.smoothing.records import BandwidthChoice
 from fcqr.smoothing.search import search_bandwidth
 
-_LONGEST_LEAVE_ONE_OUT = 128
-_FOLDS_WHEN_LONG = 40
+# Leaving out single rows costs the square of an entity's length, so long ones leave out runs.
+_LONGEST_LEAVE_ONE_OUT, _FOLDS_WHEN_LONG = 128, 40
 _STEPS = 3  # candidates to each doubling
 
 
@@ -40,7 +39,7 @@ def entity_bandwidth(smoother: EntitySmoother) -> BandwidthChoice:
     neighbouring rows instead, so that the cost stays proportional to the rows.
     """
     panel, runner = smoother.panel, smoother.runner
-    kernel = KERNELS[smoother.estimator.kernel]
+    kernel = smoother.estimator.domain.kernel
     spans = np.concatenate([np.ptp(batch.z, axis=1) for batch in smoother.batches])
     spreads = np.concatenate([batch.z_scale[:, 0] for batch in smoother.batches])
     length = float(np.median(panel.lengths[smoother.usable]))
@@ -82,9 +81,9 @@ def _folds(batch: Batch, least: float, index_is_time: bool) -> _Folds:
 
 def _loss(folds: _Folds, bandwidth: float, smoother: EntitySmoother) -> tuple[float, int]:
     """The summed validation loss, and the number of rows that could be predicted."""
-    batch, q = folds.batch, smoother.estimator.q
+    batch = folds.batch
     possible = np.isfinite(folds.radius)
-    core = KERNELS[smoother.estimator.kernel].core
+    core = smoother.estimator.domain.kernel.core
     bandwidths = np.maximum(np.where(possible, folds.radius, np.ptp(batch.z)) / core, bandwidth)
     rows = np.arange(len(folds.of_row))
     skipped = (rows >= folds.left_out[:, :1]) & (rows < folds.left_out[:, 1:])
@@ -94,6 +93,6 @@ def _loss(folds: _Folds, bandwidth: float, smoother: EntitySmoother) -> tuple[fl
     fitted = np.einsum("btc,bct->bt", coef[:, folds.of_row], batch.design)
     resid = batch.y - fitted
     resid = np.where(np.abs(resid) > 1e-11, resid, 0.0) * batch.y_scale[:, None]
-    loss = resid**2 if q is None else resid * (q - (resid < 0))
+    loss = smoother.estimator.loss.value(resid)
     scored = possible[:, folds.of_row]
     return float(loss[scored].sum()), int(scored.sum())

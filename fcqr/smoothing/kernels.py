@@ -45,8 +45,3 @@ KERNELS: dict[Kernel, KernelShape] = {
     "triangular": KernelShape(lambda u: np.maximum(1 - np.abs(u), 0.0), 1, 1 / 6, 2 / 3, 0.9),
     "biweight": KernelShape(lambda u: _parabola(u) ** 2, 15 / 16, 1 / 7, 5 / 7, 0.9),
 }
-
-
-def kernel_weights(u: Floats, kernel: Kernel) -> Floats:
-    """``K(u) / K(0)``."""
-    return KERNELS[kernel].shape(np.asarray(u, dtype=float))

@@ -12,26 +12,22 @@ from scipy.special import comb
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
-from fcqr.smoothing.grids import spread_points
-from fcqr.smoothing.kernels import KERNELS, kernel_weights
+from fcqr.smoothing.design import LocalDesign, interact, polynomial
+from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.programs import local_program
-from fcqr.smoothing.records import Estimator, LocalFits, LocalProblem
-from fcqr.smoothing.scaling import scale_panel
+from fcqr.smoothing.records import LocalFits, LocalProblem
 from fcqr.solvers.blocks import BlockDesign, Moments
 from fcqr.solvers.dispatch import PooledSolver
 
 if TYPE_CHECKING:
     import cvxpy
 
-#: With more distinct index values than this, rows get curves interpolated from a grid.
-MOST_EXACT_POINTS = 400
-_INTERPOLATION_POINTS = 129
-_WIDENING = 1.25
-_LEAST_EIGENVALUE = 1e-10
-_CHUNK_POINTS = 12
-_CHUNK_ROW_VISITS = 3_000_000  # keeps a task short enough to interrupt
-_CHUNK_BANDWIDTHS = 8.0
-_CACHED_CALLS = 6
+_WIDENING = 1.25  # small steps keep a widened window near the narrowest that will do
+_LEAST_EIGENVALUE = 1e-10  # of the columns' correlations; below it, rounding decides the fit
+# Points in one task start from each other's optimum. They are few enough to share out, quick
+# enough to interrupt, and near enough for one polynomial to be well scaled at all of them.
+_CHUNK_POINTS, _CHUNK_ROW_VISITS, _CHUNK_BANDWIDTHS = 12, 3_000_000, 8.0
+_CACHED_CALLS = 6  # the grid, the quartiles and the nodes, each at two degrees
 
 
 class PooledCurve:
@@ -42,7 +38,7 @@ class PooledCurve:
     ) -> None:
         self.panel, self.estimator, self.bandwidth = panel, estimator, bandwidth
         self.runner = runner or Runner()
-        self._scaled = scale_panel(panel)
+        self._scaled = LocalDesign.of(panel)
         self._values, self._codes = np.unique(panel.z, return_inverse=True)
         self._cache: dict[tuple[bytes, int, float], LocalFits] = {}
         self._lock = threading.Lock()
@@ -55,9 +51,7 @@ class PooledCurve:
     ) -> LocalFits:
         """Solve at each of ``at``. ``coef`` is NaN where no window identifies it."""
         at = np.array(at, dtype=float, ndmin=1)
-        if self.estimator.kind == "linear":
-            degree, bandwidth = 0, np.inf
-        degree = 1 if degree is None else degree
+        degree = self.estimator.domain.degree if degree is None else degree
         bandwidth = float(self.bandwidth if bandwidth is None else bandwidth)
         key = (at.tobytes(), degree, bandwidth)
         fits = self._cache.get(key) or self._fit(at, degree, bandwidth)
@@ -70,10 +64,10 @@ class PooledCurve:
     def windows(self, at: Floats) -> Floats:
         """The bandwidth that :meth:`fit` would use at each of ``at``, without solving.
 
-        It is NaN where no window identifies the curves, and infinite for the linear model.
+        It is NaN where no window identifies the curves.
         """
-        degree = self.estimator.degree
-        used = self._least_bandwidths(at, degree, self.bandwidth if degree else np.inf)
+        degree = self.estimator.domain.degree
+        used = self._least_bandwidths(at, degree, self.bandwidth)
 
         def widen(chunk: range) -> None:
             design = self._design(at[chunk], used[chunk], degree)[0]
@@ -87,25 +81,31 @@ class PooledCurve:
         """The design, weights and residuals behind point ``g`` of ``fits``."""
         panel, scaled, at, h = self.panel, self._scaled, fits.at[g], fits.bandwidth[g]
         degree = fits.coef.shape[1] - 1
-        own = self._powers(at, h, degree)
-        x = scaled.x * scaled.x_scale[:, None]
-        shared = (own[:, None] * x).reshape(-1, panel.nobs)
-        stretch = h ** np.arange(degree + 1) if degree else np.ones(1)
+        own = polynomial((panel.z - at) / h, degree)
+        shared = interact(own, scaled.x * scaled.x_scale[:, None])
+        stretch = h ** np.arange(degree + 1)
         coef = fits.coef[g] * stretch[:, None]
         effects = np.nan_to_num(fits.effects[g]) * stretch + scaled.x_centre @ coef.T
         resid = panel.y - np.einsum("c,cn->n", coef.ravel(), shared)
         resid -= np.einsum("kn,kn->n", np.repeat(effects.T, panel.lengths, axis=1), own)
-        weights = self._weights(fits.at[[g]], fits.bandwidth[[g]])[0]
-        return LocalProblem(shared.T, own.T, panel.starts, weights, resid, self._level(at))
+        return LocalProblem(
+            shared=shared.T,
+            own=own.T,
+            starts=panel.starts,
+            weights=self._weights(fits.at[[g]], fits.bandwidth[[g]])[0],
+            resid=resid,
+            loss=self.estimator.loss_at(at),
+            bandwidth=float(h),
+        )
 
     def evaluate(self, entity: Ints, at: Floats) -> tuple[Floats, Floats]:
         """The curves ``(n, d)`` and the effect of ``entity`` at each row's ``at``."""
-        if self.estimator.kind == "linear" or len(self._values) <= MOST_EXACT_POINTS:
+        domain = self.estimator.domain
+        if not domain.interpolates(self.panel):
             points, where = np.unique(at, return_inverse=True)
             fits = self.fit(points)
             return fits.coef[where, 0], fits.effects[where, entity, 0]
-        # Interpolate between the two nearest grid points.
-        points = self._row_points()
+        points = domain.knots(self.panel)
         fits = self.fit(points)
         left = np.clip(np.searchsorted(points, at, side="right") - 1, 0, len(points) - 2)
         share = (at - points[left]) / (points[left + 1] - points[left])
@@ -118,41 +118,28 @@ class PooledCurve:
         """Each row's residual from the nearest point that :meth:`evaluate` solves.
 
         Unlike interpolated curves, this leaves a zero where a quantile fit passes through a
-        row. The linear model is taken at the median.
+        row.
         """
-        panel, linear = self.panel, self.estimator.kind == "linear"
-        points = np.array([0.5]) if linear else self._row_points()
+        panel, points = self.panel, self.estimator.domain.knots(self.panel)
         fits, g = self.fit(points), np.searchsorted((points[1:] + points[:-1]) / 2, panel.z)
         local = np.einsum("nj,nkj->kn", panel.x, fits.coef[g]) + fits.effects[g, panel.entity].T
-        return np.asarray(panel.y - local[0] - (0 if linear else local[1] * (panel.z - points[g])))
+        powers = polynomial(panel.z - points[g], len(local) - 1)
+        return np.asarray(panel.y - np.sum(local * powers, axis=0))
+
+    def average(self) -> Floats:
+        """Each curve's mean over the domain."""
+        at, mass = self.estimator.domain.distribution(self.panel)
+        return np.asarray(mass @ self.evaluate(np.zeros(len(at), dtype=np.int64), at)[0])
 
     def program(self, at: float) -> cvxpy.Problem:
         """Problem (3.4) at ``at``, in the caller's units."""
         bandwidth = float(self.fit(np.array([at])).bandwidth[0])
         return local_program(self.panel, self.estimator, at, bandwidth)
 
-    def _row_points(self) -> Floats:
-        """Where the rows' curves are solved: at the index's values, or on a grid if too many."""
-        if len(self._values) <= MOST_EXACT_POINTS:
-            return self._values
-        return spread_points(self.panel.z, _INTERPOLATION_POINTS)
-
-    def _level(self, at: float) -> float | None:
-        return float(at) if self.estimator.kind == "linear" else self.estimator.q
-
     def _weights(self, at: Floats, bandwidths: Floats) -> Floats:
         """``(G, n)``."""
-        if self.estimator.kind == "linear":
-            return np.ones((len(at), self.panel.nobs))
         u = (self._values - at[:, None]) / bandwidths[:, None]
-        return kernel_weights(u, self.estimator.kernel).take(self._codes, axis=1)
-
-    def _powers(self, centre: float, unit: float, degree: int) -> Floats:
-        """``[1, u, ...]``, one row each."""
-        powers = np.ones((degree + 1, self.panel.nobs))
-        for k in range(degree):
-            powers[k + 1] = powers[k] * ((self.panel.z - centre) / unit)
-        return powers
+        return self.estimator.domain.kernel.shape(u).take(self._codes, axis=1)
 
     def _fit(self, at: Floats, degree: int, bandwidth: float) -> LocalFits:
         points, where = np.unique(at, return_inverse=True)
@@ -167,19 +154,17 @@ class PooledCurve:
         chunks = list(self._chunks(points, fits.bandwidth))
         work = panel.nobs * len(points) * 2
         self.runner.map(lambda chunk: self._fill(fits, chunk), chunks, "Group curves", work)
-        used = fits.bandwidth[where] if degree else np.full(len(at), np.nan)
+        used = fits.bandwidth[where]
         return LocalFits(at, used, used > bandwidth, fits.coef[where], fits.effects[where])
 
     def _least_bandwidths(self, points: Floats, degree: int, bandwidth: float) -> Floats:
         """``bandwidth``, or more where its window has too few distinct index values."""
-        if not degree:
-            return np.full(len(points), bandwidth)
         count = min(degree + 3, len(self._values))
         near = np.searchsorted(self._values, points)[:, None] + np.arange(-count, count)
         known = (near >= 0) & (near < len(self._values))
         distances = np.abs(self._values[near * known] - points[:, None])
         radius = np.sort(np.where(known, distances, np.inf), axis=1)[:, count - 1]
-        return np.maximum(radius / KERNELS[self.estimator.kernel].core, bandwidth)
+        return np.maximum(radius / self.estimator.domain.kernel.core, bandwidth)
 
     def _chunks(self, points: Floats, bandwidths: Floats) -> Iterator[range]:
         """Runs of nearby points, which share a design and warm starts."""
@@ -201,25 +186,19 @@ class PooledCurve:
         """A design in powers of ``(z - centre) / unit`` that is well scaled near ``points``."""
         centre = float(points.mean())
         unit = min(float(bandwidths.min()), float(np.ptp(self._values))) or 1.0
-        m, (d, n) = degree + 1, self._scaled.x.shape
-        columns = np.empty((m + m * d + 1, n))
-        columns[:m], columns[-1] = self._powers(centre, unit, degree), self._scaled.y
-        np.multiply(columns[:m, None], self._scaled.x, out=columns[m:-1].reshape(m, d, n))
-        return BlockDesign(columns, self.panel.starts, m), centre, unit
+        return self._scaled.blocks(polynomial((self.panel.z - centre) / unit, degree)), centre, unit
 
     def _fill(self, fits: LocalFits, chunk: range) -> None:
         """Solve a chunk's points, and write the answers into ``fits``."""
         panel, scaled, m, at = self.panel, self._scaled, fits.coef.shape[1], fits.at[chunk]
         design, centre, unit = self._design(at, fits.bandwidth[chunk], m - 1)
         used, weights, grams = self._windows(design, at, fits.bandwidth[chunk])
-        solver = PooledSolver(
-            design, self.estimator.kind == "mean", self.estimator.solver, self.runner
-        )
+        solver = PooledSolver(design, self.estimator.loss, self.estimator.solver, self.runner)
         shared = np.full((len(at), design.n_shared), np.nan)
         own = np.full((len(at), panel.n_entities, m), np.nan)
         for g in np.flatnonzero(~np.isnan(used)).tolist():
             fits.bandwidth[chunk[g]] = used[g]
-            shared[g], own[g] = solver.solve(weights[g], self._level(at[g]), grams[g])
+            shared[g], own[g] = solver.solve(weights[g], self.estimator.loss_at(at[g]), grams[g])
 
         # From powers of (z - centre) / unit to powers of z - at.
         k, j = np.indices((m, m))
@@ -239,7 +218,7 @@ class PooledCurve:
 
         Returns the bandwidths, NaN where none does, the weights and the cores' Gram matrices.
         """
-        kernel = KERNELS[self.estimator.kernel]
+        kernel = self.estimator.domain.kernel
         widest = np.maximum(at - self._values[0], self._values[-1] - at) / kernel.core
         used, thin = bandwidths.copy(), np.arange(len(at))
         weights = tried = self._weights(at, used)

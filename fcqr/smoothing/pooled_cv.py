@@ -17,16 +17,17 @@ import numpy as np
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
+from fcqr.smoothing.design import LocalDesign, spline_basis
 from fcqr.smoothing.entity_cv import neighbours_left_out
-from fcqr.smoothing.kernels import KERNELS, KernelShape
-from fcqr.smoothing.records import BandwidthChoice, Estimator
-from fcqr.smoothing.scaling import scale_panel
+from fcqr.smoothing.estimator import Estimator
+from fcqr.smoothing.kernels import KernelShape
+from fcqr.smoothing.records import BandwidthChoice
 from fcqr.smoothing.search import search_bandwidth
-from fcqr.smoothing.sieve import Sieve, largest_basis, spline_basis
+from fcqr.smoothing.sieve import LEAST_INSIDE, Sieve, largest_basis
 
-_PILOT_SPLINES = 8
-_MOST_CELLS = 300
-_FOLDS = 5
+_PILOT_SPLINES = 8  # bends more than any curve that the narrowest candidate can follow
+_MOST_CELLS = 300  # a candidate costs their square
+_FOLDS = 5  # runs of periods, where single ones would make too many cells
 _LEAST_ROWS = 4.0  # effective rows of an entity in the narrowest window
 _STEPS = 4  # candidates to each doubling
 
@@ -48,9 +49,7 @@ def pooled_bandwidth(
     panel: Panel, estimator: Estimator, runner: Runner | None = None
 ) -> BandwidthChoice:
     """The candidate with the least validation loss, for one group's panel."""
-    if estimator.kind == "linear":
-        return BandwidthChoice(math.nan)
-    kernel, span = KERNELS[estimator.kernel], float(np.ptp(panel.z))
+    kernel, span = estimator.domain.kernel, float(np.ptp(panel.z))
     # The bandwidth that gives an entity one effective row, were its index uniform.
     extent = 4 * float(np.abs(panel.within(panel.z)).mean())
     per_row = kernel.nu0 * extent * panel.n_entities / panel.nobs
@@ -63,19 +62,17 @@ def pooled_bandwidth(
 
 
 def _cells(panel: Panel, estimator: Estimator, runner: Runner) -> _Cells:
-    scaled = scale_panel(panel)
-    size = min(_PILOT_SPLINES, largest_basis(panel, estimator))
+    scaled = LocalDesign.of(panel)
+    size = min(_PILOT_SPLINES, largest_basis(panel))
     sieve = Sieve.build(panel, scaled, estimator, size, size, runner)
     sieve, coef, fit = sieve.settled(np.zeros(panel.n_entities, dtype=np.int64))
     psi, inside = (values[0] for values in sieve.psi(fit.resid))
-    curvature = np.repeat(max(inside.mean(), 0.03) / (2 * sieve.width[:, 0]), panel.lengths)
-    if sieve.squared:  # least squares weighs all entities alike
-        psi, curvature = 2 * fit.resid[0], np.full(panel.nobs, 2.0)
+    curvature = np.repeat(max(inside.mean(), LEAST_INSIDE) / (2 * sieve.width[:, 0]), panel.lengths)
+    psi, curvature, score_variance = estimator.loss.derivatives(fit.resid[0], psi, curvature)
     x = sieve.regressors()
     pilot = np.einsum("jc,jn->cn", coef.reshape(size, -1), spline_basis(panel.z, size))
     response = np.einsum("cn,cn->n", x, pilot) + psi / curvature
 
-    q, squares = estimator.q, float(np.sum(psi**2))
     cell, usable = _layout(panel, x * psi)
 
     def total(values: Floats) -> Floats:
@@ -86,10 +83,10 @@ def _cells(panel: Panel, estimator: Estimator, runner: Runner) -> _Cells:
         gram=np.array([[total(curvature * a * b) for a in x] for b in x]).transpose(2, 0, 1),
         target=np.array([total(curvature * a * response) for a in x]).T,
         usable=usable,
-        dispersion=squares / curvature.sum(),
-        true_dispersion=(squares if q is None else q * (1 - q) * panel.nobs) / curvature.sum(),
+        dispersion=np.sum(psi**2) / curvature.sum(),
+        true_dispersion=score_variance / curvature.sum(),
         offset=float(np.sum(curvature * response**2) / 2),
-        unit=scaled.y_scale ** (2 if sieve.squared else 1) / panel.nobs,
+        unit=scaled.y_scale**estimator.loss.power / panel.nobs,
     )
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from fcqr.exceptions import DataError
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
+from fcqr.smoothing.design import polynomial
 from fcqr.smoothing.entity import EntitySmoother
-from fcqr.smoothing.kernels import KERNELS
-from fcqr.smoothing.records import Estimator
-from fcqr.solvers.program import by_entity, costs, state_problem
+from fcqr.smoothing.estimator import Estimator
+from fcqr.solvers.program import by_entity, state_problem
 
 if TYPE_CHECKING:
     import cvxpy
@@ -21,18 +21,16 @@ if TYPE_CHECKING:
 def local_program(panel: Panel, estimator: Estimator, at: float, bandwidth: float) -> cvxpy.Problem:
     """The problem at ``at`` over all of ``panel``, with weights ``K((z - at) / bandwidth)``.
 
-    Its variables are ``coef`` and ``effect`` (one for each entity) and, unless the model
-    is linear, their derivatives ``coef_slope`` and ``effect_slope``.
+    Its variables are ``coef`` and ``effect`` (one for each entity) and, with an index, their
+    derivatives ``coef_slope`` and ``effect_slope``.
     """
-    ones = np.ones(panel.nobs)
-    blocks: dict[str, Any] = {"coef": panel.x, "effect": by_entity(ones, panel.starts)}
-    if estimator.kind == "linear":
-        return state_problem(blocks, panel.y, *costs(ones, at))
-    offset, kernel = panel.z - at, KERNELS[estimator.kernel]
-    blocks["coef_slope"] = panel.x * offset[:, None]
-    blocks["effect_slope"] = by_entity(offset, panel.starts)
-    weights = kernel.peak * kernel.shape(offset / bandwidth)
-    return state_problem(blocks, panel.y, *costs(weights, estimator.q))
+    domain, offset = estimator.domain, panel.z - at
+    blocks: dict[str, Any] = {}
+    for suffix, power in zip(("", "_slope"), polynomial(offset, domain.degree)):
+        blocks[f"coef{suffix}"] = panel.x * power[:, None]
+        blocks[f"effect{suffix}"] = by_entity(power, panel.starts)
+    weights = domain.kernel.peak * domain.kernel.shape(offset / bandwidth)
+    return state_problem(blocks, panel.y, *estimator.loss_at(at).costs(weights))
 
 
 def entity_program(

@@ -6,35 +6,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fcqr._typing import Bools, Floats, Ints, Kernel, Kind
-
-
-@dataclass(frozen=True)
-class Estimator:
-    """The loss, and what the curves run over.
-
-    ``"quantile"`` and ``"mean"`` curves run over the index, under the check loss at
-    ``q`` and under squared loss. ``"linear"`` curves run over the quantile level,
-    from ``trim`` to ``1 - trim``, and use no kernel.
-    """
-
-    kind: Kind = "quantile"
-    q: float | None = 0.5
-    trim: float = 0.1
-    kernel: Kernel = "gaussian"
-    solver: str = "auto"
-
-    @property
-    def degree(self) -> int:
-        """Degree of the local polynomial."""
-        return 0 if self.kind == "linear" else 1
+from fcqr._typing import Bools, Floats, Ints
+from fcqr.solvers.loss import Loss
 
 
 @dataclass(frozen=True, eq=False)
 class BandwidthChoice:
     """A bandwidth and the cross-validation curve behind it.
 
-    ``value`` is NaN for the linear model. ``candidates`` and ``loss`` are empty
+    ``value`` is infinite without an index. ``candidates`` and ``loss`` are empty
     when nothing was searched.
     """
 
@@ -97,7 +77,7 @@ class LocalProblem:
     With ``u = (z - at) / bandwidth``, ``own`` is ``[1, u, ...]``, which each entity
     has to itself, and ``shared`` is ``[x, u x, ...]`` with ``x`` less its entity's
     mean. The first ``d`` shared coefficients are the curve, in the caller's units.
-    ``weights`` is ``K(u) / K(0)``. ``q`` is ``None`` under squared loss.
+    ``weights`` is ``K(u) / K(0)``.
     """
 
     shared: Floats
@@ -105,4 +85,5 @@ class LocalProblem:
     starts: Ints
     weights: Floats
     resid: Floats
-    q: float | None
+    loss: Loss
+    bandwidth: float

@@ -2,23 +2,10 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from fcqr._typing import Floats
 from fcqr.panel.arrays import Panel
-
-
-class Scaled(NamedTuple):
-    """A panel's response and regressors, centred within entities and scaled overall."""
-
-    y: Floats  # (n,)
-    x: Floats  # (d, n)
-    y_centre: Floats  # (N,)
-    x_centre: Floats  # (N, d)
-    y_scale: float
-    x_scale: Floats  # (d,)
 
 
 def centred_regressors(panel: Panel) -> Floats:
@@ -45,12 +32,3 @@ def typical_size(values: Floats) -> float:
     """The median of the non-zero magnitudes, which neither outliers nor ties distort."""
     sizes = np.abs(values[values != 0])
     return float(np.median(sizes)) if len(sizes) else 1.0
-
-
-def scale_panel(panel: Panel) -> Scaled:
-    """Centre and scale a panel's response and regressors."""
-    y_centre = entity_medians(panel, panel.y)
-    y = panel.y - np.repeat(y_centre, panel.lengths)
-    y_scale, x_scale = typical_size(y), regressor_spread(panel)
-    x = np.ascontiguousarray((centred_regressors(panel) / x_scale).T)
-    return Scaled(y / y_scale, x, y_centre, panel.entity_means(panel.x), y_scale, x_scale)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fcqr.smoothing.records import BandwidthChoice
 
-_MOST_DOUBLINGS = 12
+_MOST_DOUBLINGS = 12  # bounds the search when a far value stretches the index's range
 
 
 def search_bandwidth(

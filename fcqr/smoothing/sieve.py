@@ -17,33 +17,19 @@ import numpy as np
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
-from fcqr.smoothing.records import Estimator
-from fcqr.smoothing.scaling import Scaled, entity_medians, typical_size
+from fcqr.smoothing.design import LocalDesign, polynomial, spline_basis
+from fcqr.smoothing.estimator import Estimator
+from fcqr.smoothing.scaling import entity_medians, typical_size
+from fcqr.solvers.loss import Loss
 from fcqr.solvers.smoothed import group_minimisers, orthonormalise, profile
 
-_LEVELS = 5  # of the linear model's loss
-_MOST_COLUMNS = 80
-_SQUARED_WIDTH = 1e6
+_MOST_COLUMNS = 80  # every entity keeps a Gram matrix of their square
+#: The least share of residuals that counts as lying on the parabola, which bounds Newton steps.
+LEAST_INSIDE = 0.03
 
 
-def spline_basis(z: Floats, size: int) -> Floats:
-    """``(size, n)`` B-splines, cubic if ``size`` allows, with knots at quantiles of ``z``."""
-    from scipy.interpolate import BSpline
-
-    if size == 1:
-        return np.ones((1, len(z)))
-    values, codes = np.unique(z, return_inverse=True)
-    values = (values - values[0]) / np.ptp(values)
-    degree = min(3, size - 1)
-    inner = np.quantile(values, np.linspace(0, 1, size - degree + 1))
-    knots = np.concatenate([np.zeros(degree), inner, np.ones(degree)])
-    return np.asarray(BSpline(knots, np.eye(size), degree)(values).T.take(codes, axis=1))
-
-
-def largest_basis(panel: Panel, estimator: Estimator) -> int:
-    """The most splines to a curve that the panel supports."""
-    if estimator.kind == "linear":
-        return 1
+def largest_basis(panel: Panel) -> int:
+    """The most splines to a curve that the panel supports; one if it has no index."""
     limits = (len(np.unique(panel.z)) // 2, np.median(panel.lengths) // 4)
     return max(min(2, len(np.unique(panel.z))), int(min(*limits, _MOST_COLUMNS // panel.n_terms)))
 
@@ -72,10 +58,9 @@ class Sieve:
     """One panel's spline design, with the entities' own columns partialled out."""
 
     panel: Panel
-    scaled: Scaled
+    scaled: LocalDesign
     runner: Runner
-    squared: bool
-    levels: Floats  # (L,)
+    exact: tuple[Loss, ...]  # the L losses that the rounded ones stand for
     size: int  # splines to a curve
     n_own: int  # splines to an entity's effect
     columns: Floats  # (m + p + 1, n)
@@ -88,7 +73,7 @@ class Sieve:
     def build(
         cls,
         panel: Panel,
-        scaled: Scaled,
+        scaled: LocalDesign,
         estimator: Estimator,
         size: int,
         n_own: int,
@@ -96,29 +81,34 @@ class Sieve:
         like: Sieve | None = None,
     ) -> Sieve:
         """The design, with the loss of ``like``, or else one that suits the response itself."""
-        p, n_entities = size * panel.n_terms, panel.n_entities
-        columns = np.empty((n_own + p + 1, panel.nobs))
         basis = spline_basis(panel.z, size)
-        columns[:n_own] = basis if n_own == size else spline_basis(panel.z, n_own)
+        own = basis.copy() if n_own == size else spline_basis(panel.z, n_own)
         # The same span with the smoothest columns first, since a short entity keeps only those.
-        u = panel.standard_z
-        for k in range(min(n_own, 3)):
-            columns[k] = u**k
-        np.multiply(basis[:, None], scaled.x, out=columns[n_own:-1].reshape(size, -1, panel.nobs))
-        columns[-1] = scaled.y
-        rank, gram = np.maximum(panel.lengths // 2, 1), np.empty((n_entities, p, p))
-        _orthonormalise(columns, panel.starts, n_own, rank, gram, runner)
-        if estimator.kind == "linear":
-            levels = np.linspace(estimator.trim, 1 - estimator.trim, _LEVELS)
-        else:
-            levels = np.array([estimator.q or 0.5])
+        own[:3] = polynomial(panel.standard_z, min(n_own, 3) - 1)
+        design = scaled.blocks(basis, own)
+        rank = np.maximum(panel.lengths // 2, 1)
+        gram = np.empty((panel.n_entities, design.n_shared, design.n_shared))
+        _orthonormalise(design.columns, panel.starts, n_own, rank, gram, runner)
         sieve = cls(
-            panel, scaled, runner, estimator.kind == "mean", levels, size, n_own, columns, gram,
-            (panel.lengths - rank).astype(float), np.empty(0), np.empty(0),
-        )  # fmt: skip
+            panel=panel,
+            scaled=scaled,
+            runner=runner,
+            exact=estimator.search_losses,
+            size=size,
+            n_own=n_own,
+            columns=design.columns,
+            gram=gram,
+            free_rows=(panel.lengths - rank).astype(float),
+            width=np.empty(0),
+            floor=np.empty(0),
+        )
         if like:
             return replace(sieve, width=like.width, floor=like.floor)
-        return sieve.tuned(np.tile(scaled.y, (len(levels), 1)))
+        return sieve.tuned(np.tile(scaled.y, (len(sieve.exact), 1)))
+
+    @property
+    def levels(self) -> Floats:
+        return np.array([loss.q for loss in self.exact])
 
     @property
     def n_coef(self) -> int:
@@ -137,15 +127,9 @@ class Sieve:
         cap = 5 * np.maximum(entity_medians(panel, size), typical_size(size))
         scale = panel.entity_means(np.minimum(size, np.repeat(cap, lengths)))
         scale = np.maximum(scale, max(1e-3 * float(np.median(scale)), 1e-6))
-        if self.squared:
-            width = _SQUARED_WIDTH * scale[:, None]
-            return replace(self, width=width, floor=1e-3 * lengths * scale**2 / width[:, 0])
-        reach = min(0.8, 2.5 * float(np.median(lengths)) ** (-1 / 3))
-        relative = []
-        for q, values in zip(self.levels, resid / np.repeat(scale, lengths), strict=True):
-            low, high = np.quantile(values, q + reach * min(q, 1 - q) * np.array([-1, 1]))
-            relative.append(max((high - low) / 2, 0.15))
-        floor = 1e-2 * lengths * scale * np.sum(self.levels * (1 - self.levels))
+        length, standard = float(np.median(lengths)), resid / np.repeat(scale, lengths)
+        relative = [loss.corner(values, length) for loss, values in zip(self.exact, standard)]
+        floor = lengths * scale * sum(loss.floor for loss in self.exact)
         return replace(self, width=np.outer(scale, relative), floor=floor)
 
     def losses(self, labels: Ints, coef: Floats, own: Floats) -> Losses:
@@ -208,7 +192,7 @@ class Sieve:
         lengths = self.panel.lengths[:, None]
         share = np.maximum(fit.inside / lengths, fit.inside.sum(axis=0) / lengths.sum())
         scale = (self.free_rows / fit.loss)[:, None]
-        weight = scale * np.maximum(share, 0.03) / (2 * self.width)
+        weight = scale * np.maximum(share, LEAST_INSIDE) / (2 * self.width)
         target = weight[..., None] * np.einsum("ick,ilk->ilc", self.gram, coef)
         return weight, target + scale[..., None] * fit.score
 

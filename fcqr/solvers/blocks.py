@@ -57,6 +57,25 @@ class BlockDesign:
         return shared, loadings[:, :, -1] - loadings[:, :, :-1] @ shared
 
 
+def batch_least_squares(design: Floats, y: Floats, weights: Floats) -> Floats:
+    """Coefficients ``(B, G, p)`` for ``design`` ``(B, p, T)`` and ``weights`` ``(B or 1, G, T)``.
+
+    They solve the normal equations, with one step of refinement for narrow windows.
+    """
+    batch, p, length = design.shape
+    coef = np.zeros((batch, weights.shape[1], p))
+    for b, (columns, response) in enumerate(zip(design, y, strict=True)):
+        w = weights[min(b, len(weights) - 1)]
+        products = (columns[:, None] * columns).reshape(p * p, length)
+        gram = np.einsum("gt,ct->gc", w, products).reshape(-1, p, p)
+        gram[:, range(p), range(p)] *= 1 + 1e-14
+        inverse = np.linalg.inv(gram)
+        for _ in range(2):
+            resid = response - np.einsum("gc,ct->gt", coef[b], columns)
+            coef[b] += np.einsum("gck,gk->gc", inverse, np.einsum("gt,kt->gk", w * resid, columns))
+    return coef
+
+
 @helper
 def dot(rows: Floats, a: int, b: int, length: int) -> float:
     """Product of the first ``length`` entries of two rows."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.exceptions import SolverError
+from fcqr.solvers.loss import Loss
 
 if TYPE_CHECKING:
     import cvxpy
@@ -21,13 +22,13 @@ _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1
 
 
 def state_problem(
-    blocks: Mapping[str, Any], y: Floats, above: Any, below: Any | None
+    blocks: Mapping[str, Any], y: Floats, above: Any, below: Any = None
 ) -> cvxpy.Problem:
     """Minimise the weighted loss of ``y - sum(block @ variable)``.
 
     Each block is a dense or sparse matrix, and names its variable. A positive residual
     costs ``above`` a unit and a negative one ``below``: ``q w`` and ``(1 - q) w`` give the
-    check loss. With ``below=None``, ``above`` weighs the squared residuals.
+    check loss. Without ``below``, ``above`` weighs the squared residuals.
     """
     import cvxpy as cp
 
@@ -41,11 +42,6 @@ def state_problem(
     return cp.Problem(cp.Minimize(above @ over + below @ under), [over - under == resid])
 
 
-def costs(weights: Floats, q: float | None) -> tuple[Floats, Floats | None]:
-    """``above`` and ``below`` of :func:`state_problem`."""
-    return (weights, None) if q is None else (q * weights, (1 - q) * weights)
-
-
 def by_entity(column: Floats, starts: Ints) -> Any:
     """The sparse block that gives each entity its own coefficient on ``column``."""
     from scipy.sparse import csc_matrix
@@ -56,29 +52,25 @@ def by_entity(column: Floats, starts: Ints) -> Any:
 class Program:
     """One design, solved by cvxpy under any weights."""
 
-    def __init__(self, blocks: Mapping[str, Any], y: Floats, squared: bool, solver: str) -> None:
+    def __init__(self, blocks: Mapping[str, Any], y: Floats, loss: Loss, solver: str) -> None:
         import cvxpy as cp
 
         with _LOCK:
-            self._costs = [cp.Parameter(len(y), nonneg=True) for _ in range(1 if squared else 2)]
-            below = None if squared else self._costs[1]
-            self._problem = state_problem(blocks, y, self._costs[0], below)
+            self._costs = [cp.Parameter(len(y), nonneg=True) for _ in loss.costs(y)]
+            self._problem = state_problem(blocks, y, *self._costs)
         self._names = list(blocks)
         # Compiling for reuse takes time and memory quadratic in the parameters' size.
         self._reuse = len(y) <= 2000
-        if solver not in ("auto", "cvxpy"):
-            self._solvers = [solver]
-        else:
-            self._solvers = ["CLARABEL"] if squared else ["SCIPY", "CLARABEL"]
+        self._solvers = loss.cvxpy_solvers if solver in ("auto", "cvxpy") else (solver,)
 
-    def solve(self, weights: Floats, q: float | None) -> list[Floats]:
+    def solve(self, weights: Floats, loss: Loss) -> list[Floats]:
         """The optimal value of each block's variable."""
         import cvxpy as cp
 
         outcome = ""
         with _LOCK, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the status says what the warnings would
-            for parameter, value in zip(self._costs, costs(weights, q), strict=False):
+            for parameter, value in zip(self._costs, loss.costs(weights), strict=True):
                 parameter.value = value
             for solver in self._solvers:
                 try:

@@ -5,17 +5,18 @@ from dataclasses import replace
 import numpy as np
 from scipy.signal import lfilter
 
-from fcqr.inference import GroupInference
+from fcqr.inference import COVARIANCES, GroupInference
 from fcqr.panel.arrays import Panel
-from fcqr.smoothing import Estimator, PooledCurve
+from fcqr.smoothing import Estimator, LevelDomain, PooledCurve
+from fcqr.solvers.loss import CheckLoss, SquaredLoss
 
 COV_TYPES = ["robust", "clustered", "driscoll-kraay", "paper"]
 ESTIMATORS = {
-    "quantile": Estimator("quantile", 0.3),
-    "mean": Estimator("mean", None),
-    "linear": Estimator("linear", None),
+    "quantile": Estimator(CheckLoss(0.3)),
+    "mean": Estimator(SquaredLoss()),
+    "linear": Estimator(domain=LevelDomain()),
 }
-MEDIAN = Estimator("quantile", 0.5)
+MEDIAN = Estimator(CheckLoss(0.5))
 POINTS = np.array([0.2, 0.5, 0.8])
 
 
@@ -45,9 +46,12 @@ def draw(seed, entities=12, periods=60, shared=0.0, rho=0.0, scale=lambda x: 1.0
 def infer(
     panel, estimator=MEDIAN, bandwidth=0.15, cov_type="robust", bias="quadratic", runner=None
 ):
-    if estimator.kind == "linear":
-        panel, bandwidth = replace(panel, z=0 * panel.z, index_is_time=False), np.nan
-    return GroupInference(PooledCurve(panel, estimator, bandwidth, runner), cov_type, bias, POINTS)
+    if not estimator.domain.degree:
+        panel, bandwidth = replace(panel, z=0 * panel.z, index_is_time=False), np.inf
+        bias = None
+    return GroupInference(
+        PooledCurve(panel, estimator, bandwidth, runner), COVARIANCES[cov_type], bias, POINTS
+    )
 
 
 def dummy_design(panel, at, degree):

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from fcqr.inference import bands
-from fcqr.inference.quadrature import index_nodes
-from fcqr.smoothing import Estimator
+from fcqr.smoothing import Estimator, LevelDomain
+from fcqr.smoothing.quadrature import index_nodes
 
 MEAN = ESTIMATORS["mean"]
 
@@ -115,7 +115,7 @@ def test_intervals_allow_for_the_bias_from_short_entities():
         panel = draw(seed, entities=600, periods=8)
         x = np.exp(panel.x / 2)
         y = (0.2 + x[:, 0]) * np.random.default_rng(seed + 99).standard_normal(panel.nobs)
-        return infer(replace(panel, x=x, y=y), Estimator("linear", None))
+        return infer(replace(panel, x=x, y=y), Estimator(domain=LevelDomain()))
 
     true = np.column_stack([stats.norm.ppf(POINTS), np.zeros(3)])
     assert coverage(map(group, range(15)), true)[0] > 0.9

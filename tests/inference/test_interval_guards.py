@@ -8,9 +8,10 @@ from inference_panels import COV_TYPES, ESTIMATORS, POINTS, draw, infer
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fcqr.exceptions import OptionError
-from fcqr.inference import check_cov_type, dependence_note
+from fcqr.inference import COVARIANCES, dependence_note
 from fcqr.runtime import Runner
 from fcqr.smoothing import Estimator
+from fcqr.solvers.loss import CheckLoss
 
 
 def everything(group, at):
@@ -50,8 +51,8 @@ def test_units_of_the_data_and_order_of_entities(kind, cov_type):
 
 def test_mirrored_quantile_has_the_same_errors():
     panel = draw(2, scale=lambda x: np.exp(x[:, 0] / 2))
-    low = infer(panel, Estimator("quantile", 0.3)).pointwise()
-    high = infer(replace(panel, y=-panel.y), Estimator("quantile", 0.7)).pointwise()
+    low = infer(panel, Estimator(CheckLoss(0.3))).pointwise()
+    high = infer(replace(panel, y=-panel.y), Estimator(CheckLoss(0.7))).pointwise()
     assert_allclose(high.std_err, low.std_err, rtol=1e-6)
 
 
@@ -87,7 +88,7 @@ def test_no_interval_beyond_the_groups_index_values():
 
 
 def test_no_interval_at_a_quantile_with_no_rows_beyond_it():
-    assert_refused(infer(draw(6), Estimator("quantile", 0.001)).pointwise(), "too few rows")
+    assert_refused(infer(draw(6), Estimator(CheckLoss(0.001))).pointwise(), "too few rows")
 
 
 def test_no_interval_when_one_period_carries_a_regressor():
@@ -114,15 +115,15 @@ def test_ties_at_the_quantile_do_not_shrink_the_interval():
 
 
 def test_cov_types_that_need_periods_say_so():
-    panel, estimator = draw(9), ESTIMATORS["quantile"]
-    check_cov_type(replace(panel, period=None), estimator, "robust")
-    check_cov_type(replace(panel, ordered=False), estimator, "clustered")
+    panel = draw(9)
+    COVARIANCES["robust"].check(replace(panel, period=None))
+    COVARIANCES["clustered"].check(replace(panel, ordered=False))
     with pytest.raises(OptionError, match="order of the periods.*time="):
-        check_cov_type(replace(panel, ordered=False), estimator, "driscoll-kraay")
+        COVARIANCES["driscoll-kraay"].check(replace(panel, ordered=False))
     with pytest.raises(OptionError, match="share a period.*time="):
-        check_cov_type(replace(panel, period=None), estimator, "clustered")
+        COVARIANCES["clustered"].check(replace(panel, period=None))
     with pytest.raises(OptionError, match="at least 4 periods"):
-        check_cov_type(draw(9, periods=3), estimator, "clustered")
+        COVARIANCES["clustered"].check(draw(9, periods=3))
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)

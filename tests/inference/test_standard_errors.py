@@ -13,11 +13,12 @@ from scipy.optimize import brentq
 from statsmodels.regression.linear_model import OLS, WLS
 
 from fcqr.inference.density import Density, error_density
-from fcqr.inference.pilot import error_scale, pilot_fit, term_densities
+from fcqr.inference.pilot import error_scale, term_densities
 from fcqr.inference.plugin import roughness
 from fcqr.inference.projection import project
 from fcqr.panel.arrays import Panel
-from fcqr.smoothing import Estimator
+from fcqr.smoothing import KERNELS, Estimator
+from fcqr.solvers.loss import CheckLoss
 
 HERE = Path(__file__).parent
 MEAN = ESTIMATORS["mean"]
@@ -31,7 +32,7 @@ def beside_quantreg(response, q):
     x = np.ascontiguousarray(frame[["x1", "x2"]])
     panel = Panel(frame[response].to_numpy(), x, frame.z.to_numpy(), starts)
     stored = pd.read_csv(HERE / "kernel_sandwich.csv")
-    group = infer(panel, Estimator("quantile", q), WIDE, bias="none")
+    group = infer(panel, Estimator(CheckLoss(q)), WIDE, bias="none")
     return group, stored[(stored.response == response) & (stored.q == q)]
 
 
@@ -146,8 +147,10 @@ def test_linear_model_reaches_the_textbook_variance():
 
 def test_plug_in_kernel_constant_grows_at_the_ends():
     panel, fits = draw(0), [(1.0, 0.05)]
-    assert_allclose(roughness(panel, "epanechnikov", 0.5, 1, fits), 3 / 5 / 0.05, rtol=1e-3)
-    edge = roughness(panel, "triangular", panel.z.min(), 1, fits)
+    assert_allclose(
+        roughness(panel, KERNELS["epanechnikov"], 0.5, 1, fits), 3 / 5 / 0.05, rtol=1e-3
+    )
+    edge = roughness(panel, KERNELS["triangular"], panel.z.min(), 1, fits)
     assert_allclose(edge, 24 / 5 / 0.05, rtol=1e-2)
 
 
@@ -210,7 +213,7 @@ def test_rows_that_the_fit_passes_through_are_zeros_on_a_grid_too():
     curve = infer(replace(panel, z=z, period=None, index_is_time=False), bandwidth=0.1).curve
     # About the leverage of an entity's local line: the kernel's peak over its rows.
     expected = stats.norm.pdf(0) / (0.1 * 60)
-    assert expected < np.mean(pilot_fit(curve, 1e-9)[1] == 0) < 2.5 * expected
+    assert expected < np.mean(np.abs(curve.residuals()) <= 1e-9) < 2.5 * expected
 
 
 def test_jackknife_and_undersmoothing_use_the_stated_bandwidths():

@@ -15,7 +15,8 @@ from scipy.optimize import linprog
 from fcqr import PanelFCQuantReg, PanelGroupQuantReg
 from fcqr.datasets import load_texas_housing
 from fcqr.runtime import Runner
-from fcqr.smoothing import EntitySmoother, Estimator, PooledCurve
+from fcqr.smoothing import EntitySmoother, Estimator, IndexDomain, LevelDomain, PooledCurve
+from fcqr.solvers.loss import CheckLoss
 
 pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
 
@@ -86,7 +87,7 @@ def test_the_entity_simplex_reaches_quantregs_objective(cases, model):
     for entity, own in cases.groupby("entity"):
         panel = model._data.panel.take(model._data.entities.get_indexer([entity]))
         first, at = own.iloc[0], own["at"].to_numpy()
-        estimator = Estimator(q=first.q, kernel=first.kernel)
+        estimator = Estimator(CheckLoss(first.q), IndexDomain(first.kernel))
         (batch,) = EntitySmoother(panel, estimator, runner).batches
         (coefs,) = batch.solve(at, np.full((1, len(at)), first.bandwidth), runner)
         for case, coef in zip(own.itertuples(), coefs):
@@ -100,8 +101,12 @@ def test_the_entity_simplex_reaches_quantregs_objective(cases, model):
 def test_the_pooled_solver_reaches_quantregs_objective(cases, model):
     panel, first, runner = model._data.panel, cases.iloc[0], Runner()
     linear = first.problem == "linear"
-    estimator = Estimator("linear", None) if linear else Estimator(q=first.q, kernel=first.kernel)
-    curve = PooledCurve(panel, estimator, first.bandwidth, runner)
+    estimator = (
+        Estimator(domain=LevelDomain())
+        if linear
+        else Estimator(CheckLoss(first.q), IndexDomain(first.kernel))
+    )
+    curve = PooledCurve(panel, estimator, np.inf if linear else first.bandwidth, runner)
     fits = curve.fit(cases["q" if linear else "at"].to_numpy())
     for case, coef, effects in zip(cases.itertuples(), fits.coef, fits.effects):
         terms = panel.x @ coef.T + np.nan_to_num(effects)[panel.entity]

@@ -12,12 +12,14 @@ from fcqr.smoothing import (
     KERNELS,
     EntitySmoother,
     Estimator,
+    IndexDomain,
     PooledCurve,
     entity_bandwidth,
     entity_curves,
     entity_program,
     pooled_bandwidth,
 )
+from fcqr.solvers.loss import CheckLoss, SquaredLoss
 
 
 def make_panel(curve, lengths, noise=1.0, seed=0, common=False):
@@ -44,7 +46,7 @@ def test_kernel_constants_are_its_integrals(name):
 
 
 @pytest.mark.parametrize(
-    "estimator", [Estimator(q=0.2, kernel="biweight"), Estimator("mean", None)]
+    "estimator", [Estimator(CheckLoss(0.2), IndexDomain("biweight")), Estimator(SquaredLoss())]
 )
 def test_polynomial_curves_without_noise_are_recovered(estimator):
     at = np.array([0.9, 0.1, 0.5, 0.5])
@@ -63,7 +65,7 @@ def test_the_mean_model_is_weighted_least_squares_with_dummies():
     dummies, u = np.eye(3)[panel.entity], (panel.z - at)[:, None]
     exog = np.hstack([panel.x, panel.x * u, dummies, dummies * u])
     expected = lm.WLS(panel.y, exog, weights=np.exp(-0.5 * (u[:, 0] / h) ** 2)).fit()
-    curve = PooledCurve(panel, Estimator("mean", None), h)
+    curve = PooledCurve(panel, Estimator(SquaredLoss()), h)
     fits = curve.fit([at])
     ours = np.r_[fits.coef.ravel(), fits.effects[0].T.ravel()]
     np.testing.assert_allclose(ours, expected.params, rtol=0, atol=1e-8)
@@ -72,7 +74,7 @@ def test_the_mean_model_is_weighted_least_squares_with_dummies():
 
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_badly_scaled_data_reach_the_optimum_of_well_scaled_data(scale):
-    panel, estimator = make_panel(np.sin, [30, 41, 25]), Estimator(q=0.3)
+    panel, estimator = make_panel(np.sin, [30, 41, 25]), Estimator(CheckLoss(0.3))
     scaled = Panel(panel.y * scale, panel.x + 1e6, panel.z / scale, panel.starts)
     pooled = PooledCurve(panel, estimator, 0.2).program(0.4)
     alone = entity_program(panel, estimator, 0.2, 1, 0.4)
@@ -88,7 +90,7 @@ def test_badly_scaled_data_reach_the_optimum_of_well_scaled_data(scale):
 
 def test_the_validation_loss_is_leave_one_out_check_loss():
     panel, q = make_panel(lambda z: np.sin(5 * z), [25]), 0.3
-    choice = entity_bandwidth(EntitySmoother(panel, Estimator(q=q), Runner()))
+    choice = entity_bandwidth(EntitySmoother(panel, Estimator(CheckLoss(q)), Runner()))
     h, losses = choice.candidates[-2], []
     for t in range(25):
         u = (panel.z - panel.z[t])[:, None]
@@ -107,7 +109,7 @@ def test_the_validation_loss_is_leave_one_out_check_loss():
 
 
 @pytest.mark.parametrize("common", [True, False])
-@pytest.mark.parametrize("estimator", [Estimator(), Estimator("mean", None)])
+@pytest.mark.parametrize("estimator", [Estimator(), Estimator(SquaredLoss())])
 def test_the_pooled_bandwidth_is_near_the_best_for_the_true_curve(estimator, common):
     def truth(z):
         return np.sin(8 * z)

@@ -7,6 +7,7 @@ from fcqr.runtime import Runner
 from fcqr.solvers import dispatch, tableau
 from fcqr.solvers.blocks import BlockDesign
 from fcqr.solvers.entity_simplex import entity_simplex
+from fcqr.solvers.loss import CheckLoss
 from fcqr.solvers.pooled_simplex import PooledSimplex
 from fcqr.solvers.program import Program, by_entity
 from fcqr.solvers.rank import window_radius
@@ -51,9 +52,9 @@ def test_entity_simplex_reaches_the_optimum_of_cvxpy(kind, seed):
     weights, levels = windows(z, seed), rng.permutation(LEVELS)
     coef, optimal = entity_simplex(design[None], y[None], weights[None], levels)
     assert optimal.all()
-    program = Program({"coef": design.T}, y, False, "cvxpy")
+    program = Program({"coef": design.T}, y, CheckLoss(), "cvxpy")
     for ours, w, q in zip(coef[0], weights, levels):
-        (theirs,) = program.solve(w, q)
+        (theirs,) = program.solve(w, CheckLoss(q))
         expected = check_loss(y - theirs @ design, w, q)
         assert check_loss(y - ours @ design, w, q) == pytest.approx(expected, rel=1e-7, abs=1e-10)
 
@@ -78,12 +79,15 @@ def residuals(design, shared, own):
 def test_pooled_simplex_reaches_the_optimum_of_cvxpy(kind, degree):
     rng = np.random.default_rng(degree)
     design, z = block_design(kind, rng, degree)
-    ours, theirs = PooledSimplex(design), dispatch.PooledSolver(design, False, "cvxpy", Runner())
+    ours, theirs = (
+        PooledSimplex(design),
+        dispatch.PooledSolver(design, CheckLoss(), "cvxpy", Runner()),
+    )
     for w, q in zip(windows(z, degree == 1), rng.permutation(LEVELS)):
         gram = design.moments(w[None]).gram[0, :-1, :-1]
         shared, own, optimal = ours.solve(w, q, gram)
         assert optimal
-        expected = check_loss(residuals(design, *theirs.solve(w, q, gram)), w, q)
+        expected = check_loss(residuals(design, *theirs.solve(w, CheckLoss(q), gram)), w, q)
         reached = check_loss(residuals(design, shared, own), w, q)
         assert reached == pytest.approx(expected, rel=1e-7, abs=1e-10)
 
@@ -132,8 +136,8 @@ def test_the_audit_accepts_a_median_and_nothing_else():
 def test_answers_that_fail_the_check_go_to_cvxpy_and_are_counted(monkeypatch):
     y, runner = np.array([[1.0, 2.0, 7.0]]), Runner()
     wrong = np.array([[[99.0], [7.0]]]), np.array([[False, True]])
-    monkeypatch.setattr(dispatch, "entity_simplex", lambda *_: wrong)
-    levels = np.array([0.5, 0.9])
+    monkeypatch.setattr("fcqr.solvers.loss.entity_simplex", lambda *_: wrong)
+    levels = [CheckLoss(0.5), CheckLoss(0.9)]
     coef = dispatch.solve_entities(
         np.ones((1, 1, 3)), y, np.ones((1, 2, 3)), levels, "auto", runner
     )
@@ -143,8 +147,8 @@ def test_answers_that_fail_the_check_go_to_cvxpy_and_are_counted(monkeypatch):
     x = np.arange(5.0)
     design = BlockDesign(np.vstack([np.ones(5), x, 1 + 3 * x]), np.array([0, 5]), 1)
     monkeypatch.setattr(PooledSimplex, "solve", lambda *_: (np.zeros(1), np.zeros((1, 1)), False))
-    solver = dispatch.PooledSolver(design, False, "auto", runner)
-    shared, own = solver.solve(np.ones(5), 0.5, np.eye(1))
+    solver = dispatch.PooledSolver(design, CheckLoss(), "auto", runner)
+    shared, own = solver.solve(np.ones(5), CheckLoss(), np.eye(1))
     np.testing.assert_allclose([shared[0], own[0, 0]], [3.0, 1.0])
     assert (runner.problems, runner.handovers) == (3, 2)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from fcqr._typing import Floats
 
-_FEWEST_BINS = 4
-_MOST_BINS = 20
+# Each node costs a fit. Fewer bins would blur the constancy test, and more add nothing to a mean.
+_FEWEST_BINS, _MOST_BINS = 4, 20
 
 
 def index_nodes(z: Floats, bandwidth: float) -> tuple[Floats, Floats]:

@@ -1,0 +1,85 @@
+"""The corrections for smoothing bias, each as a sum of local fits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fcqr._typing import Bias, Floats
+from fcqr.smoothing import LocalFits, PooledCurve
+
+# From the rate n**(-1/5), which balances bias and variance, to n**(-2/7).
+_UNDERSMOOTHING = 1 / 5 - 2 / 7
+_JACKKNIFE = np.sqrt(2)  # doubles the bias, which goes with the bandwidth's square
+
+
+class Part(NamedTuple):
+    """A multiple of one curve's local fits."""
+
+    multiple: float
+    curve: PooledCurve
+    fits: LocalFits
+
+
+@dataclass(frozen=True, eq=False)
+class Corrected:
+    """An estimate at ``G`` points. With ``ignores_bias``, its errors allow for none either."""
+
+    parts: tuple[Part, ...]
+    ignores_bias: bool = False
+
+    @property
+    def at(self) -> Floats:
+        return self.parts[0].fits.at
+
+    @property
+    def coef(self) -> Floats:
+        return np.asarray(sum(part.multiple * part.fits.coef[:, 0] for part in self.parts))
+
+
+def correct_bias(curve: PooledCurve, bias: Bias | None, at: Floats) -> Corrected:
+    """Solve the problems that ``bias`` needs; it is ``None`` where nothing is smoothed."""
+    parts = tuple(Part(multiple, curve, fits) for multiple, fits in _CORRECTIONS[bias](curve, at))
+    return Corrected(parts, ignores_bias=bias == "none")
+
+
+Terms = list[tuple[float, LocalFits]]
+
+
+def _plain(curve: PooledCurve, at: Floats) -> Terms:
+    return [(1, curve.fit(at))]
+
+
+def _quadratic(curve: PooledCurve, at: Floats) -> Terms:
+    return [(1, curve.fit(at, degree=2))]
+
+
+def _undersmooth(curve: PooledCurve, at: Floats) -> Terms:
+    return [(1, curve.fit(at, bandwidth=curve.bandwidth * curve.panel.nobs**_UNDERSMOOTHING))]
+
+
+def _jackknife(curve: PooledCurve, at: Floats) -> Terms:
+    narrow = curve.fit(at)
+    wide = curve.fit(at, bandwidth=_JACKKNIFE * curve.bandwidth)
+    for g in np.flatnonzero(narrow.widened & np.isfinite(narrow.bandwidth)).tolist():
+        wide = _with_point(wide, g, curve.fit(at[[g]], bandwidth=_JACKKNIFE * narrow.bandwidth[g]))
+    return [(2, narrow), (-1, wide)]
+
+
+def _with_point(fits: LocalFits, g: int, single: LocalFits) -> LocalFits:
+    fields = {name: value.copy() for name, value in vars(fits).items()}
+    for name, value in fields.items():
+        value[g] = getattr(single, name)[0]
+    return LocalFits(**fields)
+
+
+_CORRECTIONS: dict[Bias | None, Callable[[PooledCurve, Floats], Terms]] = {
+    "quadratic": _quadratic,
+    "jackknife": _jackknife,
+    "undersmooth": _undersmooth,
+    "none": _plain,
+    None: _plain,
+}

@@ -1,0 +1,198 @@
+"""A group's errors as each loss sees them: their scores, and the loss's curvature."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from fcqr._typing import Floats
+from fcqr.inference import plugin
+from fcqr.inference.density import Density, error_density, quantile_shift
+from fcqr.inference.dependence import Dependence, measure_dependence
+from fcqr.inference.pilot import absorbed_share, error_scale, term_densities, zero_tolerance
+from fcqr.inference.projection import project
+from fcqr.inference.records import Unsupported
+from fcqr.inference.sandwich import Linearisation, Regression
+from fcqr.smoothing import LocalProblem, PooledCurve
+from fcqr.solvers.loss import CheckLoss, SquaredLoss
+
+_LEAST_WEIGHT = 1e-8  # of the window's largest; lighter rows change no digit that is reported
+_LEAST_RETAINED = 1e-8  # keeps a row that is fitted exactly from dividing by zero
+_MOST_LEVERAGE = 0.75  # past it, too few residuals are free to show a density
+
+
+class Errors(ABC):
+    """What all of one group's windows share. It is worked out once, so threads only read it."""
+
+    def __init__(self, curve: PooledCurve) -> None:
+        self.curve = curve
+        self._tolerance = zero_tolerance(curve.panel)
+        self.resid = self.without_rounding(curve.residuals())
+        self.scale = error_scale(curve.panel, self.resid)
+
+    @staticmethod
+    def of(curve: PooledCurve) -> Errors:
+        """The errors under the curve's loss."""
+        return _BY_LOSS[type(curve.estimator.loss)](curve)
+
+    def without_rounding(self, resid: Floats) -> Floats:
+        """Residuals that are zero where the fit passes through the row, or does not exist."""
+        return np.where(np.abs(resid) > self._tolerance, resid, 0.0)
+
+    def regression(self, problem: LocalProblem) -> Regression:
+        """The first-order form of one solved problem."""
+        rows = np.flatnonzero(problem.weights > _LEAST_WEIGHT * problem.weights.max())
+        weights, scale = problem.weights[rows], self.scale[rows]
+        resid = self.without_rounding(problem.resid[rows])
+        if not resid.any():
+            raise Unsupported("the fit passes through every row in the window")
+        curvature = self.curvature(weights, scale)
+        design = project(
+            problem.shared.T.take(rows, axis=1),
+            problem.own.T.take(rows, axis=1),
+            np.searchsorted(rows, problem.starts),
+            curvature,
+            self.curve.panel.n_terms,
+        )
+        return Regression(
+            rows=rows,
+            design=design,
+            weights=weights,
+            curvature=curvature,
+            resid=resid,
+            scale=scale,
+            loss=problem.loss,
+        )
+
+    @staticmethod
+    @abstractmethod
+    def curvature(weights: Floats, scale: Floats) -> Floats:
+        """The weighted loss's expected second derivative at each row, up to a constant."""
+
+    @abstractmethod
+    def linearise(self, regression: Regression, signed: bool) -> Linearisation:
+        """Each row's part in the error.
+
+        ``signed`` asks for scores that carry the residuals' signs even where their variance is
+        known, as they must to give covariances between fits whose residuals differ.
+        """
+
+    @abstractmethod
+    def dependence(self) -> Dependence:
+        """Dependence in the scores of the whole group."""
+
+    @abstractmethod
+    def variance_noise(self, loading: Floats) -> Floats | float:
+        """The reciprocal degrees of freedom that squaring independent rows' scores costs."""
+
+    @abstractmethod
+    def plug_in_moments(self, problem: LocalProblem) -> tuple[Floats, Floats]:
+        """Each row's curvature and score variance, as appendix C.3 estimates them."""
+
+
+class QuantileErrors(Errors):
+    """Under the check loss a score is a sign, and the curvature is a density."""
+
+    def __init__(self, curve: PooledCurve) -> None:
+        super().__init__(curve)
+        self._group_density = term_densities(curve.panel, self.resid, self.scale)
+
+    @staticmethod
+    def curvature(weights: Floats, scale: Floats) -> Floats:
+        return weights / scale
+
+    def linearise(self, regression: Regression, signed: bool) -> Linearisation:
+        design, weights, q = regression.design, regression.weights, regression.loss.q
+        response = design.response()
+        slope = response * weights
+        own = float(np.sum(weights * design.leverage) / weights.sum())
+        if own > _MOST_LEVERAGE:
+            raise Unsupported("the entity effects use up nearly all the rows in the window")
+        density = self._density(regression, response)
+        # The score of a row that the fit passes through has variance near 1/12, not 1/4.
+        spread = np.sqrt(q * (1 - q) * (1 - 2 * own / 3) * (1 - own)) / density.value
+        loading = slope * spread[:, None]
+        signs = q - 0.5 + np.sign(regression.resid) / 2
+        errors = signs / np.sqrt(np.maximum(design.retained, _LEAST_RETAINED))
+        # The variance of a quantile's score is known; the signs supply only its correlations.
+        factor = np.sqrt(np.sum(loading**2, axis=1) / np.sum((slope * errors) ** 2, axis=1))
+        return Linearisation(
+            regression=regression,
+            errors=weights * errors,
+            factor=factor,
+            independent=slope * errors * factor[:, None] if signed else loading,
+            loading=loading,
+            noise=density.noise,
+            bias=slope.sum(axis=1) * quantile_shift(q, own) / density.value,
+        )
+
+    def dependence(self) -> Dependence:
+        return measure_dependence(self.curve, np.sign(self.resid), np.ones(len(self.resid)))
+
+    def variance_noise(self, loading: Floats) -> float:
+        return 0.0
+
+    def plug_in_moments(self, problem: LocalProblem) -> tuple[Floats, Floats]:
+        q = problem.loss.q
+        if problem.loss == self.curve.estimator.loss:
+            density = self._plug_in_density
+        else:
+            resid = self.without_rounding(problem.resid)
+            density = plugin.conditional_density(self.curve.panel, resid)
+        return density, np.full(len(density), q * (1 - q))
+
+    @cached_property
+    def _plug_in_density(self) -> Floats:
+        return plugin.conditional_density(self.curve.panel, self.resid)
+
+    def _density(self, regression: Regression, response: Floats) -> Density:
+        return error_density(
+            regression.resid / regression.scale,
+            regression.weights,
+            regression.loss.q,
+            emphasis=response**2 * regression.curvature,
+            prior=self._group_density,
+            # Without a kernel every row counts, and the scale fitted at the median may not suit q.
+            shrink=np.isfinite(self.curve.bandwidth),
+        )
+
+
+class MeanErrors(Errors):
+    """Under squared loss a score is a residual, and the curvature is constant."""
+
+    @staticmethod
+    def curvature(weights: Floats, scale: Floats) -> Floats:
+        return weights
+
+    def linearise(self, regression: Regression, signed: bool) -> Linearisation:
+        design, weights = regression.design, regression.weights
+        slope = design.response() * weights
+        errors = regression.resid / np.sqrt(np.maximum(design.retained, _LEAST_RETAINED))
+        shared = regression.curvature * np.einsum("kn,kn->n", design.basis, design.basis)
+        left = 1 - shared / np.maximum(1 - design.leverage, _LEAST_RETAINED)
+        return Linearisation(
+            regression=regression,
+            errors=weights * errors,
+            factor=np.ones(len(slope)),
+            independent=slope * errors / np.sqrt(np.maximum(left, _LEAST_RETAINED)),  # HC2
+            loading=slope * regression.scale,
+            noise=np.zeros(len(slope)),
+            bias=np.zeros(len(slope)),
+        )
+
+    def dependence(self) -> Dependence:
+        return measure_dependence(self.curve, self.resid / self.scale, self.scale)
+
+    def variance_noise(self, loading: Floats) -> Floats:
+        """Satterthwaite's approximation."""
+        variance = loading**2
+        return np.asarray(np.sum((variance.T / variance.sum(axis=1)) ** 2, axis=0))
+
+    def plug_in_moments(self, problem: LocalProblem) -> tuple[Floats, Floats]:
+        # The entity effects take their share from the errors and from the regressors.
+        return np.ones(len(self.resid)), (self.resid / (1 - absorbed_share(self.curve))) ** 2
+
+
+_BY_LOSS: dict[type, type[Errors]] = {CheckLoss: QuantileErrors, SquaredLoss: MeanErrors}

@@ -1,0 +1,84 @@
+"""The one design behind every fit: regressors times a basis in the index.
+
+The basis is a polynomial for the local fits, and a spline for the global ones.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fcqr._typing import Floats, Ints
+from fcqr.panel.arrays import Panel
+from fcqr.smoothing.scaling import (
+    centred_regressors,
+    entity_medians,
+    regressor_spread,
+    typical_size,
+)
+from fcqr.solvers.blocks import BlockDesign
+
+
+def polynomial(u: Floats, degree: int) -> Floats:
+    """``[1, u, ...]`` along a new axis before the last."""
+    powers = np.ones((*u.shape[:-1], degree + 1, u.shape[-1]))
+    for k in range(degree):
+        powers[..., k + 1, :] = powers[..., k, :] * u
+    return powers
+
+
+def spline_basis(z: Floats, size: int) -> Floats:
+    """``(size, n)`` B-splines, cubic if ``size`` allows, with knots at quantiles of ``z``."""
+    from scipy.interpolate import BSpline
+
+    if size == 1:
+        return np.ones((1, len(z)))
+    values, codes = np.unique(z, return_inverse=True)
+    values = (values - values[0]) / np.ptp(values)
+    degree = min(3, size - 1)
+    inner = np.quantile(values, np.linspace(0, 1, size - degree + 1))
+    knots = np.concatenate([np.zeros(degree), inner, np.ones(degree)])
+    return np.asarray(BSpline(knots, np.eye(size), degree)(values).T.take(codes, axis=1))
+
+
+def interact(basis: Floats, x: Floats) -> Floats:
+    """``(..., k * d, n)``: all of ``x`` ``(..., d, n)`` times each of ``k`` functions in turn."""
+    products = basis[..., :, None, :] * x[..., None, :, :]
+    return products.reshape(*x.shape[:-2], -1, x.shape[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class LocalDesign:
+    """A panel centred within entities and scaled overall, which frees the solvers from its units.
+
+    The regressors' coefficients are shared. The basis itself is each entity's own.
+    """
+
+    y: Floats  # (n,)
+    x: Floats  # (d, n)
+    starts: Ints  # (N + 1,)
+    y_centre: Floats  # (N,)
+    x_centre: Floats  # (N, d)
+    y_scale: float
+    x_scale: Floats  # (d,)
+
+    @classmethod
+    def of(cls, panel: Panel) -> LocalDesign:
+        y_centre = entity_medians(panel, panel.y)
+        y = panel.y - np.repeat(y_centre, panel.lengths)
+        y_scale, x_scale = typical_size(y), regressor_spread(panel)
+        return cls(
+            y=y / y_scale,
+            x=np.ascontiguousarray((centred_regressors(panel) / x_scale).T),
+            starts=panel.starts,
+            y_centre=y_centre,
+            x_centre=panel.entity_means(panel.x),
+            y_scale=y_scale,
+            x_scale=x_scale,
+        )
+
+    def blocks(self, basis: Floats, own: Floats | None = None) -> BlockDesign:
+        """The solvers' columns. Entities have ``own`` in place of ``basis``, if it is given."""
+        own = basis if own is None else own
+        return BlockDesign(np.vstack([own, interact(basis, self.x), self.y]), self.starts, len(own))
