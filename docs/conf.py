@@ -21,3 +21,5 @@ myst_enable_extensions = ["dollarmath"]
 
 html_theme = "furo"
 html_title = f"fcqr {release}"
+html_static_path = ["_static"]
+html_css_files = ["notebooks.css"]
