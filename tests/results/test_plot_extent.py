@@ -9,7 +9,7 @@ import pytest
 from matplotlib import dates
 from scipy import stats
 
-from fcqr import PanelFCReg
+from fcqr import PanelFCReg, PanelGroupReg
 from fcqr.exceptions import OptionError, SparseWindowWarning
 from fcqr.results.hues import follow_members
 from fcqr.results.plots.extent import bulk
@@ -51,9 +51,7 @@ def test_a_thin_tail_does_not_set_the_axes(tailed):
     ax = figure.axes[0]
     assert ax.get_xlim()[1] < 1.1 and ax.get_ylim()[1] < 1.3
     drawn = lines(ax, "coef")[0].get_xdata()
-    share = float(
-        re.search(r"Not drawn.* ([\d.]+)% of the rows; z runs .* to 2\.", note(figure))[1]
-    )
+    share = float(re.search(r"Not drawn.* ([\d.]+)% of the rows.* to 2\.", note(figure))[1])
     assert share == pytest.approx(100 * np.mean((z < drawn[0]) | (z > drawn[-1])), abs=0.06)
     assert results.plot_preliminary().axes[0].get_xlim()[1] < 1.1
 
@@ -99,3 +97,23 @@ def test_the_linear_model_draws_several_levels(fits, frame):
     rows = frame.query("firm == 'f03'").sort_values("quarter")
     assert [line.get_label() for line in drawn] == ["q = 0.2", "q = 0.8"]
     np.testing.assert_allclose(drawn[1].get_ydata(), fits["linear"].predict(rows, q=0.8))
+
+
+def test_constant_slopes_are_points_with_intervals(frame):
+    model = PanelGroupReg.from_formula("y ~ x1 + x2", frame, entity="firm")
+    results = model.fit(groups="kind", n_jobs=1)
+    ax = results.plot_coefficients().axes[1]
+    expected = results.average_effects().xs("x2", level="term")
+    assert [label.get_text() for label in ax.figure.axes[0].get_yticklabels()] == [
+        "large (N = 7)",
+        "small (N = 5)",
+    ]
+    np.testing.assert_allclose([p.get_xdata()[0] for p in lines(ax, "coef")], expected["coef"])
+    ends = [line.get_xdata() for line in lines(ax, "interval")]
+    np.testing.assert_allclose(ends, expected[["lower", "upper"]])
+    own = results.preliminary.coef_frame().query("term == 'x1'")["coef"]
+    dots = lines(results.plot_preliminary().axes[0], "entities")
+    np.testing.assert_allclose(dots[1].get_xdata(), own[:5])
+    dots = lines(results.preliminary.plot_preliminary().axes[0], "entities")
+    np.testing.assert_allclose(dots[0].get_xdata(), own)
+    assert lines(results.plot_fitted("f01").axes[0], "fitted")[0].get_label() == "Fitted mean"

@@ -29,6 +29,8 @@ class Plots:
     ) -> Figure:
         """Plot the curves and their intervals, with a row per term and a column per group.
 
+        :class:`~fcqr.PanelGroupReg` has no curves, and gets a point for each group and term.
+
         Parameters
         ----------
         alpha, uniform

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from fcqr.exceptions import OptionError
 from fcqr.results import frames
-from fcqr.results.domain import Domain
+from fcqr.results.domain import DomainView
 from fcqr.results.estimates import Estimates
 from fcqr.results.plots import style
 from fcqr.results.plots.style import Size
@@ -50,11 +50,11 @@ def selection(fit: Fit, size: Size) -> Figure:
 
 
 def bandwidths(
-    domain: Domain, first: BandwidthChoice | None, estimates: Estimates | None, size: Size
+    domain: DomainView, first: BandwidthChoice | None, estimates: Estimates | None, size: Size
 ) -> Figure:
     """Cross-validation curves of the per-entity step, of the groups, or of both."""
-    if domain.is_level:
-        raise OptionError("The linear model has no index, and so no bandwidth to plot.")
+    if not len(domain.observed):
+        raise OptionError("This model has no index, and so no bandwidth to plot.")
     panels: dict[str, list[tuple[BandwidthChoice, str, str]]] = {}
     if first is not None and len(first.candidates):
         panels["Per-entity fits"] = [(first, "0.15", "")]

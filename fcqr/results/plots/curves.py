@@ -19,9 +19,9 @@ from fcqr._typing import Bools, Floats
 from fcqr.exceptions import InferenceWarning
 from fcqr.panel import PanelData
 from fcqr.results import frames, notes
-from fcqr.results.domain import Domain
+from fcqr.results.domain import DomainView
 from fcqr.results.estimates import Estimates
-from fcqr.results.plots import style
+from fcqr.results.plots import points, style
 from fcqr.results.plots.extent import Extent, extent, within
 from fcqr.results.plots.panels import Panels
 from fcqr.results.plots.style import Size
@@ -30,7 +30,7 @@ from fcqr.smoothing import EntityCurves
 
 _MOST_LINES = 150
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_HOW_TO_SEE_MORE = " Set the axis with at=."
+_HOW_TO_SEE_MORE = " at= sets the axis."
 
 
 def _group_panels(
@@ -73,6 +73,9 @@ def coefficients(
     size: Size,
 ) -> Figure:
     """Each group's curves with their intervals."""
+    if estimates.domain.hidden:
+        estimates.domain.points(at)
+        return points.coefficients(estimates, alpha, terms, groups, size)
     names = frames.term_index(estimates.fit.data)
     rows = style.chosen(names, terms, "terms")
     columns = style.chosen(estimates.fit.group_names, groups, "groups")
@@ -189,9 +192,9 @@ def _entity_legend(figure: Figure, most: int, heavy: str, note: str) -> None:
     style.legend_below(figure, handles, note)
 
 
-def _own_curves(data: PanelData, domain: Domain, curves: EntityCurves) -> Floats:
+def _own_curves(data: PanelData, domain: DomainView, curves: EntityCurves) -> Floats:
     """The entities' curves, blank beyond each one's own values of the index."""
-    if domain.is_level:
+    if not len(domain.observed):
         return curves.coef
     z, starts = data.panel.z, data.panel.starts
     seen = within(curves.at, z[starts[:-1], None], z[starts[1:] - 1, None])
@@ -200,6 +203,8 @@ def _own_curves(data: PanelData, domain: Domain, curves: EntityCurves) -> Floats
 
 def preliminary(estimates: Estimates, terms: Any, groups: Any, size: Size) -> Figure:
     """Each entity's own curves behind its group's."""
+    if estimates.domain.hidden:
+        return points.preliminary(estimates, terms, groups, size)
     fit, curves, domain = estimates.fit, estimates.preliminary(), estimates.domain
     names = frames.term_index(fit.data)
     rows = style.chosen(names, terms, "terms")
@@ -220,9 +225,11 @@ def preliminary(estimates: Estimates, terms: Any, groups: Any, size: Size) -> Fi
 
 
 def ungrouped(
-    data: PanelData, domain: Domain, curves: EntityCurves, terms: Any, size: Size
+    data: PanelData, domain: DomainView, curves: EntityCurves, terms: Any, size: Size
 ) -> Figure:
     """Each entity's own curves behind their median."""
+    if domain.hidden:
+        return points.ungrouped(data, curves, terms, size)
     names = frames.term_index(data)
     rows = style.chosen(names, terms, "terms")
     coef, x = _own_curves(data, domain, curves)[curves.usable], style.positions(domain, curves.at)

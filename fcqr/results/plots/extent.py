@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fcqr._typing import Bools, Floats
-from fcqr.results.domain import Domain
+from fcqr.results.domain import DomainView
 
 # A tail is thin below this share of the density between the quartiles. An evenly spread index
 # then loses nothing, and a normal one 1.5% of its rows at each end.
@@ -58,11 +58,11 @@ def bulk(z: Floats) -> tuple[float, float]:
     return cut(ordered), cut(ordered[::-1])
 
 
-def extent(domain: Domain, grid: Floats, samples: Sequence[Floats], at: Any = None) -> Extent:
+def extent(domain: DomainView, grid: Floats, samples: Sequence[Floats], at: Any = None) -> Extent:
     """Where to draw curves that rest on the index values ``samples``, one array to a curve."""
     points = grid if at is None else _asked(domain, at)
     asked = None if at is None else points
-    if domain.is_level:
+    if not len(domain.observed):
         return Extent(points=points, asked=asked, drawn=[np.isfinite(points) for _ in samples])
     ranges = [(z.min(), z.max()) for z in samples]
     if at is not None:
@@ -79,10 +79,7 @@ def extent(domain: Domain, grid: Floats, samples: Sequence[Floats], at: Any = No
         ends = [points[each] if each.any() else span for each, span in zip(drawn, spans)]
         lost = np.concatenate([~within(z, end[0], end[-1]) for z, end in zip(samples, ends)])
         share = f"{lost.mean():.1%}" if lost.mean() >= 0.001 else "under 0.1%"
-        note = (
-            f"Not drawn: thin tails with {share} of the rows; {domain.name} runs from "
-            f"{domain.span()}."
-        )
+        note = f"Not drawn: {share} of the rows, in the thin tails of {domain.span()}."
     return Extent(points=points, asked=asked, drawn=drawn, note=note)
 
 
@@ -91,7 +88,7 @@ def within(values: Floats, low: float | Floats, high: float | Floats) -> Bools:
     return np.asarray((values >= low - slack) & (values <= high + slack))
 
 
-def _asked(domain: Domain, at: Any) -> Floats:
+def _asked(domain: DomainView, at: Any) -> Floats:
     """The caller's points. Two are the ends of a range, since a chord is not the curve."""
     points = np.unique(domain.points(at))
     if len(points) != 2:

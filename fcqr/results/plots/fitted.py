@@ -39,7 +39,7 @@ def lines_of(estimates: Estimates, q: Any) -> dict[str, Floats]:
     def values(level: float | None) -> Floats:
         return np.asarray(prediction.predict(estimates, None, level))[fit.data.rows]
 
-    if not domain.is_level:
+    if len(domain.observed) or domain.hidden:
         return {"Fitted mean" if fit.options.q is None else f"q = {fit.options.q:g}": values(q)}
     levels = domain.quartiles() if q is None else np.unique(domain.points(q, "q"))
     ordered = np.sort([values(level) for level in levels], axis=0)
@@ -74,7 +74,8 @@ def fitted(
         gaps = _gaps(panel.period[rows]) if panel.ordered and panel.period is not None else []
         broken = {label: np.insert(line[rows], gaps, np.nan) for label, line in lines.items()}
         handles = _fan(ax, np.insert(x, gaps, np.nan), broken)
-        title = style.wrapped(data.entities[entity])
+        label = data.entities[entity]
+        title = style.wrapped(label if isinstance(label, str) else f"{data.entities.name} {label}")
         if name_groups and len(fit.group_names) > 1:
             title += f" ({style.group_label(fit.group_names[fit.grouping.labels[entity]])})"
         ax.set_title(title, fontsize=style.NORMAL)
@@ -98,8 +99,8 @@ def _horizontal(estimates: Estimates) -> tuple[str, Any]:
             return f"{data.time_name} (periods from the first)", panel.period
         times = clock.axis.plot_values(clock.axis.encode(labels))
         return str(data.time_name), times[np.unique(panel.period, return_inverse=True)[1]]
-    if data.index_name is not None:
-        return domain.name, np.asarray(domain.plot_values(panel.z))
+    if len(domain.observed):
+        return domain.label, np.asarray(domain.plot_values(panel.z))
     rank = np.lexsort((panel.y, panel.entity)).argsort() - panel.starts[panel.entity]
     return f"Rank of {data.response}", rank + 1
 

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.lines import Line2D
 
 from fcqr._typing import Floats
-from fcqr.results.domain import Domain
+from fcqr.results.domain import DomainView
 from fcqr.results.plots import style
 from fcqr.results.plots.extent import Extent
 from fcqr.results.plots.style import Size
@@ -27,7 +27,7 @@ class Panels:
 
     def __init__(
         self,
-        domain: Domain,
+        domain: DomainView,
         extent: Extent,
         terms: Sequence[str],
         titles: Sequence[str],
@@ -51,7 +51,7 @@ class Panels:
             if row == 0:
                 ax.set_title(titles[column], fontsize=style.NORMAL)
             if row == down - 1:
-                ax.set_xlabel("Quantile level" if domain.is_level else for_plot(domain.name))
+                ax.set_xlabel(for_plot(domain.label))
                 ax.tick_params(labelbottom=True)
             if sharey and column:
                 ax.sharey(self.axes[row, 0])
@@ -94,5 +94,5 @@ class Panels:
             self.include(row, column, lower[narrow], upper[narrow])
 
 
-def _ends(domain: Domain) -> Floats:
+def _ends(domain: DomainView) -> Floats:
     return np.array([domain.low, domain.high])

@@ -19,7 +19,7 @@ from matplotlib.ticker import MaxNLocator
 from fcqr._typing import Floats
 from fcqr.exceptions import OptionError
 from fcqr.results import frames
-from fcqr.results.domain import Domain
+from fcqr.results.domain import DomainView
 from fcqr.results.estimates import Estimates
 from fcqr.results.hues import Hues
 from fcqr.results.text import for_plot, visible
@@ -131,7 +131,7 @@ def coordinates(values: Any) -> Floats:
     return np.asarray(values if values.dtype.kind in "fiu" else dates.date2num(values), dtype=float)
 
 
-def positions(domain: Domain, points: Floats) -> Floats:
+def positions(domain: DomainView, points: Floats) -> Floats:
     """The horizontal coordinates of points of the domain."""
     return coordinates(domain.plot_values(points))
 
@@ -140,7 +140,7 @@ def tick(ax: Axes, values: Any) -> None:
     """Tick the horizontal axis for the numbers or dates ``values``."""
     values = np.asarray(values)
     if values.dtype.kind in "fiu":
-        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=np.ptp(values) >= 4))
+        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=np.ptp(values) >= 4))
         return
     ax.xaxis_date()
     locator = dates.AutoDateLocator(minticks=3, maxticks=6)
@@ -148,9 +148,9 @@ def tick(ax: Axes, values: Any) -> None:
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
-def rug(ax: Axes, domain: Domain, z: Floats, limits: tuple[float, float]) -> None:
+def rug(ax: Axes, domain: DomainView, z: Floats, limits: tuple[float, float]) -> None:
     """Mark the index's values along the foot of the axes, or its quantiles if they are many."""
-    if domain.is_level:
+    if not len(domain.observed):
         return
     values = np.unique(z)
     if len(values) > _MOST_IN_RUG:
