@@ -136,11 +136,11 @@ class QuantileErrors(Errors):
 
     def plug_in_moments(self, problem: LocalProblem) -> tuple[Floats, Floats]:
         q = problem.loss.q
-        if problem.loss == self.curve.estimator.loss:
-            density = self._plug_in_density
-        else:
+        if self.curve.estimator.loss_varies:
             resid = self.without_rounding(problem.resid)
             density = plugin.conditional_density(self.curve.panel, resid)
+        else:
+            density = self._plug_in_density
         return density, np.full(len(density), q * (1 - q))
 
     @cached_property

@@ -29,7 +29,7 @@ class Windows:
         if abs(at - np.clip(at, low, high)) > 1e-9 * (high - low):
             raise Unsupported("the point lies outside the index values of the group")
         # Quantile fits at two levels or bandwidths differ in the signs of their residuals.
-        signed = len(self.curve.estimator.search_losses) > 1 or len(estimate.parts) > 1
+        signed = self.curve.estimator.loss_varies or len(estimate.parts) > 1
         parts = []
         for multiple, curve, fits in estimate.parts:
             if not np.isfinite(fits.coef[g]).all():

@@ -25,3 +25,8 @@ class Estimator:
     @property
     def search_losses(self) -> tuple[Loss, ...]:
         return self.domain.search_losses(self.loss)
+
+    @property
+    def loss_varies(self) -> bool:
+        """Whether the domain's points have different losses."""
+        return self.search_losses != (self.loss,)
