@@ -72,7 +72,7 @@ def pooled_step(entities, periods, repeats):
     curve = PooledCurve(panel, estimator, h)
     fits = curve.fit(grid)
     solved = (curve.problem(fits, g) for g in range(len(grid)))
-    objectives = pd.Series([check_loss(one.resid, one.weights, one.loss.q) for one in solved])
+    objectives = pd.Series([check_loss(one.resid, one.kernel, one.loss.q) for one in solved])
     table = pd.DataFrame(dict(zip(COLUMNS, [0, panel.nobs, grid, fits.bandwidth])))
     return Problems(panel, table, OPTIONS.q), seconds, objectives
 

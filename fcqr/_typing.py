@@ -15,5 +15,7 @@ Method = Literal["refined", "paper"]
 Kernel = Literal["gaussian", "epanechnikov", "triangular", "biweight"]
 CovType = Literal["robust", "clustered", "driscoll-kraay", "paper"]
 Bias = Literal["quadratic", "jackknife", "undersmooth", "none"]
+EntityEffects = Literal["auto", "varying", "constant"]
+Dynamic = Literal["auto"] | bool
 Missing = Literal["drop", "raise"]
 Progress = Literal["auto"] | bool

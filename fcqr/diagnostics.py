@@ -8,10 +8,12 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from fcqr._typing import Floats, Ints
+from fcqr import dynamics
+from fcqr._typing import Floats
 from fcqr.exceptions import (
     BoundaryWarning,
     DataError,
+    DynamicBiasWarning,
     ExtremeQuantileWarning,
     FcqrWarning,
     OptionError,
@@ -23,13 +25,15 @@ from fcqr.options import Options
 from fcqr.panel import PanelData
 from fcqr.panel.labels import few
 from fcqr.runtime import warn
-from fcqr.smoothing import BandwidthChoice, EntityCurves, EntitySmoother, Estimator, PooledCurve
-from fcqr.smoothing.scaling import centred_regressors
+from fcqr.smoothing import BandwidthChoice, EntityCurves, EntitySmoother, FirstStage, PooledCurve
+from fcqr.smoothing.design import term_columns
+from fcqr.smoothing.scaling import centred
 from fcqr.solvers.loss import CheckLoss
 from fcqr.state import Fit
 
 _FEWEST_TAIL_ROWS = 5  # with fewer beyond it, an entity's quantile is close to its extreme value
 _MOST_TIED = 0.2  # about the share of rows from which the error density is estimated
+_LEAST_BIAS = 0.01  # what the jackknife leaves below this is within its own error
 
 Finding = tuple[type[FcqrWarning], str]
 
@@ -52,28 +56,53 @@ def require_entities(data: PanelData, smoother: EntitySmoother, n_groups: int) -
         )
 
 
-def require_identified(
-    data: PanelData, estimator: Estimator, labels: Ints, names: pd.Index
-) -> None:
-    """Refuse a given group whose curves even the widest window cannot identify."""
-    for k, name in enumerate(names):
-        panel = data.panel.take(np.flatnonzero(labels == k))
-        curve = PooledCurve(panel, estimator, float(np.ptp(panel.z)) or np.inf)
-        if np.isnan(curve.windows(np.array([panel.z.mean()]))).all():
-            constant = np.array(data.terms)[~centred_regressors(panel).any(axis=0)].tolist()
+def require_identified(data: PanelData, curves: Sequence[PooledCurve], names: pd.Index) -> None:
+    """Refuse a given group whose ``curves`` even the widest window cannot identify."""
+    for curve, name in zip(curves, names, strict=True):
+        if not curve.identified.all():
+            cause = _why_unidentified(data, curve)
+        elif np.isnan(curve.windows(np.array([curve.panel.z.mean()]))).all():
             cause = (
-                f"{few(constant)} does not vary within any of its entities"
-                if constant
-                else f"its {panel.nobs} rows are too few, or {_must_vary(data)} do not vary "
+                f"its {curve.panel.nobs} rows are too few, or {_must_vary(data)} do not vary "
                 "independently within its entities"
             )
-            raise DataError(
-                f"The curves of group {few([name])} cannot be estimated: {cause}. Merge the "
-                "group with another, or drop the term."
-            )
+        else:
+            continue
+        raise DataError(
+            f"The curves of group {few([name])} cannot be estimated: {cause}. Merge the "
+            "group with another, or drop the term."
+        )
 
 
-def report_fit(fit: Fit, windows: Sequence[Floats]) -> tuple[str, ...]:
+def require_stage(data: PanelData, stage: FirstStage) -> None:
+    """Refuse controls, and the terms of a single group, that the rest of the model absorbs."""
+    terms, controls = stage.identified
+    lost = [name for name, free in zip(data.control_names, controls) if not free]
+    if stage.count == 1:
+        lost += [name for name, free in zip(data.terms, terms[0]) if not free]
+    if lost:
+        raise DataError(
+            f"{few(lost)} cannot be estimated: {_absorbers(data)} together absorb all of its "
+            "variation. Remove it, or what absorbs it."
+        )
+
+
+def _absorbers(data: PanelData) -> str:
+    timed = {"none": "", "common": ", the time effects", "group": ", the group's time effects"}
+    return f"the entity effects{timed[data.panel.time_effects]} and the other terms"
+
+
+def _why_unidentified(data: PanelData, curve: PooledCurve) -> str:
+    lost, terms = ~curve.identified, np.array(data.terms)
+    fixed = lost & ~centred(curve.panel, term_columns(curve.panel)).any(axis=0)
+    if fixed.any():
+        return f"{few(terms[fixed].tolist())} does not vary within any of its entities"
+    return f"{_absorbers(data)} absorb {few(terms[lost].tolist())} there"
+
+
+def report_fit(
+    fit: Fit, curves: Sequence[PooledCurve], windows: Sequence[Floats]
+) -> tuple[str, ...]:
     """Give a fit's warnings, and return their texts."""
     findings = list(_on_response(fit.data, fit.options))
     if fit.preliminary is not None and fit.grouping.selection is not None:
@@ -81,6 +110,8 @@ def report_fit(fit: Fit, windows: Sequence[Floats]) -> tuple[str, ...]:
         findings += _on_entity_curves(fit.data, fit.preliminary, placed)
         findings += _on_count(fit)
     findings += _on_pooled_curves(fit, windows)
+    findings += _on_terms(fit, curves)
+    findings += _on_dynamics(fit)
     return _give(findings)
 
 
@@ -185,6 +216,38 @@ def _on_pooled_curves(fit: Fit, windows: Sequence[Floats]) -> Iterator[Finding]:
         if at_end.any():
             what = f"the curves of group {few(fit.group_names[at_end], 8)}"
             yield BoundaryWarning, _boundary_message("pooled_bandwidth", what, end)
+
+
+def _on_terms(fit: Fit, curves: Sequence[PooledCurve]) -> Iterator[Finding]:
+    causes = [
+        f"In group {name}, {_why_unidentified(fit.data, curve)}."
+        for name, curve in zip(fit.group_names, curves, strict=True)
+        if not curve.identified.all()
+    ]
+    if causes:
+        yield (
+            SparseWindowWarning,
+            " ".join([*causes, "Those coefficients are NaN; the rest stand."]),
+        )
+
+
+def _on_dynamics(fit: Fit) -> Iterator[Finding]:
+    options = fit.options
+    if not fit.lagged:
+        return
+    narrowest = min(choice.value for choice in fit.bandwidths)
+    bias = dynamics.likely_bias(fit.data.panel, options, narrowest)
+    if options.dynamic is True and abs(bias) < _LEAST_BIAS:
+        return
+    remedy = "Fit with dynamic=True and entity_effects='auto'"
+    if not dynamics.find_lags(fit.data).dated:
+        remedy = "Pass time= when building the model"
+    yield (
+        DynamicBiasWarning,
+        f"{few(fit.lagged)} holds past values of the response. Beside these entity effects, a "
+        f"first lag's coefficient is likely to be biased by about {bias:.2g}, which the intervals "
+        f"and tests do not allow for. {remedy} to correct it.",
+    )
 
 
 def _end_of_range(choice: BandwidthChoice) -> str | None:

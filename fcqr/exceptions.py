@@ -5,6 +5,7 @@ from statsmodels.tools.sm_exceptions import ModelWarning
 __all__ = [
     "BoundaryWarning",
     "DataError",
+    "DynamicBiasWarning",
     "ExtremeQuantileWarning",
     "FcqrError",
     "FcqrWarning",
@@ -69,6 +70,10 @@ class SparseWindowWarning(FcqrWarning):
 
 class ExtremeQuantileWarning(FcqrWarning):
     """Few rows lie beyond the requested quantile."""
+
+
+class DynamicBiasWarning(FcqrWarning):
+    """A lagged response beside entity effects biases the estimates, and is not corrected."""
 
 
 class BoundaryWarning(FcqrWarning):

@@ -9,9 +9,21 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
-from fcqr._typing import Bias, CovType, DomainName, Kernel, LossName, Method, Progress
+import numpy as np
+
+from fcqr._typing import (
+    Bias,
+    CovType,
+    DomainName,
+    Dynamic,
+    EntityEffects,
+    Kernel,
+    LossName,
+    Method,
+    Progress,
+)
 from fcqr.exceptions import OptionError
-from fcqr.inference import COVARIANCES, Covariance
+from fcqr.inference import COVARIANCES, DEFAULT_COV_TYPE, Covariance
 from fcqr.smoothing import Estimator, IndexDomain, LevelDomain, PointDomain
 from fcqr.solvers.loss import CheckLoss, SquaredLoss
 
@@ -44,8 +56,11 @@ class Options:
     bandwidth: Literal["cv"] | float = "cv"
     pooled_bandwidth: Literal["cv"] | float = "cv"
     kernel: Kernel = "gaussian"
-    cov_type: CovType = "robust"
+    cov_type: CovType = DEFAULT_COV_TYPE
     bias: Bias | None = "quadratic"
+    entity_effects: EntityEffects = "auto"
+    dynamic: Dynamic = "auto"
+    min_group_size: Literal["auto"] | int = "auto"
     solver: str = "auto"
     n_jobs: int | None = None
     progress: Progress = "auto"
@@ -57,6 +72,7 @@ class Options:
             ("method", Method),
             ("kernel", Kernel),
             ("cov_type", CovType),
+            ("entity_effects", EntityEffects),
         ):
             check_choice(name, getattr(self, name), get_args(choices))
         plain: dict[str, Any] = {
@@ -74,8 +90,13 @@ class Options:
                 plain["q"] = check_fraction("q", self.q)
         if self.n_groups is not None:
             plain["n_groups"] = check_count("n_groups", self.n_groups)
-        if not isinstance(self.progress, bool):
-            check_choice("progress", self.progress, ("auto", True, False))
+        if not (isinstance(self.min_group_size, str) and self.min_group_size == "auto"):
+            plain["min_group_size"] = check_count("min_group_size", self.min_group_size)
+        for name in ("dynamic", "progress"):
+            if isinstance(value := getattr(self, name), bool | np.bool_):
+                plain[name] = bool(value)
+            else:
+                check_choice(name, value, ("auto", True, False))
         for name, value in plain.items():
             object.__setattr__(self, name, value)
 
@@ -87,7 +108,10 @@ class Options:
             "level": LevelDomain(self.trim),
             "point": PointDomain(),
         }
-        return Estimator(losses[self.loss], domains[self.domain], self.solver)
+        domain = domains[self.domain]
+        # Without an index, the local constants are the constant effects.
+        constant = self.entity_effects == "constant" and domain.degree > 0
+        return Estimator(losses[self.loss], domain, self.solver, constant_effects=constant)
 
     @property
     def covariance(self) -> type[Covariance]:

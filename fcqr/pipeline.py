@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from fcqr import diagnostics
+from fcqr import diagnostics, dynamics
 from fcqr._typing import Floats, Ints
-from fcqr.grouping import find_groups, given_groups
+from fcqr.grouping import Grouping, find_groups, given_groups, has_common_parts, improved, net_panel
 from fcqr.options import Options
 from fcqr.panel import Panel, PanelData
 from fcqr.runtime import Runner, one_blas_thread
@@ -17,12 +18,18 @@ from fcqr.smoothing import (
     BandwidthChoice,
     EntityCurves,
     EntitySmoother,
+    FirstStage,
     PooledCurve,
+    add_halves,
     entity_bandwidth,
+    first_stage_of,
     pooled_bandwidth,
+    pooled_curves,
 )
 from fcqr.solvers.jit import compile_notice
 from fcqr.state import Fit
+
+_MOST_REFITS = 10  # a guard; the groups settle in two or three
 
 
 def estimate(
@@ -30,76 +37,140 @@ def estimate(
     options: Options,
     known: pd.Series | None = None,
     curves: EntityCurves | None = None,
+    clusters: pd.Series | None = None,
 ) -> Fit:
     """Fit the model. ``known`` are groups by entity; ``curves`` are earlier preliminary fits."""
     panel, estimator, runner = data.panel, options.estimator, _runner(options)
     options.covariance.check(panel)
+    stages = _Stages(data, options, runner)
     with compile_notice(options.progress), one_blas_thread():
         if known is None:
-            smoother = EntitySmoother(panel, estimator, runner)
+            smoother = EntitySmoother(stages.net(), estimator, runner)
             diagnostics.require_entities(data, smoother, options.n_groups or 1)
             curves = curves or _entity_curves(smoother, options)  # (3.1)
-            grouping = find_groups(  # (3.2) and (3.3), or the refined search
-                smoother,
-                curves,
-                method=options.method,
-                n_groups=options.n_groups,
-                max_groups=options.max_groups,
-                threshold=options.threshold,
-            )
+            grouping = _find_groups(smoother, curves, stages, options)  # (3.2) and (3.3)
             names = pd.RangeIndex(1, grouping.labels.max() + 2)
         else:
             labels, names = _codes(known)
-            diagnostics.require_identified(data, estimator, labels, names)
-            grouping = given_groups(panel, estimator, labels, runner)
+            diagnostics.require_identified(data, stages.widest(labels), names)
+            grouping = given_groups(stages.net(labels), estimator, labels, runner)
 
         grid = np.unique(data.axis.snap(estimator.domain.grid(panel)))
 
-        def pool(part: Panel) -> tuple[BandwidthChoice, Floats]:
+        def pool(curve: PooledCurve) -> tuple[BandwidthChoice, Floats]:
             """Settle the windows of (3.4), which is solved at whichever points are asked for."""
-            h1 = _pooled_bandwidth(part, options, runner)
-            return h1, PooledCurve(part, estimator, h1.value, runner).windows(grid)
+            h1 = _pooled_bandwidth(curve.remainder(), options, runner)
+            curve.bandwidth = h1.value
+            return h1, curve.windows(grid)
 
-        panels = _group_panels(panel, grouping.labels)
-        bandwidths, windows = zip(*runner.map(pool, panels, "Choosing h1", 20 * panel.nobs))
-
-    fit = Fit(
-        data=data,
-        options=options,
-        preliminary=curves,
-        grouping=grouping,
-        group_names=pd.Index(names, name="group"),
-        bandwidths=bandwidths,
-        grid=grid,
-        notes=(),
-        problems=runner.problems,
-        handovers=runner.handovers,
-    )
-    return replace(fit, notes=diagnostics.report_fit(fit, windows))
+        groups, stage = stages.widest(grouping.labels), stages.of(grouping.labels)
+        bandwidths, windows = zip(*runner.map(pool, groups, "Choosing h1", 20 * panel.nobs))
+        fit = Fit(
+            data=data,
+            options=options,
+            preliminary=curves,
+            grouping=grouping,
+            group_names=pd.Index(names, name="group"),
+            bandwidths=bandwidths,
+            grid=grid,
+            notes=(),
+            effects=stage.effects() if stage else None,
+            lagged=dynamics.find_lags(data).names,
+            clusters=None if clusters is None else _codes(clusters)[0],
+            problems=runner.problems,
+            handovers=runner.handovers,
+        )
+        return replace(fit, notes=diagnostics.report_fit(fit, groups, windows))
 
 
 def preliminary(data: PanelData, options: Options) -> EntityCurves:
     """The per-entity step alone."""
     with compile_notice(options.progress), one_blas_thread():
-        smoother = EntitySmoother(data.panel, options.estimator, _runner(options))
+        smoother = EntitySmoother(entity_panel(data, options), options.estimator, _runner(options))
         diagnostics.require_entities(data, smoother, 1)
         return _entity_curves(smoother, options)
 
 
+def entity_panel(data: PanelData, options: Options) -> Panel:
+    """The panel of the per-entity step: the caller's, less what all entities have in common."""
+    with one_blas_thread():
+        return _Stages(data, options, _runner(options)).net()
+
+
 def regroup(fit: Fit, n_groups: int) -> Fit:
     """The fit with ``n_groups`` groups, from the same preliminary curves."""
-    return estimate(fit.data, replace(fit.options, n_groups=n_groups), curves=fit.preliminary)
+    options = replace(fit.options, n_groups=n_groups)
+    clusters = None if fit.clusters is None else pd.Series(fit.clusters)
+    return estimate(fit.data, options, curves=fit.preliminary, clusters=clusters)
 
 
 def group_curves(fit: Fit) -> list[PooledCurve]:
     """Each group's pooled fit (3.4), ready to be solved at any point."""
-    runner = _runner(fit.options)
-    return [
-        PooledCurve(part, fit.options.estimator, h1.value, runner)
-        for part, h1 in zip(
-            _group_panels(fit.data.panel, fit.grouping.labels), fit.bandwidths, strict=True
+    panel, labels, estimator = fit.data.panel, fit.grouping.labels, fit.options.estimator
+    runner, bandwidths = _runner(fit.options), [choice.value for choice in fit.bandwidths]
+    stage = first_stage_of(panel, labels, estimator, runner, fit.effects)
+    curves = pooled_curves(panel, labels, estimator, bandwidths, runner, stage)
+    if fit.options.dynamic is True:
+        add_halves(curves, panel, labels)
+    return curves
+
+
+class _Stages:
+    """The first stage under the latest grouping that was asked for."""
+
+    def __init__(self, data: PanelData, options: Options, runner: Runner) -> None:
+        self.data, self.estimator, self.runner = data, options.estimator, runner
+        self._latest: FirstStage | None = None
+
+    def of(self, labels: Ints) -> FirstStage | None:
+        if not (self._latest and np.array_equal(self._latest.labels, labels)):
+            self._latest = first_stage_of(self.data.panel, labels, self.estimator, self.runner)
+            if self._latest:
+                diagnostics.require_stage(self.data, self._latest)
+        return self._latest
+
+    def net(self, labels: Ints | None = None) -> Panel:
+        """The panel that groups are formed on, given ``labels`` or else one group."""
+        panel = self.data.panel
+        labels = np.zeros(panel.n_entities, dtype=np.int64) if labels is None else labels
+        return net_panel(panel, self.of(labels) if has_common_parts(panel) else None)
+
+    def widest(self, labels: Ints) -> list[PooledCurve]:
+        """The groups' curves before their bandwidths are chosen."""
+        panel, bandwidths = self.data.panel, [np.inf] * (labels.max() + 1)
+        return pooled_curves(
+            panel, labels, self.estimator, bandwidths, self.runner, self.of(labels)
         )
-    ]
+
+
+def _find_groups(
+    smoother: EntitySmoother, curves: EntityCurves, stages: _Stages, options: Options
+) -> Grouping:
+    """Search, and look again once the common parts are refitted in the groups found.
+
+    Fitted to one group, they hold some of the differences between the true ones.
+    """
+    search = partial(
+        find_groups,
+        smoother,
+        curves,
+        method=options.method,
+        n_groups=options.n_groups,
+        max_groups=options.max_groups,
+    )
+    grouping, panel = search(smoother.panel, threshold=options.threshold), stages.data.panel
+    if not (has_common_parts(panel) and grouping.labels.any() and options.method == "refined"):
+        return grouping
+    if panel.time_effects != "group":
+        assert grouping.selection is not None
+        return search(stages.net(grouping.labels), threshold=grouping.selection.threshold)
+    # The groups' own time effects suit these groups, so they may move entities but not the count.
+    for _ in range(_MOST_REFITS):
+        before = grouping.labels
+        grouping = improved(stages.net(before), smoother.estimator, grouping, smoother.runner)
+        if np.array_equal(grouping.labels, before):
+            break
+    return grouping
 
 
 def _runner(options: Options) -> Runner:
@@ -119,10 +190,6 @@ def _pooled_bandwidth(panel: Panel, options: Options, runner: Runner) -> Bandwid
     return estimator.domain.bandwidth(
         options.pooled_bandwidth, lambda: pooled_bandwidth(panel, estimator, runner)
     )
-
-
-def _group_panels(panel: Panel, labels: Ints) -> list[Panel]:
-    return [panel.take(np.flatnonzero(labels == k)) for k in range(labels.max() + 1)]
 
 
 def _codes(known: pd.Series) -> tuple[Ints, pd.Index]:

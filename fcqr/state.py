@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from fcqr._typing import Floats
+from fcqr._typing import Floats, Ints
 from fcqr.grouping import Grouping
 from fcqr.options import Options
 from fcqr.panel import PanelData
-from fcqr.smoothing import BandwidthChoice, EntityCurves
+from fcqr.smoothing import BandwidthChoice, Effects, EntityCurves
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,12 @@ class Fit:
     problems, handovers
         How many problems the fit solved, and how many of those the compiled
         solvers handed to cvxpy.
+    effects
+        The first stage's estimates; ``None`` if the model has nothing to subtract.
+    lagged
+        The terms and controls that hold past values of the response.
+    clusters
+        Each entity's code under ``cluster=``.
     """
 
     data: PanelData
@@ -44,3 +50,6 @@ class Fit:
     notes: tuple[str, ...]
     problems: int
     handovers: int
+    effects: Effects | None = None
+    lagged: tuple[str, ...] = ()
+    clusters: Ints | None = None

@@ -21,9 +21,9 @@ import numpy as np
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
-from fcqr.smoothing.design import LocalDesign
+from fcqr.smoothing.design import LocalDesign, largest_basis
 from fcqr.smoothing.estimator import Estimator
-from fcqr.smoothing.sieve import Losses, Sieve, largest_basis
+from fcqr.smoothing.sieve import Losses, Sieve
 
 _PILOT_SPLINES = 6  # follows a curve with two turns, and leaves a short entity most of its rows
 _SPLINES = (2, 4, 6, 9, 13)  # a line, a cubic, then half as many again each time
@@ -107,8 +107,9 @@ def suited_likelihood(
         return sieve, coef[labels.clip(0)], fit
 
     def price(size: int) -> float:
-        cost = pilot.cost(fitted(size, tuned.n_own)[2].loss)[labels >= 0].sum()
-        return float(cost + _PER_SPLINE * size * panel.n_terms * (labels.max() + 1))
+        sieve, _, fit = fitted(size, tuned.n_own)
+        cost = pilot.cost(fit.loss)[labels >= 0].sum()
+        return float(cost + _PER_SPLINE * sieve.n_coef * (labels.max() + 1))
 
     # Where one entity's curves and effect could fit most of its rows, small groups overfit.
     room = _MOST_FITTED * float(np.median(panel.lengths)) / (panel.n_terms + 1)
@@ -137,7 +138,7 @@ def _calibrate(sieve: Sieve, coef: Floats, fit: Losses) -> tuple[float, float]:
         )
 
     dispersions, effective_levels = [], []
-    for x, direction in zip(sieve.regressors(), np.tile(np.eye(panel.n_terms), sieve.size)):
+    for x, direction in zip(sieve.regressors(), sieve.directions()):
         meat = _long_run_variance(panel, psi * x)
         rough = np.einsum("il,i->l", weight, panel.entity_means(x * x) * lengths)
         if not (rough.all() and (np.diag(meat) > 0).all()):

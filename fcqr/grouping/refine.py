@@ -68,6 +68,13 @@ def assess(panel: Panel, estimator: Estimator, labels: Ints, runner: Runner) -> 
     return at_labels(pilot_likelihood(panel, estimator, labels, runner), labels)
 
 
+def improve(panel: Panel, estimator: Estimator, labels: Ints, runner: Runner) -> Solution:
+    """Descend from ``labels``, at their count."""
+    likelihood = pilot_likelihood(panel, estimator, labels, runner)
+    start = at_labels(likelihood, labels)
+    return reassign(likelihood, start, start.members)
+
+
 def _likelihood(panel: Panel, estimator: Estimator, cuts: list[Ints], runner: Runner) -> Likelihood:
     """Calibrate on a rough grouping, so that differences between groups do not pass for noise."""
     pilot = pilot_likelihood(panel, estimator, cuts[-1], runner)

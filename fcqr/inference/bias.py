@@ -1,4 +1,4 @@
-"""The corrections for smoothing bias, each as a sum of local fits."""
+"""The corrections for smoothing bias and for a lagged response, each as a sum of local fits."""
 
 from __future__ import annotations
 
@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcqr._typing import Bias, Floats
+from fcqr._typing import Bias, Bools, Floats
 from fcqr.smoothing import LocalFits, PooledCurve
 
 # From the rate n**(-1/5), which balances bias and variance, to n**(-2/7).
 _UNDERSMOOTHING = 1 / 5 - 2 / 7
 _JACKKNIFE = np.sqrt(2)  # doubles the bias, which goes with the bandwidth's square
+#: The multiples of a fit and of its twin in half panels, whose bias is twice as large.
+HALF_PANEL = (2, -1)
 
 
 class Part(NamedTuple):
@@ -37,12 +39,21 @@ class Corrected:
 
     @property
     def coef(self) -> Floats:
-        return np.asarray(sum(part.multiple * part.fits.coef[:, 0] for part in self.parts))
+        return np.asarray(sum(m * curve.reported(fits.coef[:, 0]) for m, curve, fits in self.parts))
+
+    @property
+    def identified(self) -> Bools:
+        return np.all([part.curve.identified for part in self.parts], axis=0)
 
 
 def correct_bias(curve: PooledCurve, bias: Bias | None, at: Floats) -> Corrected:
     """Solve the problems that ``bias`` needs; it is ``None`` where nothing is smoothed."""
-    parts = tuple(Part(multiple, curve, fits) for multiple, fits in _CORRECTIONS[bias](curve, at))
+    curves = zip(HALF_PANEL, (curve, curve.halves)) if curve.halves else [(1, curve)]
+    parts = tuple(
+        Part(outer * inner, each, fits)
+        for outer, each in curves
+        for inner, fits in _CORRECTIONS[bias](each, at)
+    )
     return Corrected(parts, ignores_bias=bias == "none")
 
 

@@ -17,6 +17,9 @@ from fcqr.inference.periods import Periods
 from fcqr.inference.sandwich import Influence, Linearisation
 from fcqr.panel.arrays import Panel
 
+DEFAULT_COV_TYPE: CovType = "robust"
+
+_FEWEST_DOF = 1.5  # below it, a 95% interval is over six errors to a side
 _FEWEST_PERIODS = 4  # with fewer, the variance has under three degrees of freedom
 _WITHOUT_TIME = "Pass time= when building the model, or use cov_type='robust'."
 # A Gaussian window holds as many effective periods as this many bandwidths span.
@@ -51,6 +54,16 @@ class Covariance(ABC):
     def dof(self, influence: Influence) -> Floats:
         """Degrees of freedom, from the noise of the density and of the squared scores."""
 
+    def summarise(self, influence: Influence) -> tuple[Floats, Floats, str]:
+        """Standard errors and degrees of freedom, NaN where those are too few, and why."""
+        std_err, dof = influence.std_err, self.dof(influence)
+        enough, reason = (dof >= _FEWEST_DOF) & np.isfinite(std_err), ""
+        if np.isnan(std_err).any():
+            reason = "a term does not vary enough to be estimated"
+        elif not enough.all():
+            reason = f"too few {self.units} carry the estimate"
+        return np.where(enough, std_err, np.nan), np.where(enough, dof, np.nan), reason
+
     def adjust(self, influence: Influence, estimate: Corrected, g: int) -> Influence:
         """Have the last word on the error of ``estimate`` at its point ``g``."""
         return influence
@@ -73,13 +86,23 @@ class PlugIn(Robust):
 
     name = "paper"
 
+    @classmethod
+    def check(cls, panel: Panel) -> None:
+        flat = panel.const.shape[1] + panel.controls.shape[1]
+        if flat or panel.weights is not None or panel.time_effects != "none" or panel.group_trend:
+            raise OptionError(
+                "cov_type='paper' is the formula for the paper's model, which has no time effects, "
+                "trends, constant terms, controls or weights. Use another cov_type."
+            )
+
     def dof(self, influence: Influence) -> Floats:
         return np.full(len(influence.noise), np.inf)
 
     def adjust(self, influence: Influence, estimate: Corrected, g: int) -> Influence:
         _, curve, first = estimate.parts[0]
-        variance = plugin.variance(
-            curve.panel,
+        variance = np.full(len(influence.bias), np.nan)
+        variance[curve.local] = plugin.variance(
+            replace(curve.panel, x=curve.panel.x[:, curve.local]),
             *self.errors.plug_in_moments(curve.problem(first, g)),
             kernel=curve.estimator.domain.kernel,
             at=float(first.at[g]),
@@ -140,11 +163,11 @@ class DriscollKraay(ByPeriod):
         super().check(panel)
 
     def _choose_periods(self) -> Periods:
-        curve, panel = self.errors.curve, self.errors.curve.panel
+        pilot, panel = self.errors.pilot, self.errors.pilot.panel
         assert panel.period is not None and self.sample.period is not None
         in_window = float(len(np.unique(panel.period)))
         if panel.index_is_time:
-            in_window *= min(1.0, _WINDOW_BANDWIDTHS * curve.bandwidth / float(np.ptp(panel.z)))
+            in_window *= min(1.0, _WINDOW_BANDWIDTHS * pilot.bandwidth / float(np.ptp(panel.z)))
         return Periods.long_run(self.sample.period, self.errors.dependence(), in_window)
 
 

@@ -9,11 +9,10 @@ import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from fcqr._typing import Floats, Ints
-from fcqr.inference.pilot import absorbed_share
+from fcqr.inference.pilot import Pilot
 from fcqr.inference.projection import net_regressors
 from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
-from fcqr.smoothing import PooledCurve
 
 _ROUNDS = 3  # of a fixed point that settles at once
 _MOST_ERROR_PERSISTENCE = 0.75  # nearer to one, that fixed point runs away
@@ -54,9 +53,9 @@ class Dependence:
     absorption: float
 
 
-def measure_dependence(curve: PooledCurve, errors: Floats, scale: Floats) -> Dependence:
+def measure_dependence(pilot: Pilot, errors: Floats, scale: Floats) -> Dependence:
     """Measure dependence in the scores ``errors * scale`` of a panel that has periods."""
-    panel = curve.panel
+    panel = pilot.panel
     assert panel.period is not None
     codes, period = np.unique(panel.period, return_inverse=True)
     errors = errors - errors.mean()
@@ -79,7 +78,7 @@ def measure_dependence(curve: PooledCurve, errors: Floats, scale: Floats) -> Dep
     follows = np.flatnonzero((np.diff(codes) == 1) & panel.ordered)
     of_totals, totals_pvalue = _autocorrelation(totals, follows, follows + 1, follows)
     of_regressors, _ = _autocorrelation(regressors, earlier, later, period[later])
-    retained, together = _filtering(curve, earlier, later)
+    retained, together = _filtering(pilot, earlier, later)
     of_errors, errors_pvalue = _autocorrelation(
         errors[None], earlier, later, period[later], null=1 - 1 / retained
     )
@@ -156,17 +155,17 @@ def _autocorrelation(
     return _ratio(products.sum(axis=1), variance * len(later), 0.0), ndtr(-statistic)
 
 
-def _filtering(curve: PooledCurve, earlier: Ints, later: Ints) -> tuple[float, float]:
+def _filtering(pilot: Pilot, earlier: Ints, later: Ints) -> tuple[float, float]:
     """How fitting the entity effects filters the errors of consecutive periods.
 
     Returns one less the covariance that it takes from them, and the mean kernel weight
     that one of them has at the other's index value.
     """
-    z, together = curve.panel.z, 1.0
+    z, together = pilot.panel.z, 1.0
     if len(later):
-        steps = (z[later] - z[earlier]) / curve.bandwidth
-        together = float(curve.estimator.domain.kernel.shape(steps).mean())
-    return 1 - together * absorbed_share(curve), together
+        steps = (z[later] - z[earlier]) / pilot.effect_bandwidth
+        together = float(pilot.estimator.domain.kernel.shape(steps).mean())
+    return 1 - together * pilot.absorbed_share, together
 
 
 def _before_fitting(observed: float, retained: float, together: float) -> tuple[float, float]:

@@ -7,16 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
-from fcqr._typing import Floats
+from fcqr._typing import Floats, Ints
 from fcqr.inference import plugin
 from fcqr.inference.density import Density, error_density, quantile_shift
 from fcqr.inference.dependence import Dependence, measure_dependence
-from fcqr.inference.pilot import absorbed_share, error_scale, term_densities, zero_tolerance
+from fcqr.inference.pilot import Pilot, term_densities, without_rounding, zero_tolerance
 from fcqr.inference.projection import project
 from fcqr.inference.records import Unsupported
 from fcqr.inference.sandwich import Linearisation, Regression
-from fcqr.smoothing import LocalProblem, PooledCurve
-from fcqr.solvers.loss import CheckLoss, SquaredLoss
+from fcqr.smoothing import LocalProblem
+from fcqr.smoothing.scaling import row_weights
+from fcqr.solvers.loss import CheckLoss, Loss, SquaredLoss
 
 _LEAST_WEIGHT = 1e-8  # of the window's largest; lighter rows change no digit that is reported
 _LEAST_RETAINED = 1e-8  # keeps a row that is fitted exactly from dividing by zero
@@ -26,26 +27,20 @@ _MOST_LEVERAGE = 0.75  # past it, too few residuals are free to show a density
 class Errors(ABC):
     """What all of one group's windows share. It is worked out once, so threads only read it."""
 
-    def __init__(self, curve: PooledCurve) -> None:
-        self.curve = curve
-        self._tolerance = zero_tolerance(curve.panel)
-        self.resid = self.without_rounding(curve.residuals())
-        self.scale = error_scale(curve.panel, self.resid)
+    def __init__(self, pilot: Pilot) -> None:
+        self.pilot, self.resid, self.scale = pilot, pilot.resid, pilot.scale
+        self._tolerance = zero_tolerance(pilot.panel)
 
     @staticmethod
-    def of(curve: PooledCurve) -> Errors:
-        """The errors under the curve's loss."""
-        return _BY_LOSS[type(curve.estimator.loss)](curve)
+    def of(pilot: Pilot) -> Errors:
+        """The errors under the pilot's loss."""
+        return errors_under(pilot.estimator.loss)(pilot)
 
-    def without_rounding(self, resid: Floats) -> Floats:
-        """Residuals that are zero where the fit passes through the row, or does not exist."""
-        return np.where(np.abs(resid) > self._tolerance, resid, 0.0)
-
-    def regression(self, problem: LocalProblem) -> Regression:
-        """The first-order form of one solved problem."""
-        rows = np.flatnonzero(problem.weights > _LEAST_WEIGHT * problem.weights.max())
-        weights, scale = problem.weights[rows], self.scale[rows]
-        resid = self.without_rounding(problem.resid[rows])
+    def regression(self, problem: LocalProblem, terms: Ints) -> Regression:
+        """The first-order form of one solved problem, whose curves are those of ``terms``."""
+        rows = np.flatnonzero(problem.kernel > _LEAST_WEIGHT * problem.kernel.max())
+        weights, scale = (problem.kernel * row_weights(self.pilot.panel))[rows], self.scale[rows]
+        resid = without_rounding(problem.resid[rows], self._tolerance)
         if not resid.any():
             raise Unsupported("the fit passes through every row in the window")
         curvature = self.curvature(weights, scale)
@@ -54,16 +49,19 @@ class Errors(ABC):
             problem.own.T.take(rows, axis=1),
             np.searchsorted(rows, problem.starts),
             curvature,
-            self.curve.panel.n_terms,
+            len(terms),
         )
         return Regression(
             rows=rows,
+            terms=terms,
             design=design,
             weights=weights,
             curvature=curvature,
+            window=weights,
             resid=resid,
             scale=scale,
             loss=problem.loss,
+            incidental=float(np.sum(weights * design.leverage) / weights.sum()),
         )
 
     @staticmethod
@@ -95,9 +93,9 @@ class Errors(ABC):
 class QuantileErrors(Errors):
     """Under the check loss a score is a sign, and the curvature is a density."""
 
-    def __init__(self, curve: PooledCurve) -> None:
-        super().__init__(curve)
-        self._group_density = term_densities(curve.panel, self.resid, self.scale)
+    def __init__(self, pilot: Pilot) -> None:
+        super().__init__(pilot)
+        self._group_density = term_densities(pilot.panel, self.resid, self.scale)
 
     @staticmethod
     def curvature(weights: Floats, scale: Floats) -> Floats:
@@ -107,8 +105,8 @@ class QuantileErrors(Errors):
         design, weights, q = regression.design, regression.weights, regression.loss.q
         response = design.response()
         slope = response * weights
-        own = float(np.sum(weights * design.leverage) / weights.sum())
-        if own > _MOST_LEVERAGE:
+        own = float(np.average(design.leverage, weights=regression.window))
+        if regression.incidental > _MOST_LEVERAGE:
             raise Unsupported("the entity effects use up nearly all the rows in the window")
         density = self._density(regression, response)
         # The score of a row that the fit passes through has variance near 1/12, not 1/4.
@@ -125,37 +123,38 @@ class QuantileErrors(Errors):
             independent=slope * errors * factor[:, None] if signed else loading,
             loading=loading,
             noise=density.noise,
-            bias=slope.sum(axis=1) * quantile_shift(q, own) / density.value,
+            bias=slope.sum(axis=1) * quantile_shift(q, regression.incidental) / density.value,
         )
 
     def dependence(self) -> Dependence:
-        return measure_dependence(self.curve, np.sign(self.resid), np.ones(len(self.resid)))
+        return measure_dependence(self.pilot, np.sign(self.resid), np.ones(len(self.resid)))
 
     def variance_noise(self, loading: Floats) -> float:
         return 0.0
 
     def plug_in_moments(self, problem: LocalProblem) -> tuple[Floats, Floats]:
         q = problem.loss.q
-        if self.curve.estimator.loss_varies:
-            resid = self.without_rounding(problem.resid)
-            density = plugin.conditional_density(self.curve.panel, resid)
+        if self.pilot.estimator.loss_varies:
+            resid = without_rounding(problem.resid, self._tolerance)
+            density = plugin.conditional_density(self.pilot.panel, resid)
         else:
             density = self._plug_in_density
         return density, np.full(len(density), q * (1 - q))
 
     @cached_property
     def _plug_in_density(self) -> Floats:
-        return plugin.conditional_density(self.curve.panel, self.resid)
+        return plugin.conditional_density(self.pilot.panel, self.resid)
 
     def _density(self, regression: Regression, response: Floats) -> Density:
+        rows, prior = regression.window > 0, self._group_density
         return error_density(
-            regression.resid / regression.scale,
-            regression.weights,
+            (regression.resid / regression.scale)[rows],
+            regression.window[rows],
             regression.loss.q,
-            emphasis=response**2 * regression.curvature,
-            prior=self._group_density,
+            emphasis=(response**2 * regression.curvature)[:, rows],
+            prior=Density(prior.value[regression.terms], prior.noise[regression.terms]),
             # Without a kernel every row counts, and the scale fitted at the median may not suit q.
-            shrink=np.isfinite(self.curve.bandwidth),
+            shrink=np.isfinite(self.pilot.bandwidth),
         )
 
 
@@ -183,7 +182,7 @@ class MeanErrors(Errors):
         )
 
     def dependence(self) -> Dependence:
-        return measure_dependence(self.curve, self.resid / self.scale, self.scale)
+        return measure_dependence(self.pilot, self.resid / self.scale, self.scale)
 
     def variance_noise(self, loading: Floats) -> Floats:
         """Satterthwaite's approximation."""
@@ -192,7 +191,12 @@ class MeanErrors(Errors):
 
     def plug_in_moments(self, problem: LocalProblem) -> tuple[Floats, Floats]:
         # The entity effects take their share from the errors and from the regressors.
-        return np.ones(len(self.resid)), (self.resid / (1 - absorbed_share(self.curve))) ** 2
+        return np.ones(len(self.resid)), (self.resid / (1 - self.pilot.absorbed_share)) ** 2
 
 
 _BY_LOSS: dict[type, type[Errors]] = {CheckLoss: QuantileErrors, SquaredLoss: MeanErrors}
+
+
+def errors_under(loss: Loss) -> type[Errors]:
+    """The class that models the errors under ``loss``."""
+    return _BY_LOSS[type(loss)]

@@ -22,7 +22,6 @@ from fcqr.smoothing import PooledCurve
 Value = TypeVar("Value")
 
 _NOTHING = np.empty((0, 0))
-_FEWEST_DOF = 1.5  # below it, a 95% interval is over six errors to a side
 _CACHED_CALLS = 8  # the grid, the quartiles, the nodes and a few of the caller's own
 # A band over more points takes its level from this many, whose neighbours add nothing to it.
 _MOST_BAND_POINTS = 200
@@ -72,7 +71,7 @@ class GroupInference:
         points = self._points(at)
 
         def compute() -> Pointwise:
-            coef = self.curve.fit(points).coef[:, 0]
+            coef = self.curve.coef(points)
             estimate = correct_bias(self.curve, self.bias, points)
             errors = self._errors(estimate, joint=False)
             return Pointwise(
@@ -103,6 +102,8 @@ class GroupInference:
         curve, (nodes, mass) = self.curve, self._nodes
         estimate = correct_bias(curve, self.bias, nodes)
         reasons: list[str] = []
+        if not len(curve.identified):
+            return AverageEffects(np.empty(0), np.empty(0), np.empty(0), np.empty(0))
 
         def parts() -> Iterator[Influence]:
             for g, outcome in enumerate(self._each(estimate, lambda found: found)):
@@ -116,13 +117,18 @@ class GroupInference:
             total = combine(parts())
         except Unsupported as error:
             used, reason = np.ones(len(nodes), dtype=bool), str(error)
-            std_err, dof = np.full((2, curve.panel.n_terms), np.nan)
+            std_err, dof = np.full((2, len(curve.identified)), np.nan)
         else:
             used = np.array(reasons) == ""
-            std_err, dof, reason = self._summarise(total.times(1 / mass[used].sum()))
+            std_err, dof, reason = self._windows.covariance.summarise(
+                total.times(1 / mass[used].sum())
+            )
         coef = curve.average()
         coef_bc = np.average(estimate.coef[used], axis=0, weights=mass[used])
-        coef_bc = coef if estimate.ignores_bias and used.all() else coef_bc
+        coef_bc = coef if estimate.ignores_bias and used.all() and not curve.halves else coef_bc
+        if curve.panel.group_trend:  # its mean is zero by definition, so it has no error
+            trend = curve.panel.n_terms
+            coef[trend], coef_bc[trend], std_err[trend], dof[trend] = 0, 0, np.nan, np.nan
         return AverageEffects(coef, coef_bc, std_err, dof, reason)
 
     def constancy(self, seed: int = 0) -> Constancy:
@@ -134,6 +140,8 @@ class GroupInference:
         reason = ""
         for j, correlation in enumerate(errors.correlations):
             known = np.isfinite(errors.std_err[:, j])
+            if j in self.curve.flat:
+                continue
             if known.sum() < 2 or mass[known].sum() < 0.5:
                 reason = _commonest(errors.reasons) or "the index takes a single value"
                 continue
@@ -164,9 +172,9 @@ class GroupInference:
     def _errors(self, estimate: Corrected, joint: bool) -> _Spread:
         def reduce(influence: Influence) -> tuple[Floats, Floats, str, Floats]:
             units = (bands.fold(influence.scores), influence.bias) if joint else (_NOTHING,)
-            return *self._summarise(influence), np.column_stack(units)
+            return *self._windows.covariance.summarise(influence), np.column_stack(units)
 
-        std_err, dof = np.full((2, len(estimate.at), self.curve.panel.n_terms), np.nan)
+        std_err, dof = np.full((2, len(estimate.at), len(self.curve.identified)), np.nan)
         reasons = [""] * len(std_err)
         scores = {}
         for g, outcome in enumerate(self._each(estimate, reduce)):
@@ -180,18 +188,11 @@ class GroupInference:
             correlations.append(bands.correlation(np.array(rows)) if rows else _NOTHING)
         return _Spread(std_err, dof, tuple(reasons), tuple(correlations))
 
-    def _summarise(self, influence: Influence) -> tuple[Floats, Floats, str]:
-        """Standard errors and degrees of freedom, NaN where those are too few, and why."""
-        dof = self._windows.covariance.dof(influence)
-        enough = dof >= _FEWEST_DOF
-        reason = "" if enough.all() else f"too few {self.covariance.units} carry the estimate"
-        return np.where(enough, influence.std_err, np.nan), np.where(enough, dof, np.nan), reason
-
     def _each(
         self, estimate: Corrected, reduce: Callable[[Influence], Value]
     ) -> Iterator[Value | str]:
         """Each point's reduced influence in turn, or the reason that it has none."""
-        windows, nobs = self._windows, self.curve.panel.nobs
+        windows, nobs = self._windows, self._windows.covariance.sample.nobs
 
         def one(g: int) -> Value | str:
             try:

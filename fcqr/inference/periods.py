@@ -83,7 +83,7 @@ class Periods:
         scores[:, present] = np.einsum(
             "jk,bk->jb", design.contrast, np.einsum("bkm,bm->bk", axes, along)
         )
-        return scores * self.tail_factor[:, None] / np.sqrt(self.length)
+        return scores * self.tail_factor[regression.terms, None] / np.sqrt(self.length)
 
     def dof(self, loading: Floats) -> Floats:
         """Satterthwaite's degrees of freedom under errors that share a shock each period."""

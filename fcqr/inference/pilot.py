@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -10,7 +12,8 @@ from fcqr.inference.density import Density
 from fcqr.inference.projection import net_regressors
 from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
-from fcqr.smoothing import PooledCurve
+from fcqr.smoothing import Estimator, PooledCurve
+from fcqr.smoothing.design import term_columns
 
 _SWEEPS = 3  # of backfitting; the factors are nearly orthogonal
 # No residual counts for more than this many times its scale.
@@ -20,20 +23,66 @@ _WIDEST_SCORE = 2.5  # the outermost bins hold about 1% of the rows or more
 _MISFIT = 0.25
 
 
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """A fit to all of a group's rows.
+
+    Attributes
+    ----------
+    panel
+        The rows, with a column of ``x`` for each term.
+    resid, scale
+        Each row's residual, zero where the fit passes through it, and its error scale.
+    local_effects
+        Whether entity effects were fitted in windows of width ``bandwidth``, or globally.
+    """
+
+    panel: Panel
+    estimator: Estimator
+    bandwidth: float
+    resid: Floats
+    scale: Floats
+    local_effects: bool
+
+    @classmethod
+    def of(cls, curve: PooledCurve) -> Pilot:
+        """The local fits, with each row at its own index value."""
+        panel = replace(curve.panel, x=term_columns(curve.panel))
+        resid = without_rounding(curve.residuals(), zero_tolerance(panel))
+        return cls(
+            panel=panel,
+            estimator=curve.estimator,
+            bandwidth=curve.bandwidth,
+            resid=resid,
+            scale=error_scale(panel, resid),
+            local_effects=True,
+        )
+
+    @property
+    def effect_bandwidth(self) -> float:
+        return self.bandwidth if self.local_effects else np.inf
+
+    @property
+    def absorbed_share(self) -> float:
+        """Roughly the share of an independent error's variance that its entity's effect takes."""
+        panel, domain, kernel = self.panel, self.estimator.domain, self.estimator.domain.kernel
+        extent = 4 * float(np.abs(panel.within(panel.z)).mean())
+        fewest = 1 if self.estimator.constant_effects else domain.degree + 1
+        parameters = max(fewest, (2 * kernel.peak - kernel.nu0) * extent / self.effect_bandwidth)
+        return min(parameters * panel.n_entities / panel.nobs, 0.5)
+
+
+def without_rounding(resid: Floats, tolerance: float) -> Floats:
+    """Residuals that are zero where the fit passes through the row, or does not exist."""
+    return np.where(np.abs(resid) > tolerance, resid, 0.0)
+
+
 def zero_tolerance(panel: Panel) -> float:
     """The size below which a residual is rounding error."""
     spread = np.abs(panel.within(panel.y))
     rounding = 1e-14 * float(np.median(np.abs(panel.y)))
     spread = spread[spread > rounding]
     return rounding + (1e-7 * float(np.median(spread)) if len(spread) else 0.0)
-
-
-def absorbed_share(curve: PooledCurve) -> float:
-    """Roughly the share of an independent error's variance that its entity's effect takes."""
-    panel, domain, kernel = curve.panel, curve.estimator.domain, curve.estimator.domain.kernel
-    extent = 4 * float(np.abs(panel.within(panel.z)).mean())
-    parameters = max(domain.degree + 1, (2 * kernel.peak - kernel.nu0) * extent / curve.bandwidth)
-    return min(parameters * panel.n_entities / panel.nobs, 0.5)
 
 
 def error_scale(panel: Panel, resid: Floats) -> Floats:

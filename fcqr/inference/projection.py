@@ -10,6 +10,7 @@ from fcqr._typing import Floats, Ints
 from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing.design import polynomial
+from fcqr.smoothing.scaling import centred
 from fcqr.solvers.jit import kernel
 
 # A column that keeps less than this share of its weighted sum of squares is redundant.
@@ -61,11 +62,27 @@ def project(shared: Floats, own: Floats, starts: Ints, weights: Floats, n_terms:
     return Projection(basis, inverse.T[:n_terms], leverage, retained)
 
 
+def from_response(response: Floats, weights: Floats, leverage: Floats) -> Projection:
+    """The regression of as many columns as terms that has this ``response`` ``(d, n)``."""
+    try:
+        root = np.linalg.cholesky(np.einsum("kn,ln->kl", response * weights, response))
+    except np.linalg.LinAlgError:
+        raise Unsupported("the regressors vary too little apart from the effects") from None
+    basis = np.einsum("kl,ln->kn", np.linalg.inv(root), response)
+    return Projection(basis, root, leverage, 1 - leverage)
+
+
 def net_regressors(panel: Panel, weights: Floats, degree: int = 2) -> Floats:
-    """``(d, n)``: a multiple of each regressor, net of the others and of its entity's trend."""
+    """``(d, n)``: a multiple of each regressor, net of the others and of its entity's trend.
+
+    A term that never moves within entities, as a group's trend does not, weighs all rows alike.
+    """
+    x = np.ascontiguousarray(centred(panel, panel.x).T)
+    moves = x.any(axis=1)
     own = polynomial(panel.standard_z, degree)
-    x = np.ascontiguousarray(panel.within(panel.x).T)
-    return project(x, own, panel.starts, weights, panel.n_terms).response()
+    x[moves] = project(x[moves], own, panel.starts, weights, int(moves.sum())).response()
+    x[~moves] = 1
+    return x
 
 
 @kernel

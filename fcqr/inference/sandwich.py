@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,12 @@ class Regression:
     ----------
     rows
         The rows' positions in the sample.
+    terms
+        The positions of its coefficients among the group's terms.
+    window
+        Each row's weight in the estimate of the errors' density.
+    incidental
+        The mean leverage of the effects, over that window.
     weights, curvature
         Each row's weight in the loss, and in the loss's second derivative.
     resid, scale
@@ -27,12 +33,19 @@ class Regression:
     """
 
     rows: Ints
+    terms: Ints
     design: Projection
     weights: Floats
     curvature: Floats
+    window: Floats
     resid: Floats
     scale: Floats
     loss: Loss
+    incidental: float
+
+    def moved(self, positions: Ints) -> Regression:
+        """The same regression, in a sample that has its rows at ``positions``."""
+        return replace(self, rows=positions[self.rows])
 
 
 @dataclass(frozen=True, eq=False)

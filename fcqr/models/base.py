@@ -7,7 +7,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import fields
 from typing import Any, ClassVar, NoReturn, TypeVar
 
-from fcqr import diagnostics, panel, pipeline
+from fcqr import diagnostics, dynamics, panel, pipeline
 from fcqr._typing import Missing
 from fcqr.exceptions import OptionError
 from fcqr.options import Options, reject_unknown
@@ -45,7 +45,7 @@ class Model:
 
     @property
     def exog_names(self) -> list[str]:
-        """The names of the terms that get a curve."""
+        """The names of the terms that each group has a coefficient for."""
         return list(self._data.terms)
 
     @property
@@ -57,14 +57,17 @@ class Model:
         """Check the ``arguments`` with which ``method`` was called, as ``locals()`` gives them."""
         refuse_extras(arguments["unknown"], type(self), method)
         named = {f.name: arguments[f.name] for f in fields(Options) if f.name in arguments}
-        return Options(**self._parts, **named)
+        return dynamics.resolve(self._data, Options(**self._parts, **named))
 
     def _fit(self, arguments: Mapping[str, Any]) -> PanelResults:
         options, groups = self._options(arguments, "fit"), arguments["groups"]
         if groups is not None and options.n_groups is not None:
             raise OptionError("Give groups= or n_groups=, not both: known groups fix their count.")
-        known = None if groups is None else self._data.by_entity(groups)
-        fit = pipeline.estimate(self._data, options, known, self._recall(options))
+        known, clusters = (
+            None if labels is None else self._data.by_entity(labels)
+            for labels in (groups, arguments["cluster"])
+        )
+        fit = pipeline.estimate(self._data, options, known, self._recall(options), clusters)
         self._remember(options, fit.preliminary)
         return PanelResults(fit)
 
@@ -95,12 +98,16 @@ class IndexedModel(Model):
         entity: Any,
         index: Any,
         time: Any = None,
+        const: Any = None,
+        controls: Any = None,
+        weights: Any = None,
+        time_effects: bool = False,
+        group_time_effects: bool = False,
+        group_trend: bool = False,
         missing: Missing = "drop",
     ) -> None:
         _require_index(index)
-        self._hold(
-            panel.from_arrays(endog, exog, entity=entity, index=index, time=time, missing=missing)
-        )
+        self._hold(panel.from_arrays(**_given(locals())))
 
     @classmethod
     def from_formula(
@@ -111,6 +118,8 @@ class IndexedModel(Model):
         entity: Hashable,
         index: Hashable,
         time: Hashable | None = None,
+        controls: str | None = None,
+        weights: Hashable | None = None,
         subset: Any = None,
         missing: Missing = "drop",
         eval_env: Any = 0,
@@ -121,8 +130,9 @@ class IndexedModel(Model):
         ----------
         formula
             Such as ``"hp ~ pop + lag(inc)"``. Each term gets a curve, and the entity
-            effects absorb the intercept. A formula is Python code, so take it from a
-            trusted source only.
+            effects absorb the intercept. ``const(v)``, ``TimeEffects``, ``GroupTimeEffects``
+            and ``GroupTrend`` add the terms of :doc:`effects`. A formula is Python code, so
+            take it from a trusted source only.
         data
             A :class:`pandas.DataFrame` with a row for each entity and period, in any order.
         entity
@@ -132,6 +142,11 @@ class IndexedModel(Model):
         time
             The period. ``lag`` and ``diff`` need it, and the choice of groups, bandwidths
             and intervals uses it to allow for dependence over time.
+        controls
+            The right side of a formula, such as ``"unemployment + C(tenure)"``. Each column has
+            one coefficient for the whole panel, and forms no groups.
+        weights
+            A column of sampling weights, zero or more. Their scale does not matter.
         subset
             A boolean mask, or row labels, of the rows to use.
         missing
@@ -141,20 +156,28 @@ class IndexedModel(Model):
             caller, or give a dict.
         """
         _require_index(index)
-        built = panel.from_formula(
-            formula, data, entity=entity, index=index, time=time, subset=subset, missing=missing,
-            eval_env=panel.capture_environment(eval_env, reference=1),
-        )  # fmt: skip
-        return cls.__new__(cls)._hold(built)
+        eval_env = panel.capture_environment(eval_env, reference=1)
+        return cls.__new__(cls)._hold(panel.from_formula(**_given(locals())))
 
 
 class LinearModel(Model):
     """A model with no index."""
 
     def __init__(
-        self, endog: Any, exog: Any, *, entity: Any, time: Any = None, missing: Missing = "drop"
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        entity: Any,
+        time: Any = None,
+        const: Any = None,
+        controls: Any = None,
+        weights: Any = None,
+        time_effects: bool = False,
+        group_time_effects: bool = False,
+        missing: Missing = "drop",
     ) -> None:
-        self._hold(panel.from_arrays(endog, exog, entity=entity, time=time, missing=missing))
+        self._hold(panel.from_arrays(**_given(locals())))
 
     @classmethod
     def from_formula(
@@ -164,6 +187,8 @@ class LinearModel(Model):
         *,
         entity: Hashable,
         time: Hashable | None = None,
+        controls: str | None = None,
+        weights: Hashable | None = None,
         subset: Any = None,
         missing: Missing = "drop",
         eval_env: Any = 0,
@@ -176,11 +201,13 @@ class LinearModel(Model):
                 "PanelFCQuantReg or PanelFCReg."
             )
         refuse_extras(unknown, cls, "from_formula")
-        built = panel.from_formula(
-            formula, data, entity=entity, time=time, subset=subset, missing=missing,
-            eval_env=panel.capture_environment(eval_env, reference=1),
-        )  # fmt: skip
-        return cls.__new__(cls)._hold(built)
+        eval_env = panel.capture_environment(eval_env, reference=1)
+        return cls.__new__(cls)._hold(panel.from_formula(**_given(locals())))
+
+
+def _given(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The named arguments of a constructor, from its ``locals()``."""
+    return {k: v for k, v in arguments.items() if k not in ("self", "cls", "unknown")}
 
 
 def refuse_extras(unknown: Mapping[str, object], model: type[Model], method: str) -> None:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any, Literal, NoReturn
 
-from fcqr._typing import Bias, CovType, Kernel, Method, Progress
+from fcqr._typing import Bias, CovType, Dynamic, EntityEffects, Kernel, Method, Progress
+from fcqr.inference import DEFAULT_COV_TYPE
 from fcqr.models.base import IndexedModel
 from fcqr.results import PanelResults, PreliminaryResults
 
@@ -25,12 +26,16 @@ class PanelFCReg(IndexedModel):
         method: Method = "refined",
         n_groups: int | None = None,
         max_groups: int = 5,
+        min_group_size: Literal["auto"] | int = "auto",
         groups: Any = None,
         threshold: Literal["auto"] | float = "auto",
         bandwidth: Literal["cv"] | float = "cv",
         pooled_bandwidth: Literal["cv"] | float = "cv",
         kernel: Kernel = "gaussian",
-        cov_type: CovType = "robust",
+        cov_type: CovType = DEFAULT_COV_TYPE,
+        cluster: Any = None,
+        entity_effects: EntityEffects = "auto",
+        dynamic: Dynamic = "auto",
         bias: Bias = "quadratic",
         solver: str = "auto",
         n_jobs: int | None = None,

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any, Literal, NoReturn
 
-from fcqr._typing import Bias, CovType, Kernel, Method, Progress
+from fcqr._typing import Bias, CovType, Dynamic, EntityEffects, Kernel, Method, Progress
 from fcqr.exceptions import OptionError
+from fcqr.inference import DEFAULT_COV_TYPE
 from fcqr.models.base import IndexedModel
 from fcqr.options import check_fraction
 from fcqr.results import MultiQuantileResults, PanelResults, PreliminaryResults
@@ -26,6 +27,13 @@ class PanelFCQuantReg(IndexedModel):
         The response ``(n,)`` and the regressors ``(n, d)``.
     entity, index, time
         ``(n,)`` each, with the meanings that they have in :meth:`from_formula`.
+    const, controls
+        ``(n, c)`` and ``(n, k)``: regressors whose coefficients do not change with the index.
+        Those of ``const`` differ between groups, and those of ``controls`` do not.
+    weights
+        ``(n,)`` sampling weights.
+    time_effects, group_time_effects, group_trend
+        Whether to add ``TimeEffects``, ``GroupTimeEffects`` or ``GroupTrend``.
     missing
         ``"drop"`` leaves out rows with missing values; ``"raise"`` refuses them.
     """
@@ -39,12 +47,16 @@ class PanelFCQuantReg(IndexedModel):
         method: Method = "refined",
         n_groups: int | None = None,
         max_groups: int = 5,
+        min_group_size: Literal["auto"] | int = "auto",
         groups: Any = None,
         threshold: Literal["auto"] | float = "auto",
         bandwidth: Literal["cv"] | float = "cv",
         pooled_bandwidth: Literal["cv"] | float = "cv",
         kernel: Kernel = "gaussian",
-        cov_type: CovType = "robust",
+        cov_type: CovType = DEFAULT_COV_TYPE,
+        cluster: Any = None,
+        entity_effects: EntityEffects = "auto",
+        dynamic: Dynamic = "auto",
         bias: Bias = "quadratic",
         solver: str = "auto",
         n_jobs: int | None = None,
@@ -65,6 +77,8 @@ class PanelFCQuantReg(IndexedModel):
             Fix the number of groups.
         max_groups
             The largest number tried.
+        min_group_size
+            The fewest entities in a group.
         groups
             Known groups: a column name, or a mapping or Series by entity. Their labels
             are kept.
@@ -79,6 +93,16 @@ class PanelFCQuantReg(IndexedModel):
         cov_type
             ``"robust"``; ``"clustered"`` by period, for common shocks;
             ``"driscoll-kraay"``, for dependence over time as well; or ``"paper"``.
+        cluster
+            A column name, or a mapping or Series by entity, that puts entities into larger
+            clusters, such as regions.
+        entity_effects
+            ``"varying"`` with the index, as in (3.4), or ``"constant"``. ``"auto"`` is varying
+            unless the model is dynamic or has a ``GroupTrend``.
+        dynamic
+            Whether ``coef_bc`` and the intervals allow for the bias of a lagged response, by a
+            half-panel jackknife. ``"auto"`` recognises one from the data, except under
+            ``method="paper"``.
         bias
             How intervals allow for smoothing bias: ``"quadratic"``, ``"jackknife"``,
             ``"undersmooth"`` or ``"none"``.

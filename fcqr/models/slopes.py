@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any, Literal, NoReturn
 
-from fcqr._typing import CovType, Method, Progress
+from fcqr._typing import CovType, Dynamic, EntityEffects, Method, Progress
+from fcqr.inference import DEFAULT_COV_TYPE
 from fcqr.models.base import LinearModel
 from fcqr.results import PanelResults, PreliminaryResults
 
@@ -26,9 +27,13 @@ class PanelGroupReg(LinearModel):
         method: Method = "refined",
         n_groups: int | None = None,
         max_groups: int = 5,
+        min_group_size: Literal["auto"] | int = "auto",
         groups: Any = None,
         threshold: Literal["auto"] | float = "auto",
-        cov_type: CovType = "robust",
+        cov_type: CovType = DEFAULT_COV_TYPE,
+        cluster: Any = None,
+        entity_effects: EntityEffects = "auto",
+        dynamic: Dynamic = "auto",
         solver: str = "auto",
         n_jobs: int | None = None,
         progress: Progress = "auto",

@@ -10,10 +10,20 @@ import numpy as np
 
 from fcqr import pipeline
 from fcqr._typing import Floats, Ints
-from fcqr.inference import AverageEffects, Constancy, GroupInference, Pointwise, dependence_note
+from fcqr.inference import (
+    AverageEffects,
+    Constancy,
+    GroupInference,
+    Pointwise,
+    control_effects,
+    dependence_note,
+)
+from fcqr.panel import Panel
 from fcqr.results.domain import DomainView, view_of
 from fcqr.runtime import one_blas_thread
 from fcqr.smoothing import EntityCurves, PooledCurve
+from fcqr.smoothing.design import term_columns
+from fcqr.smoothing.scaling import row_weights
 from fcqr.state import Fit
 
 Value = TypeVar("Value")
@@ -42,7 +52,7 @@ class Estimates:
     def complete(self) -> dict[str, Any]:
         """A snapshot that holds every number reported at the default arguments."""
         for compute in (
-            *(self.prsquared, self.averages, self.constancy, self.dependence),
+            *(self.prsquared, self.averages, self.constancy, self.dependence, self.controls),
             *(self.quartiles, self.coef, self.pointwise, self.uniform_critical),
         ):
             compute()
@@ -103,7 +113,7 @@ class Estimates:
         """The curves alone, ``(K, G, d)``."""
         if at is None:
             return self._once("coef", lambda: self.coef(self.grid))
-        return np.stack(self._by_group(lambda g: g.curve.fit(at).coef[:, 0], "Group curves"))
+        return np.stack(self._by_group(lambda g: g.curve.coef(at), "Group curves"))
 
     def pointwise(self, at: Floats | None = None) -> list[Pointwise]:
         def compute() -> list[Pointwise]:
@@ -137,30 +147,45 @@ class Estimates:
     def dependence(self) -> str | None:
         return self._once("dependence", lambda: dependence_note(self.inference))
 
-    def evaluate(self, entity: Ints, x: Floats, at: Floats) -> Floats:
-        """Predictions and the entity effects within them, ``(2, n)``."""
-        labels = self.fit.grouping.labels
+    def controls(self) -> AverageEffects:
+        def compute() -> AverageEffects:
+            if not self.fit.data.control_names:
+                return AverageEffects(np.empty(0), np.empty(0), np.empty(0), np.empty(0))
+            with one_blas_thread():
+                return control_effects(self.curves[0], self.fit.options.covariance)
+
+        return self._once("controls", compute)
+
+    def evaluate(self, entity: Ints, rows: Panel, at: Floats) -> Floats:
+        """Predictions for ``rows``, and the entity effects within them, ``(2, n)``.
+
+        Only the columns and periods of ``rows`` are read, and all of ``at`` has one loss.
+        """
+        labels, terms = self.fit.grouping.labels, term_columns(rows)
         values = np.full((2, len(entity)), np.nan)
 
         def fill(code: int) -> None:
             members = labels == code
-            if len(rows := np.flatnonzero(members[entity])):
+            if len(own := np.flatnonzero(members[entity])):
                 position = np.cumsum(members) - 1
-                coef, effect = self.curves[code].evaluate(position[entity[rows]], at[rows])
-                values[:, rows] = effect + np.einsum("ij,ij->i", x[rows], coef), effect
+                values[:, own] = self.curves[code].predict(
+                    position[entity[own]], terms[own], at[own]
+                )
 
         self._side_by_side(fill, range(len(self.curves)), "Group curves")
+        if (stage := self.curves[0].stage) and len(at):
+            effects = stage.effects(self.fit.options.estimator.loss_at(at[0]))
+            values[0] += rows.controls @ effects.controls
+            if rows.time_effects != "none" and rows.period is not None:
+                values[0] += effects.periods[labels[entity], stage.codes.searchsorted(rows.period)]
         return values
 
     def fitted(self) -> Floats:
         """``evaluate`` on the panel's own rows."""
-        panel = self.fit.data.panel
-
-        def compute() -> Floats:
-            at = self.fit.options.estimator.domain.locate(panel)
-            return self.evaluate(panel.entity, panel.x, at)
-
-        return self._once("fitted", compute)
+        panel, domain = self.fit.data.panel, self.fit.options.estimator.domain
+        return self._once(
+            "fitted", lambda: self.evaluate(panel.entity, panel, domain.locate(panel))
+        )
 
     def prsquared(self) -> float:
         return self._once("prsquared", self._prsquared)
@@ -168,7 +193,12 @@ class Estimates:
     def _prsquared(self) -> float:
         panel, loss = self.fit.data.panel, self.fit.options.estimator.loss
         resid = panel.y - self.fitted()[0]
-        null = panel.y - loss.centres(panel.y, np.ones(panel.nobs), panel.starts)[panel.entity]
+        weights = row_weights(panel)
+        null = panel.y - loss.centres(panel.y, weights, panel.starts)[panel.entity]
         rows = np.isfinite(resid)
-        total = loss.value(null[rows]).sum()
-        return float(1 - loss.value(resid[rows]).sum() / total) if total > 0 else float("nan")
+        total = weights[rows] @ loss.value(null[rows])
+        return (
+            float(1 - weights[rows] @ loss.value(resid[rows]) / total)
+            if total > 0
+            else float("nan")
+        )

@@ -144,6 +144,24 @@ def _few(places: list[str]) -> str:
     return "; ".join(places[:5]) + (f"; and {len(places) - 5} more" if len(places) > 5 else "")
 
 
+def controls_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
+    found, fit = estimates.controls(), estimates.fit
+    if found.reason:
+        warn(f"A control's interval is NaN: {found.reason}.", InferenceWarning)
+    columns = {name: value[0] for name, value in tested_columns([found], alpha).items()}
+    frame = pd.DataFrame(columns, pd.Index(list(fit.data.control_names), name="term"))
+    return frame if fit.options.dynamic is True else frame.drop(columns="coef_bc")
+
+
+def time_effects_frame(fit: Fit) -> pd.DataFrame:
+    periods, kind = fit.data.period_labels, fit.data.panel.time_effects
+    if kind == "none" or fit.effects is None or periods is None:
+        return pd.DataFrame({"effect": np.empty(0)}, pd.Index([], name=fit.data.time_name))
+    columns = group_index(fit) if kind == "group" else pd.Index(["effect"])
+    values = fit.effects.periods[: len(columns)].T
+    return pd.DataFrame(values, periods.copy(name=fit.data.time_name), columns, copy=True)
+
+
 def selection_frame(fit: Fit) -> pd.DataFrame:
     selection = fit.grouping.selection
     names = ["deviation", "ratio"] + (["criterion"] if fit.options.method == "refined" else [])

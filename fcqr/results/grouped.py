@@ -251,13 +251,15 @@ class PanelResults(Plots):
         """Test that each curve is flat; a small p-value says that it varies.
 
         The frame has rows (group, term) and columns ``statistic`` and ``pvalue``.
-        ``seed`` seeds the bootstrap.
+        ``seed`` seeds the bootstrap. Constant terms are left out.
         """
         self._estimates.domain.require_curves()
         tests = self._estimates.constancy(seed)
         columns = {name: frames.stacked(tests, name) for name in ("statistic", "pvalue")}
         note = frames.missing_by_group(self._estimates, tests, "The constancy test")
-        return self._by_group_and_term(columns, note)
+        data = self._fit.data
+        flat = data.terms[len(data.terms) - data.panel.const.shape[1] :]
+        return self._by_group_and_term(columns, note).drop(list(flat), level="term")
 
     def _by_row(self, values: Any, name: str) -> pd.Series:
         return frames.by_row(values, self._fit.data.rows, self._fit.data.row_labels, name)
@@ -274,8 +276,25 @@ class PanelResults(Plots):
 
     @property
     def entity_effects(self) -> pd.Series:
-        """Each row's entity effect, which varies with the index as the pooled fit has it."""
+        """Each row's entity effect, with any direct effect of the index."""
         return self._by_row(prediction.fitted(self._estimates)[1], "entity_effect")
+
+    @property
+    def controls(self) -> pd.DataFrame:
+        """The controls by term, with ``coef``, ``std_err``, ``lower``, ``upper`` and ``pvalue``.
+
+        Intervals are at 95%. In a dynamic model they are centred on a further column,
+        ``coef_bc``. :class:`~fcqr.PanelGroupQuantReg` gives those of the median.
+        """
+        return frames.controls_frame(self._estimates, 0.05)
+
+    @property
+    def time_effects(self) -> pd.DataFrame:
+        """The effects by period, with mean zero: a column ``effect``, or one for each group.
+
+        :class:`~fcqr.PanelGroupQuantReg` gives those of the median.
+        """
+        return frames.time_effects_frame(self._fit)
 
     @property
     def prsquared(self) -> float:
@@ -306,7 +325,12 @@ class PanelResults(Plots):
         return prediction.predict(self._estimates, data, q)
 
     def cvxpy_problem(
-        self, at: Any = None, *, entity: Hashable | None = None, group: Hashable | None = None
+        self,
+        at: Any = None,
+        *,
+        entity: Hashable | None = None,
+        group: Hashable | None = None,
+        first_stage: bool = False,
     ) -> cvxpy.Problem:
         """State one kernel-weighted problem in cvxpy, to inspect, solve or extend.
 
@@ -317,7 +341,17 @@ class PanelResults(Plots):
         entity, group
             Name one: an entity for its own problem (3.1), or a group for the pooled
             problem (3.4). Neither is needed when there is only one group.
+        first_stage
+            State the global fit behind time effects, controls, constant terms and constant
+            entity effects instead. Only :class:`~fcqr.PanelGroupQuantReg` needs ``at`` for it.
         """
+        if first_stage:
+            estimates, estimator = self._estimates, self._fit.options.estimator
+            if not (stage := estimates.curves[0].stage):
+                raise OptionError("This model has no first stage. Leave first_stage= out.")
+            return stage.program(
+                estimator.loss if at is None else estimator.loss_at(estimates.domain.point(at))
+            )
         if entity is not None and group is None:
             return self.preliminary.cvxpy_problem(at, entity=entity)
         if entity is not None or (group is None and self.n_groups > 1):

@@ -22,9 +22,13 @@ def migrate(tree: Tree) -> None:
 
 
 def _from_version_1(tree: Tree) -> None:
-    """Version 1 named the model by a kind, and gave a bandwidth of NaN where there is no index."""
+    """Version 1 named the model by a kind, and gave a bandwidth of NaN where there is no index.
+
+    Its entity effects always varied, and it never corrected a lagged response.
+    """
     for fit in tree["fits"]:
         fit["options"].update(_PARTS_OF_KIND[fit["options"].pop("kind")])
+        fit["options"].update(entity_effects="varying", dynamic=False)
         first_steps = filter(None, (fit["preliminary"], fit["reported"].get("preliminary")))
         for choice in (*fit["bandwidths"], *(step["bandwidth"] for step in first_steps)):
             if math.isnan(choice["value"]):

@@ -13,7 +13,7 @@ from fcqr.results.text import some
 
 def corrects_bias(estimates: Estimates) -> bool:
     """Whether intervals are centred on something other than ``coef``."""
-    return estimates.fit.options.bias not in ("none", None)
+    return estimates.fit.options.bias not in ("none", None) or estimates.fit.options.dynamic is True
 
 
 def on_method(estimates: Estimates) -> Iterator[str]:
@@ -21,6 +21,7 @@ def on_method(estimates: Estimates) -> Iterator[str]:
     fit, domain = estimates.fit, estimates.domain
     yield from domain.on_averages()
     yield _on_intervals(estimates)
+    yield from _on_model(estimates)
     selection = fit.grouping.selection
     if selection is None:
         return
@@ -31,6 +32,21 @@ def on_method(estimates: Estimates) -> Iterator[str]:
         yield (
             f"The refined method's criterion chose the number of groups, {len(fit.group_names)}. "
             f"{ratio}"
+        )
+
+
+def _on_model(estimates: Estimates) -> Iterator[str]:
+    fit = estimates.fit
+    if fit.options.dynamic is True:
+        cause = f"The model is dynamic: {some(fit.lagged)} holds past values of the response. "
+        yield (
+            f"{cause * bool(fit.lagged)}A half-panel jackknife corrects coef_bc and the intervals "
+            "for the bias of a lagged response; coef is not corrected."
+        )
+    if fit.data.panel.group_trend:
+        yield (
+            "The entity effects hold the level, so GroupTrend averages zero by definition, "
+            "and that average has no interval."
         )
 
 
@@ -86,6 +102,7 @@ def _on_extrapolation(estimates: Estimates) -> Iterator[str]:
 def on_levels(levels: Sequence[Estimates]) -> Iterator[str]:
     """The notes of several fits, each said once with the levels that it concerns."""
     yield _on_intervals(levels[0])
+    yield from _on_model(levels[0])
     if levels[0].fit.grouping.selection is not None:
         yield "Groups are numbered by size at each quantile, so a number need not keep its members."
     yield (

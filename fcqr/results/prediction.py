@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -21,7 +23,7 @@ def predict(estimates: Estimates, data: pd.DataFrame | None, q: float | None) ->
         if np.array_equal(at, domain.of_rows(panel.z, None)):
             values = fitted(estimates)[0]
         else:
-            values = estimates.evaluate(panel.entity, panel.x, at)[0]
+            values = estimates.evaluate(panel.entity, panel, at)[0]
             _warn_unidentified(values)
         return by_row(values, sample.rows, sample.row_labels, "predicted")
 
@@ -35,9 +37,24 @@ def predict(estimates: Estimates, data: pd.DataFrame | None, q: float | None) ->
             f"({domain.span()}). Curves are not extrapolated, so their predictions are NaN.",
             PredictionWarning,
         )
+    if new.period is not None and (unseen := usable & (new.period < 0)).any():
+        warn(
+            f"{unseen.sum():,} of {len(at):,} rows lie in periods that the fit did not see. Those "
+            "have no time effect, so their predictions are NaN.",
+            PredictionWarning,
+        )
+        usable &= ~unseen
     inside = np.clip(at[usable], domain.low, domain.high)
     _warn_remote(estimates, new.entity[usable], inside)
-    values = estimates.evaluate(new.entity[usable], new.x[usable], inside)[0]
+    rows = replace(
+        sample.panel,
+        y=inside,
+        x=new.x[usable],
+        const=new.const[usable],
+        controls=new.controls[usable],
+        period=None if new.period is None else new.period[usable],
+    )
+    values = estimates.evaluate(new.entity[usable], rows, inside)[0]
     _warn_unidentified(values)
     return by_row(values, usable, new.row_labels, "predicted")
 
@@ -70,6 +87,7 @@ def _warn_unidentified(values: Floats) -> None:
     if count:
         warn(
             f"{count:,} rows are NaN because their entity or its group has too little data near "
-            "their index value. A larger pooled_bandwidth or fewer groups would reach them.",
+            "their index value, in their period or on one of their terms. A larger "
+            "pooled_bandwidth or fewer groups would reach them.",
             PredictionWarning,
         )

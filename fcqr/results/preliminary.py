@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from fcqr import pipeline
 from fcqr._typing import Floats
 from fcqr.options import Options
-from fcqr.panel import PanelData
+from fcqr.panel import Panel, PanelData
 from fcqr.results import frames
 from fcqr.results.domain import view_of
 from fcqr.runtime import Runner
@@ -75,7 +77,13 @@ class PreliminaryResults:
         points = domain.snap(self._curves.at) if at is None else domain.points(at)
         entities = self._data.entities.rename("entity")
         keys = [entities, domain.labels(points), frames.term_index(self._data)]
-        return frames.long_frame(keys, {"coef": self._coef(points)}).drop(columns=domain.hidden)
+        return frames.long_frame(
+            keys, {"coef": self._coef(points)[..., : len(self._data.terms)]}
+        ).drop(columns=domain.hidden)
+
+    @cached_property
+    def _panel(self) -> Panel:
+        return pipeline.entity_panel(self._data, self._options)
 
     def _coef(self, points: Floats) -> Floats:
         if np.array_equal(points, self._curves.at):
@@ -84,7 +92,7 @@ class PreliminaryResults:
         distinct, order = np.unique(points, return_inverse=True)
         runner = Runner(options.n_jobs, options.progress)
         coef = entity_curves(
-            self._data.panel, options.estimator, self._curves.bandwidth.value, distinct, runner
+            self._panel, options.estimator, self._curves.bandwidth.value, distinct, runner
         )
         return coef[:, order]
 
@@ -93,7 +101,7 @@ class PreliminaryResults:
         code = frames.position(self._data.entities, entity, "entity")
         point = self._domain.point(at)
         return entity_program(
-            self._data.panel, self._options.estimator, self._curves.bandwidth.value, code, point
+            self._panel, self._options.estimator, self._curves.bandwidth.value, code, point
         )
 
     def plot_preliminary(

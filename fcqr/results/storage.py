@@ -23,7 +23,7 @@ from fcqr.results import archive
 from fcqr.results.estimates import Estimates
 from fcqr.results.migrations import migrate
 from fcqr.runtime import warn
-from fcqr.smoothing import BandwidthChoice, EntityCurves
+from fcqr.smoothing import BandwidthChoice, Effects, EntityCurves
 from fcqr.state import Fit
 
 Content = Literal["fit", "quantiles"]
@@ -80,6 +80,8 @@ def _estimates(tree: Tree, data: PanelData) -> Estimates:
     reported = tree.pop("reported")
     for name, record in _RECORDS_BY_GROUP.items():
         reported[name] = [record(**_tuples(fields)) for fields in reported[name]]
+    if "controls" in reported:
+        reported["controls"] = AverageEffects(**reported["controls"])
     if "preliminary" in reported:
         reported["preliminary"] = _entity_curves(reported["preliminary"])
     selection, names = tree["grouping"]["selection"], tree["group_names"]
@@ -89,6 +91,7 @@ def _estimates(tree: Tree, data: PanelData) -> Estimates:
         "grouping": Grouping(
             **tree["grouping"] | {"selection": selection and Selection(**selection)}
         ),
+        "effects": Effects(**tree["effects"]) if tree.get("effects") else None,
         "group_names": decode_labels(names["description"], names["arrays"]),
         "bandwidths": tuple(BandwidthChoice(**choice) for choice in tree["bandwidths"]),
     }
@@ -121,12 +124,13 @@ def _options(tree: Tree) -> Options:
 def _check_shapes(estimates: Estimates) -> None:
     fit, panel = estimates.fit, estimates.fit.data.panel
     count = len(fit.group_names)
-    curves = (len(estimates.grid), panel.n_terms)
+    curves = (len(estimates.grid), len(fit.data.terms))
     agree = (
         fit.grouping.labels.shape == (panel.n_entities,)
         and np.array_equal(np.unique(fit.grouping.labels), np.arange(count))
         and fit.grouping.evidence.shape == (panel.n_entities, count)
         and len(fit.bandwidths) == count
+        and (fit.effects is None or fit.effects.resid.shape == (panel.nobs,))
         and estimates.reported["coef"].shape == (count, *curves)
         and estimates.reported["fitted"].shape == (2, panel.nobs)
         and all(len(estimates.reported[name]) == count for name in _RECORDS_BY_GROUP)

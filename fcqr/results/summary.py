@@ -35,7 +35,7 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
     tables = [_header(estimates, facts)]
     if fit.grouping.selection is not None:
         tables.append(_selection(estimates))
-    tables += [_groups(estimates), *_effects(estimates, alpha)]
+    tables += [_groups(estimates), *_effects(estimates, alpha), *_controls(estimates, alpha)]
     return Report(tables, remarks)
 
 
@@ -75,10 +75,13 @@ def _header(estimates: Estimates, facts: Facts) -> Table:
     ]
     if data.n_lag_dropped:
         sample.append(("Dropped, no lag", _count(data.n_lag_dropped)))
+    if data.n_zero_weight:
+        sample.append(("Dropped, no weight", _count(data.n_zero_weight)))
     settings: Facts = [
         ("Method", "known groups" if fit.grouping.selection is None else options.method),
         *facts,
         *domain.settings(options),
+        *_model_facts(estimates),
         ("Covariance Type", options.cov_type),
         ("Solver", options.solver),
     ]
@@ -88,6 +91,26 @@ def _header(estimates: Estimates, facts: Facts) -> Table:
     ]
     title = options.estimator.domain.title.format(options.estimator.loss.target)
     return Table(rows, None, title, "lrlr", " ".join((data.formula or "").split()))
+
+
+def _model_facts(estimates: Estimates) -> Iterator[tuple[str, object]]:
+    data, estimator = estimates.fit.data, estimates.fit.options.estimator
+    yield (
+        "Entity effects",
+        "varying" if estimator.domain.degree and not estimator.constant_effects else "constant",
+    )
+    if data.panel.time_effects != "none":
+        yield "Time effects", {"common": "common", "group": "by group"}[data.panel.time_effects]
+    if data.panel.weights is not None:
+        yield "Weights", data.weights_name
+
+
+def _controls(estimates: Estimates, alpha: float) -> Iterator[Table]:
+    if names := estimates.fit.data.control_names:
+        columns = frames.tested_columns([estimates.controls()], alpha)
+        rows = [[name, *_effect(estimates, columns, (0, j))] for j, name in enumerate(names)]
+        headers = ["control", *_effect_headers(estimates, alpha)]
+        yield Table(rows, headers, "Controls", "l" + "r" * (len(headers) - 1))
 
 
 def _selection(estimates: Estimates) -> Table:
@@ -152,12 +175,16 @@ def _effects(estimates: Estimates, alpha: float) -> Iterator[Table]:
     for k, (name, size) in enumerate(zip(fit.group_names, estimates.sizes, strict=True)):
         rows: list[list[object]] = []
         for j, term in enumerate(fit.data.terms):
-            rows.append([term, average, *_effect(estimates, averages, (k, j))])
+            flat = j >= len(fit.data.terms) - fit.data.panel.const.shape[1]
+            rows.append([term, "" if flat else average, *_effect(estimates, averages, (k, j))])
             rows += [
-                ["", at, *_effect(estimates, quartiles, (k, g, j))] for g, at in enumerate(points)
+                ["", at, *_effect(estimates, quartiles, (k, g, j))]
+                for g, at in enumerate(points)
+                if not flat
             ]
         title = f"Group {name} ({size} {'entity' if size == 1 else 'entities'})"
-        yield Table(rows, headers, title, "l" + "r" * (len(headers) - 1))
+        if rows:
+            yield Table(rows, headers, title, "l" + "r" * (len(headers) - 1))
 
 
 def _counts_by_level(levels: Sequence[Estimates]) -> Table:

@@ -4,8 +4,10 @@ from fcqr.smoothing.domain import Domain, IndexDomain, LevelDomain, PointDomain
 from fcqr.smoothing.entity import EntitySmoother, entity_curves
 from fcqr.smoothing.entity_cv import entity_bandwidth
 from fcqr.smoothing.estimator import Estimator
+from fcqr.smoothing.first_stage import Effects, FirstStage
+from fcqr.smoothing.group_curve import PooledCurve
+from fcqr.smoothing.groups import add_halves, first_stage_of, pooled_curves
 from fcqr.smoothing.kernels import KERNELS
-from fcqr.smoothing.pooled import PooledCurve
 from fcqr.smoothing.pooled_cv import pooled_bandwidth
 from fcqr.smoothing.programs import entity_program
 from fcqr.smoothing.records import BandwidthChoice, EntityCurves, LocalFits, LocalProblem
@@ -14,17 +16,22 @@ __all__ = [
     "KERNELS",
     "BandwidthChoice",
     "Domain",
+    "Effects",
     "EntityCurves",
     "EntitySmoother",
     "Estimator",
+    "FirstStage",
     "IndexDomain",
     "LevelDomain",
     "LocalFits",
     "LocalProblem",
     "PointDomain",
     "PooledCurve",
+    "add_halves",
     "entity_bandwidth",
     "entity_curves",
     "entity_program",
+    "first_stage_of",
     "pooled_bandwidth",
+    "pooled_curves",
 ]

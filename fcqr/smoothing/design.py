@@ -11,13 +11,24 @@ import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.panel.arrays import Panel
-from fcqr.smoothing.scaling import (
-    centred_regressors,
-    entity_medians,
-    regressor_spread,
-    typical_size,
-)
+from fcqr.smoothing.scaling import centred, entity_medians, spread, typical_size
 from fcqr.solvers.blocks import BlockDesign
+
+_MOST_COLUMNS = 80  # of a spline design; in the search, every entity keeps their square
+
+
+def term_columns(panel: Panel) -> Floats:
+    """``(n, d)``: what each of a group's terms multiplies; for its trend, that is one."""
+    if not (panel.group_trend or panel.const.shape[1]):
+        return panel.x
+    return np.hstack([panel.x, np.ones((panel.nobs, int(panel.group_trend))), panel.const])
+
+
+def largest_basis(panel: Panel) -> int:
+    """The most splines to a curve that the panel supports; one if it has no index."""
+    values, curves = len(np.unique(panel.z)), max(panel.n_terms + panel.group_trend, 1)
+    most = min(values // 2, int(np.median(panel.lengths)) // 4, _MOST_COLUMNS // curves)
+    return max(min(2, values), most)
 
 
 def polynomial(u: Floats, degree: int) -> Floats:
@@ -45,7 +56,7 @@ def spline_basis(z: Floats, size: int) -> Floats:
 def interact(basis: Floats, x: Floats) -> Floats:
     """``(..., k * d, n)``: all of ``x`` ``(..., d, n)`` times each of ``k`` functions in turn."""
     products = basis[..., :, None, :] * x[..., None, :, :]
-    return products.reshape(*x.shape[:-2], -1, x.shape[-1])
+    return products.reshape(*x.shape[:-2], basis.shape[-2] * x.shape[-2], x.shape[-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +68,7 @@ class LocalDesign:
 
     y: Floats  # (n,)
     x: Floats  # (d, n)
+    const: Floats  # (c, n) shared columns that the basis leaves alone
     starts: Ints  # (N + 1,)
     y_centre: Floats  # (N,)
     x_centre: Floats  # (N, d)
@@ -67,10 +79,11 @@ class LocalDesign:
     def of(cls, panel: Panel) -> LocalDesign:
         y_centre = entity_medians(panel, panel.y)
         y = panel.y - np.repeat(y_centre, panel.lengths)
-        y_scale, x_scale = typical_size(y), regressor_spread(panel)
+        y_scale, x_scale = typical_size(y), spread(panel, panel.x)
         return cls(
             y=y / y_scale,
-            x=np.ascontiguousarray((centred_regressors(panel) / x_scale).T),
+            x=np.ascontiguousarray((centred(panel, panel.x) / x_scale).T),
+            const=(centred(panel, panel.const) / spread(panel, panel.const)).T,
             starts=panel.starts,
             y_centre=y_centre,
             x_centre=panel.entity_means(panel.x),
@@ -81,4 +94,5 @@ class LocalDesign:
     def blocks(self, basis: Floats, own: Floats | None = None) -> BlockDesign:
         """The solvers' columns. Entities have ``own`` in place of ``basis``, if it is given."""
         own = basis if own is None else own
-        return BlockDesign(np.vstack([own, interact(basis, self.x), self.y]), self.starts, len(own))
+        columns = np.vstack([own, interact(basis, self.x), self.const, self.y])
+        return BlockDesign(np.ascontiguousarray(columns), self.starts, len(own))

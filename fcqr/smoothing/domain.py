@@ -20,6 +20,7 @@ from fcqr.smoothing.grids import index_grid, index_points, spread_points
 from fcqr.smoothing.kernels import KERNELS, KernelShape
 from fcqr.smoothing.quadrature import index_nodes, level_nodes
 from fcqr.smoothing.records import BandwidthChoice
+from fcqr.smoothing.scaling import row_weights
 from fcqr.solvers.loss import CheckLoss, Loss
 
 #: Points ``(G,)`` and the share of the whole that each stands for.
@@ -129,10 +130,10 @@ class IndexDomain(Domain):
         return index_points(panel.z, _MOST_DISTANCE_VALUES if exact else _DISTANCE_QUANTILES)
 
     def quadrature(self, panel: Panel, bandwidth: float) -> Rule:
-        return index_nodes(panel.z, bandwidth)
+        return index_nodes(panel.z, bandwidth, panel.weights)
 
     def distribution(self, panel: Panel) -> Rule:
-        return panel.z, np.full(panel.nobs, 1 / panel.nobs)
+        return panel.z, row_weights(panel) / row_weights(panel).sum()
 
     def knots(self, panel: Panel) -> Floats:
         return spread_points(panel.z, _KNOTS) if self.interpolates(panel) else np.unique(panel.z)

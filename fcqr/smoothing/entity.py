@@ -15,7 +15,7 @@ from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
 from fcqr.smoothing.design import interact, polynomial
 from fcqr.smoothing.estimator import Estimator
-from fcqr.smoothing.scaling import centred_regressors
+from fcqr.smoothing.scaling import centred
 from fcqr.solvers.dispatch import solve_entities
 from fcqr.solvers.rank import window_radius
 
@@ -30,13 +30,16 @@ class Batch:
 
     estimator: Estimator
     entities: Ints
-    design: Floats  # (B, p, T): [1, x], then the same times the standardised index
+    design: Floats  # (B, p, T): [1, x], the same times the standardised index, the constant terms
     y: Floats  # (B, T)
     z: Floats  # (B, T), in the caller's units
     z_centre: Floats  # (B, 1)
     z_scale: Floats  # (B, 1)
     y_scale: Floats  # (B,)
-    x_scale: Floats  # (B, d)
+    x_scale: Floats  # (B, d + c)
+    n_curves: int  # d
+    weights: Floats | None  # (B, T), with mean one for each entity
+    origin: Floats | None  # (B, 1 + d + c) the centres of y and the terms, if the trend is a term
 
     def radius(self, at: Floats, least: float, left_out: Ints | None = None) -> Floats:
         """The radius ``(B, G)``, from ``least`` up, that a window at ``at`` needs."""
@@ -74,17 +77,27 @@ class Batch:
             losses = list(map(estimator.loss_at, at[0, part].tolist()))
             if factor is not None:
                 weights = weights * factor[:, part]
+            if self.weights is not None:
+                weights = weights * self.weights[:, None]
             pieces.append(
                 solve_entities(self.design, self.y, weights, losses, estimator.solver, runner)
             )
         return np.concatenate(pieces, axis=1)
 
     def curves(self, coef: Floats, at: Floats) -> Floats:
-        """The slopes ``(B, G, d)`` at ``at``, in the caller's units."""
+        """Every term's coefficient ``(B, G, terms)`` at ``at``, in the caller's units."""
         powers = polynomial((at - self.z_centre) / self.z_scale, self.estimator.domain.degree)
-        by_power = coef.reshape(*coef.shape[:2], powers.shape[1], -1)[..., 1:]
-        slopes = np.einsum("bgkj,bkg->bgj", by_power, powers)
-        return np.asarray(slopes * (self.y_scale[:, None] / self.x_scale)[:, None])
+        local, const = np.split(coef, [powers.shape[1] * (self.n_curves + 1)], axis=2)
+        local = np.einsum(
+            "bgkj,bkg->bgj", local.reshape(*coef.shape[:2], powers.shape[1], -1), powers
+        )
+        slopes = np.concatenate([local[..., 1:], const], axis=2)
+        slopes *= (self.y_scale[:, None] / self.x_scale)[:, None]
+        if self.origin is None:
+            return np.asarray(slopes)
+        trend = local[..., 0] * self.y_scale[:, None] + self.origin[:, :1]
+        trend -= np.einsum("bgj,bj->bg", slopes, self.origin[:, 1:])
+        return np.insert(slopes, self.n_curves, trend, axis=2)
 
 
 class EntitySmoother:
@@ -92,10 +105,12 @@ class EntitySmoother:
 
     def __init__(self, panel: Panel, estimator: Estimator, runner: Runner) -> None:
         self.panel, self.estimator, self.runner = panel, estimator, runner
-        self.least_rows = (panel.n_terms + 1) * (estimator.domain.degree + 1) + _SPARE_ROWS + 1
+        columns = (panel.n_terms + 1) * (estimator.domain.degree + 1) + panel.const.shape[1]
+        self.least_rows = columns + _SPARE_ROWS + 1
+        self._regressors = np.hstack([panel.x, panel.const])
         self.usable: Bools = np.zeros(panel.n_entities, dtype=bool)
         self.batches: list[Batch] = []
-        x, lengths = centred_regressors(panel), panel.lengths
+        x, lengths = centred(panel, self._regressors), panel.lengths
         for length in np.unique(lengths[lengths >= self.least_rows]):
             alike = np.flatnonzero(lengths == length)
             pieces = min(len(alike), -(-len(alike) * length // _BATCH_ROWS))
@@ -109,34 +124,36 @@ class EntitySmoother:
                     self.batches.append(self._batch(entities[full_rank], x))
 
     def curves(
-        self, at: Floats, bandwidth: float, row_weights: Floats | None = None
+        self, at: Floats, bandwidth: float, extra: Floats | None = None
     ) -> tuple[Floats, float]:
         """Curves ``(N, G, d)`` at ``at``, and the share of windows that had to widen.
 
-        ``row_weights`` multiply the kernel's.
+        The row weights ``extra`` multiply the kernel's.
         """
         order = np.argsort(at, kind="stable")
         points = np.asarray(at, dtype=float)[order]
 
         def fit(batch: Batch) -> tuple[Floats, int]:
             factor = None
-            if row_weights is not None:
+            if extra is not None:
                 rows = self.panel.rows_of(batch.entities)
-                factor = row_weights[rows].reshape(len(batch.y), 1, -1)
+                factor = extra[rows].reshape(len(batch.y), 1, -1)
             bandwidths = batch.bandwidths(points, bandwidth)
             coef = batch.solve(points, bandwidths, self.runner, factor)
             return batch.curves(coef, points), int((bandwidths > bandwidth).sum())
 
         fits = self.runner.map(fit, self.batches, "Entity curves", self.panel.nobs * len(at) / 8)
-        coef = np.full((self.panel.n_entities, len(at), self.panel.n_terms), np.nan)
+        terms = self._regressors.shape[1] + self.panel.group_trend
+        coef = np.full((self.panel.n_entities, len(at), terms), np.nan)
         for batch, (curves, _) in zip(self.batches, fits, strict=True):
             coef[np.ix_(batch.entities, order)] = curves
         return coef, sum(widened for _, widened in fits) / max(self.usable.sum() * len(at), 1)
 
-    def _batch(self, entities: Ints, centred: Floats) -> Batch:
+    def _batch(self, entities: Ints, within: Floats) -> Batch:
         rows = self.panel.rows_of(entities).reshape(len(entities), -1)
-        y, x, z = self.panel.y[rows], centred[rows].transpose(0, 2, 1), self.panel.z[rows]
-        y = y - np.median(y, axis=1, keepdims=True)
+        y, x, z = self.panel.y[rows], within[rows].transpose(0, 2, 1), self.panel.z[rows]
+        y_centre, d = np.median(y, axis=1, keepdims=True), self.panel.n_terms
+        y = y - y_centre
         size = np.abs(y)
         y_scale = np.median(size, axis=1)
         y_scale = _positive(np.where(y_scale > 0, y_scale, size.mean(axis=1)))
@@ -145,16 +162,22 @@ class EntitySmoother:
         z_scale = _positive(np.abs(z - z_centre).mean(axis=1, keepdims=True))
         terms = np.concatenate([np.ones_like(y)[:, None], x / x_scale[..., None]], axis=1)
         powers = polynomial((z - z_centre) / z_scale, self.estimator.domain.degree)
+        design = np.concatenate([interact(powers, terms[:, : d + 1]), terms[:, d + 1 :]], axis=1)
+        weights = None if self.panel.weights is None else self.panel.weights[rows]
+        origin = np.hstack([y_centre, self._regressors[rows].mean(axis=1)])
         return Batch(
             estimator=self.estimator,
             entities=entities,
-            design=np.ascontiguousarray(interact(powers, terms)),
+            design=np.ascontiguousarray(design),
             y=y / y_scale[:, None],
             z=z,
             z_centre=z_centre,
             z_scale=z_scale,
             y_scale=y_scale,
             x_scale=x_scale,
+            n_curves=d,
+            weights=None if weights is None else weights / weights.mean(axis=1, keepdims=True),
+            origin=origin if self.panel.group_trend else None,
         )
 
 

@@ -94,5 +94,7 @@ def _loss(folds: _Folds, bandwidth: float, smoother: EntitySmoother) -> tuple[fl
     resid = batch.y - fitted
     resid = np.where(np.abs(resid) > 1e-11, resid, 0.0) * batch.y_scale[:, None]
     loss = smoother.estimator.loss.value(resid)
+    if batch.weights is not None:
+        loss *= batch.weights
     scored = possible[:, folds.of_row]
     return float(loss[scored].sum()), int(scored.sum())

@@ -18,6 +18,8 @@ class Estimator:
     loss: Loss = CheckLoss()
     domain: Domain = IndexDomain()
     solver: str = "auto"
+    #: Whether entity effects are subtracted first, and not left to vary with the index.
+    constant_effects: bool = False
 
     def loss_at(self, at: float) -> Loss:
         return self.domain.loss_at(self.loss, at)

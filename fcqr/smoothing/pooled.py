@@ -2,72 +2,41 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import comb
 
-from fcqr._typing import Bools, Floats, Ints
+from fcqr._typing import Bools, Floats
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
-from fcqr.smoothing.design import LocalDesign, interact, polynomial
+from fcqr.smoothing.design import LocalDesign, polynomial
 from fcqr.smoothing.estimator import Estimator
-from fcqr.smoothing.programs import local_program
-from fcqr.smoothing.records import LocalFits, LocalProblem
+from fcqr.smoothing.records import LocalFits
 from fcqr.solvers.blocks import BlockDesign, Moments
 from fcqr.solvers.dispatch import PooledSolver
-
-if TYPE_CHECKING:
-    import cvxpy
 
 _WIDENING = 1.25  # small steps keep a widened window near the narrowest that will do
 _LEAST_EIGENVALUE = 1e-10  # of the columns' correlations; below it, rounding decides the fit
 # Points in one task start from each other's optimum. They are few enough to share out, quick
 # enough to interrupt, and near enough for one polynomial to be well scaled at all of them.
 _CHUNK_POINTS, _CHUNK_ROW_VISITS, _CHUNK_BANDWIDTHS = 12, 3_000_000, 8.0
-_CACHED_CALLS = 6  # the grid, the quartiles and the nodes, each at two degrees
 
 
-class PooledCurve:
-    """The exact local polynomial fits of one group, at any points."""
+class PooledSmoother:
+    """The exact local polynomial fits of one panel's ``x``, at any points."""
 
-    def __init__(
-        self, panel: Panel, estimator: Estimator, bandwidth: float, runner: Runner | None = None
-    ) -> None:
-        self.panel, self.estimator, self.bandwidth = panel, estimator, bandwidth
-        self.runner = runner or Runner()
-        self._scaled = LocalDesign.of(panel)
+    def __init__(self, panel: Panel, estimator: Estimator, runner: Runner) -> None:
+        self.panel, self.estimator, self.runner = panel, estimator, runner
+        self.design = LocalDesign.of(panel)
         self._values, self._codes = np.unique(panel.z, return_inverse=True)
-        self._cache: dict[tuple[bytes, int, float], LocalFits] = {}
-        self._lock = threading.Lock()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return PooledCurve, (self.panel, self.estimator, self.bandwidth, self.runner)
-
-    def fit(
-        self, at: Floats, degree: int | None = None, bandwidth: float | None = None
-    ) -> LocalFits:
-        """Solve at each of ``at``. ``coef`` is NaN where no window identifies it."""
-        at = np.array(at, dtype=float, ndmin=1)
-        degree = self.estimator.domain.degree if degree is None else degree
-        bandwidth = float(self.bandwidth if bandwidth is None else bandwidth)
-        key = (at.tobytes(), degree, bandwidth)
-        fits = self._cache.get(key) or self._fit(at, degree, bandwidth)
-        with self._lock:
-            self._cache[key] = fits
-            if len(self._cache) > _CACHED_CALLS:
-                del self._cache[next(iter(self._cache))]
-        return fits
-
-    def windows(self, at: Floats) -> Floats:
+    def windows(self, at: Floats, degree: int, bandwidth: float) -> Floats:
         """The bandwidth that :meth:`fit` would use at each of ``at``, without solving.
 
         It is NaN where no window identifies the curves.
         """
-        degree = self.estimator.domain.degree
-        used = self._least_bandwidths(at, degree, self.bandwidth)
+        used = self._least_bandwidths(at, degree, bandwidth)
 
         def widen(chunk: range) -> None:
             design = self._design(at[chunk], used[chunk], degree)[0]
@@ -77,71 +46,13 @@ class PooledCurve:
         self.runner.map(widen, chunks, "Windows", self.panel.nobs * len(at) / 2)
         return used
 
-    def problem(self, fits: LocalFits, g: int) -> LocalProblem:
-        """The design, weights and residuals behind point ``g`` of ``fits``."""
-        panel, scaled, at, h = self.panel, self._scaled, fits.at[g], fits.bandwidth[g]
-        degree = fits.coef.shape[1] - 1
-        own = polynomial((panel.z - at) / h, degree)
-        shared = interact(own, scaled.x * scaled.x_scale[:, None])
-        stretch = h ** np.arange(degree + 1)
-        coef = fits.coef[g] * stretch[:, None]
-        effects = np.nan_to_num(fits.effects[g]) * stretch + scaled.x_centre @ coef.T
-        resid = panel.y - np.einsum("c,cn->n", coef.ravel(), shared)
-        resid -= np.einsum("kn,kn->n", np.repeat(effects.T, panel.lengths, axis=1), own)
-        return LocalProblem(
-            shared=shared.T,
-            own=own.T,
-            starts=panel.starts,
-            weights=self._weights(fits.at[[g]], fits.bandwidth[[g]])[0],
-            resid=resid,
-            loss=self.estimator.loss_at(at),
-            bandwidth=float(h),
-        )
-
-    def evaluate(self, entity: Ints, at: Floats) -> tuple[Floats, Floats]:
-        """The curves ``(n, d)`` and the effect of ``entity`` at each row's ``at``."""
-        domain = self.estimator.domain
-        if not domain.interpolates(self.panel):
-            points, where = np.unique(at, return_inverse=True)
-            fits = self.fit(points)
-            return fits.coef[where, 0], fits.effects[where, entity, 0]
-        points = domain.knots(self.panel)
-        fits = self.fit(points)
-        left = np.clip(np.searchsorted(points, at, side="right") - 1, 0, len(points) - 2)
-        share = (at - points[left]) / (points[left + 1] - points[left])
-        coef = fits.coef[left, 0] + share[:, None] * (fits.coef[left + 1, 0] - fits.coef[left, 0])
-        low, high = fits.effects[left, entity, 0], fits.effects[left + 1, entity, 0]
-        low, high = np.where(np.isnan(low), high, low), np.where(np.isnan(high), low, high)
-        return coef, low + share * (high - low)
-
-    def residuals(self) -> Floats:
-        """Each row's residual from the nearest point that :meth:`evaluate` solves.
-
-        Unlike interpolated curves, this leaves a zero where a quantile fit passes through a
-        row.
-        """
-        panel, points = self.panel, self.estimator.domain.knots(self.panel)
-        fits, g = self.fit(points), np.searchsorted((points[1:] + points[:-1]) / 2, panel.z)
-        local = np.einsum("nj,nkj->kn", panel.x, fits.coef[g]) + fits.effects[g, panel.entity].T
-        powers = polynomial(panel.z - points[g], len(local) - 1)
-        return np.asarray(panel.y - np.sum(local * powers, axis=0))
-
-    def average(self) -> Floats:
-        """Each curve's mean over the domain."""
-        at, mass = self.estimator.domain.distribution(self.panel)
-        return np.asarray(mass @ self.evaluate(np.zeros(len(at), dtype=np.int64), at)[0])
-
-    def program(self, at: float) -> cvxpy.Problem:
-        """Problem (3.4) at ``at``, in the caller's units."""
-        bandwidth = float(self.fit(np.array([at])).bandwidth[0])
-        return local_program(self.panel, self.estimator, at, bandwidth)
-
-    def _weights(self, at: Floats, bandwidths: Floats) -> Floats:
+    def kernel_weights(self, at: Floats, bandwidths: Floats) -> Floats:
         """``(G, n)``."""
         u = (self._values - at[:, None]) / bandwidths[:, None]
         return self.estimator.domain.kernel.shape(u).take(self._codes, axis=1)
 
-    def _fit(self, at: Floats, degree: int, bandwidth: float) -> LocalFits:
+    def fit(self, at: Floats, degree: int, bandwidth: float) -> LocalFits:
+        """Solve at each of ``at``. ``coef`` is NaN where no window identifies it."""
         points, where = np.unique(at, return_inverse=True)
         m, panel = degree + 1, self.panel
         fits = LocalFits(
@@ -186,11 +97,11 @@ class PooledCurve:
         """A design in powers of ``(z - centre) / unit`` that is well scaled near ``points``."""
         centre = float(points.mean())
         unit = min(float(bandwidths.min()), float(np.ptp(self._values))) or 1.0
-        return self._scaled.blocks(polynomial((self.panel.z - centre) / unit, degree)), centre, unit
+        return self.design.blocks(polynomial((self.panel.z - centre) / unit, degree)), centre, unit
 
     def _fill(self, fits: LocalFits, chunk: range) -> None:
         """Solve a chunk's points, and write the answers into ``fits``."""
-        panel, scaled, m, at = self.panel, self._scaled, fits.coef.shape[1], fits.at[chunk]
+        panel, scaled, m, at = self.panel, self.design, fits.coef.shape[1], fits.at[chunk]
         design, centre, unit = self._design(at, fits.bandwidth[chunk], m - 1)
         used, weights, grams = self._windows(design, at, fits.bandwidth[chunk])
         solver = PooledSolver(design, self.estimator.loss, self.estimator.solver, self.runner)
@@ -204,7 +115,9 @@ class PooledCurve:
         k, j = np.indices((m, m))
         shift = ((at - centre) / unit)[:, None, None]
         change = comb(j, k) * shift ** np.maximum(j - k, 0) / unit**k
-        coef = change @ shared.reshape(len(at), m, -1) * (scaled.y_scale / scaled.x_scale)
+        coef = (
+            change @ shared.reshape(len(at), m, panel.n_terms) * (scaled.y_scale / scaled.x_scale)
+        )
         effects = own @ change.transpose(0, 2, 1) * scaled.y_scale
         effects -= scaled.x_centre @ coef.transpose(0, 2, 1)
         effects[:, :, 0] += scaled.y_centre
@@ -221,21 +134,26 @@ class PooledCurve:
         kernel = self.estimator.domain.kernel
         widest = np.maximum(at - self._values[0], self._values[-1] - at) / kernel.core
         used, thin = bandwidths.copy(), np.arange(len(at))
-        weights = tried = self._weights(at, used)
+        weights = tried = self.kernel_weights(at, used)
         grams = np.empty((len(at), design.n_shared, design.n_shared))
         while len(thin):
-            moments = design.moments(tried * (tried >= kernel.edge))
+            moments = design.moments(self._weighted(tried * (tried >= kernel.edge)))
             grams[thin] = moments.gram[:, :-1, :-1]
             thin = thin[~_identifies(moments)]
             used[thin] = np.where(used[thin] < 2 * widest[thin], used[thin] * _WIDENING, np.nan)
             thin = thin[~np.isnan(used[thin])]
-            weights[thin] = tried = self._weights(at[thin], used[thin])
-        return used, weights, grams
+            weights[thin] = tried = self.kernel_weights(at[thin], used[thin])
+        return used, self._weighted(weights), grams
+
+    def _weighted(self, kernel: Floats) -> Floats:
+        return kernel if self.panel.weights is None else kernel * self.panel.weights
 
 
 def _identifies(moments: Moments) -> Bools:
     """Whether each window has rows to spare, and shared columns that vary independently."""
     size = np.sqrt(moments.raw[:, :-1])
     size[size == 0] = np.inf
-    least = np.linalg.eigvalsh(moments.gram[:, :-1, :-1] / size[:, None] / size[:, :, None])[:, 0]
-    return np.asarray((moments.spare >= size.shape[1] + 2) & (least > _LEAST_EIGENVALUE))
+    values = np.linalg.eigvalsh(moments.gram[:, :-1, :-1] / size[:, None] / size[:, :, None])
+    return np.asarray(
+        (moments.spare >= size.shape[1] + 2) & (values > _LEAST_EIGENVALUE).all(axis=1)
+    )

@@ -10,6 +10,7 @@ are partialled out.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +18,13 @@ import numpy as np
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
-from fcqr.smoothing.design import LocalDesign, spline_basis
+from fcqr.smoothing.design import LocalDesign, largest_basis, spline_basis
 from fcqr.smoothing.entity_cv import neighbours_left_out
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.kernels import KernelShape
 from fcqr.smoothing.records import BandwidthChoice
 from fcqr.smoothing.search import search_bandwidth
-from fcqr.smoothing.sieve import LEAST_INSIDE, Sieve, largest_basis
+from fcqr.smoothing.sieve import LEAST_INSIDE, Sieve, row_factors
 
 _PILOT_SPLINES = 8  # bends more than any curve that the narrowest candidate can follow
 _MOST_CELLS = 300  # a candidate costs their square
@@ -48,12 +49,14 @@ class _Cells(NamedTuple):
 def pooled_bandwidth(
     panel: Panel, estimator: Estimator, runner: Runner | None = None
 ) -> BandwidthChoice:
-    """The candidate with the least validation loss, for one group's panel."""
+    """The candidate with the least validation loss, for the remainder of one group's panel."""
     kernel, span = estimator.domain.kernel, float(np.ptp(panel.z))
     # The bandwidth that gives an entity one effective row, were its index uniform.
     extent = 4 * float(np.abs(panel.within(panel.z)).mean())
     per_row = kernel.nu0 * extent * panel.n_entities / panel.nobs
     lowest = max(_LEAST_ROWS * per_row, extent * kernel.nu0 / 40)
+    if not (panel.n_terms or panel.group_trend):  # only the entity effects are smoothed
+        return BandwidthChoice(extent / 4)
     cells = _cells(panel, estimator, runner or Runner())
     return search_bandwidth(
         lambda bandwidths: [_loss(cells, kernel, h, h / per_row) for h in bandwidths],
@@ -64,14 +67,19 @@ def pooled_bandwidth(
 def _cells(panel: Panel, estimator: Estimator, runner: Runner) -> _Cells:
     scaled = LocalDesign.of(panel)
     size = min(_PILOT_SPLINES, largest_basis(panel))
-    sieve = Sieve.build(panel, scaled, estimator, size, size, runner)
+    sieve = Sieve.build(replace(panel, group_trend=False), scaled, estimator, size, size, runner)
     sieve, coef, fit = sieve.settled(np.zeros(panel.n_entities, dtype=np.int64))
     psi, inside = (values[0] for values in sieve.psi(fit.resid))
     curvature = np.repeat(max(inside.mean(), LEAST_INSIDE) / (2 * sieve.width[:, 0]), panel.lengths)
     psi, curvature, score_variance = estimator.loss.derivatives(fit.resid[0], psi, curvature)
-    x = sieve.regressors()
-    pilot = np.einsum("jc,jn->cn", coef.reshape(size, -1), spline_basis(panel.z, size))
-    response = np.einsum("cn,cn->n", x, pilot) + psi / curvature
+    if panel.group_trend:  # the intercept is then a curve to predict, so it is not partialled out
+        factor = row_factors(panel, estimator)
+        x, fitted = np.vstack([scaled.x * factor, factor]), scaled.y * factor - fit.resid[0]
+    else:
+        x = sieve.regressors()
+        pilot = np.einsum("jc,jn->cn", coef.reshape(size, -1), spline_basis(panel.z, size))
+        fitted = np.einsum("cn,cn->n", x, pilot)
+    response = fitted + psi / curvature
 
     cell, usable = _layout(panel, x * psi)
 

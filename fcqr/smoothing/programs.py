@@ -12,6 +12,7 @@ from fcqr.runtime import Runner
 from fcqr.smoothing.design import polynomial
 from fcqr.smoothing.entity import EntitySmoother
 from fcqr.smoothing.estimator import Estimator
+from fcqr.smoothing.scaling import row_weights
 from fcqr.solvers.program import by_entity, state_problem
 
 if TYPE_CHECKING:
@@ -22,14 +23,17 @@ def local_program(panel: Panel, estimator: Estimator, at: float, bandwidth: floa
     """The problem at ``at`` over all of ``panel``, with weights ``K((z - at) / bandwidth)``.
 
     Its variables are ``coef`` and ``effect`` (one for each entity) and, with an index, their
-    derivatives ``coef_slope`` and ``effect_slope``.
+    derivatives ``coef_slope`` and ``effect_slope``. ``const`` holds any constant terms.
     """
     domain, offset = estimator.domain, panel.z - at
     blocks: dict[str, Any] = {}
     for suffix, power in zip(("", "_slope"), polynomial(offset, domain.degree)):
         blocks[f"coef{suffix}"] = panel.x * power[:, None]
         blocks[f"effect{suffix}"] = by_entity(power, panel.starts)
-    weights = domain.kernel.peak * domain.kernel.shape(offset / bandwidth)
+    weights = domain.kernel.peak * domain.kernel.shape(offset / bandwidth) * row_weights(panel)
+    blocks = {
+        name: block for name, block in (blocks | {"const": panel.const}).items() if block.shape[1]
+    }
     return state_problem(blocks, panel.y, *estimator.loss_at(at).costs(weights))
 
 

@@ -10,14 +10,17 @@ from fcqr._typing import Floats
 _FEWEST_BINS, _MOST_BINS = 4, 20
 
 
-def index_nodes(z: Floats, bandwidth: float) -> tuple[Floats, Floats]:
+def index_nodes(
+    z: Floats, bandwidth: float, weights: Floats | None = None
+) -> tuple[Floats, Floats]:
     """Two-point Gauss rules for the distribution of ``z`` in bins about two bandwidths wide.
 
     Each bin's pair of nodes lies among its values and averages any cubic exactly.
     """
-    values, count = np.unique(z, return_counts=True)
+    values, codes = np.unique(z, return_inverse=True)
+    count = np.bincount(codes, weights)
     if len(values) <= 2 * _FEWEST_BINS:
-        return values, count / len(z)
+        return values, count / count.sum()
     span = values[-1] - values[0]
     # The odd offsets keep evenly spaced values off the edges, where rounding would place them.
     position = (values - values[0]) / span * (1 - 2.9e-7) + 1.3e-7
@@ -25,7 +28,7 @@ def index_nodes(z: Floats, bandwidth: float) -> tuple[Floats, Floats]:
     while len(np.unique(code := np.floor(position * n_bins))) > _MOST_BINS:
         n_bins = int(n_bins * 0.9)
     edges = np.flatnonzero(np.diff(code)) + 1
-    rules = map(_gauss_pair, np.split(values, edges), np.split(count / len(z), edges))
+    rules = map(_gauss_pair, np.split(values, edges), np.split(count / count.sum(), edges))
     nodes, mass = zip(*rules)
     return np.concatenate(nodes), np.concatenate(mass)
 

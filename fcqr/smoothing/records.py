@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -69,6 +70,11 @@ class LocalFits:
     coef: Floats
     effects: Floats
 
+    @classmethod
+    def joined(cls, parts: Sequence[LocalFits]) -> LocalFits:
+        """The points of all ``parts`` in turn."""
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts))))
+
 
 @dataclass(frozen=True, eq=False)
 class LocalProblem:
@@ -77,13 +83,12 @@ class LocalProblem:
     With ``u = (z - at) / bandwidth``, ``own`` is ``[1, u, ...]``, which each entity
     has to itself, and ``shared`` is ``[x, u x, ...]`` with ``x`` less its entity's
     mean. The first ``d`` shared coefficients are the curve, in the caller's units.
-    ``weights`` is ``K(u) / K(0)``.
+    ``kernel`` is ``K(u) / K(0)``.
     """
 
     shared: Floats
     own: Floats
     starts: Ints
-    weights: Floats
+    kernel: Floats
     resid: Floats
     loss: Loss
-    bandwidth: float

@@ -8,18 +8,23 @@ from fcqr._typing import Floats
 from fcqr.panel.arrays import Panel
 
 
-def centred_regressors(panel: Panel) -> Floats:
-    """``x`` less its entity's mean; exactly zero where it varies by rounding alone."""
+def centred(panel: Panel, columns: Floats) -> Floats:
+    """``(n, k)`` columns less their entity's mean; exactly zero where only rounding varies."""
     firsts = panel.starts[:-1]
-    high, low = np.maximum.reduceat(panel.x, firsts), np.minimum.reduceat(panel.x, firsts)
+    high, low = np.maximum.reduceat(columns, firsts), np.minimum.reduceat(columns, firsts)
     varies = high - low > 1e-14 * np.maximum(np.abs(high), np.abs(low))
-    return np.asarray(panel.within(panel.x) * np.repeat(varies, panel.lengths, axis=0))
+    return np.asarray(panel.within(columns) * np.repeat(varies, panel.lengths, axis=0))
 
 
-def regressor_spread(panel: Panel) -> Floats:
-    """Each regressor's standard deviation within entities; one where it has none."""
-    spread = np.sqrt(np.mean(centred_regressors(panel) ** 2, axis=0))
-    return np.where(spread > 0, spread, 1.0)
+def spread(panel: Panel, columns: Floats) -> Floats:
+    """Each column's standard deviation within entities; one where it has none."""
+    size = np.sqrt(np.mean(centred(panel, columns) ** 2, axis=0))
+    return np.where(size > 0, size, 1.0)
+
+
+def row_weights(panel: Panel) -> Floats:
+    """The sampling weights, or ones."""
+    return np.ones(panel.nobs) if panel.weights is None else panel.weights
 
 
 def entity_medians(panel: Panel, values: Floats) -> Floats:

@@ -13,25 +13,24 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
 from fcqr.smoothing.design import LocalDesign, polynomial, spline_basis
 from fcqr.smoothing.estimator import Estimator
-from fcqr.smoothing.scaling import entity_medians, typical_size
+from fcqr.smoothing.scaling import entity_medians, row_weights, typical_size
 from fcqr.solvers.loss import Loss
 from fcqr.solvers.smoothed import group_minimisers, orthonormalise, profile
 
-_MOST_COLUMNS = 80  # every entity keeps a Gram matrix of their square
 #: The least share of residuals that counts as lying on the parabola, which bounds Newton steps.
 LEAST_INSIDE = 0.03
 
 
-def largest_basis(panel: Panel) -> int:
-    """The most splines to a curve that the panel supports; one if it has no index."""
-    limits = (len(np.unique(panel.z)) // 2, np.median(panel.lengths) // 4)
-    return max(min(2, len(np.unique(panel.z))), int(min(*limits, _MOST_COLUMNS // panel.n_terms)))
+def row_factors(panel: Panel, estimator: Estimator) -> Floats:
+    """What each row is multiplied by, so that its loss is multiplied by its sampling weight."""
+    return np.asarray(row_weights(panel) ** (1 / estimator.loss.power))
 
 
 def _orthonormalise(
@@ -80,12 +79,19 @@ class Sieve:
         runner: Runner,
         like: Sieve | None = None,
     ) -> Sieve:
-        """The design, with the loss of ``like``, or else one that suits the response itself."""
+        """The design, with the loss of ``like``, or else one that suits the response itself.
+
+        A group's trend takes the place of the entities' own splines.
+        """
+        n_own = 1 if panel.group_trend else n_own
         basis = spline_basis(panel.z, size)
         own = basis.copy() if n_own == size else spline_basis(panel.z, n_own)
         # The same span with the smoothest columns first, since a short entity keeps only those.
         own[:3] = polynomial(panel.standard_z, min(n_own, 3) - 1)
-        design = scaled.blocks(basis, own)
+        flat = np.vstack([basis[1:], scaled.const]) if panel.group_trend else scaled.const
+        design = replace(scaled, const=flat).blocks(basis, own)
+        factor = row_factors(panel, estimator)
+        design.columns[:] *= factor
         rank = np.maximum(panel.lengths // 2, 1)
         gram = np.empty((panel.n_entities, design.n_shared, design.n_shared))
         _orthonormalise(design.columns, panel.starts, n_own, rank, gram, runner)
@@ -104,7 +110,7 @@ class Sieve:
         )
         if like:
             return replace(sieve, width=like.width, floor=like.floor)
-        return sieve.tuned(np.tile(scaled.y, (len(sieve.exact), 1)))
+        return sieve.tuned(np.tile(scaled.y * factor, (len(sieve.exact), 1)))
 
     @property
     def levels(self) -> Floats:
@@ -172,11 +178,18 @@ class Sieve:
         design = replace(self, columns=columns, n_own=m, gram=gram)
         return design.start(np.zeros(n_entities, dtype=np.int64), 1)[1].loss
 
-    def regressors(self) -> Floats:
-        """``(d, n)``: the regressors with the own columns partialled out."""
+    def directions(self) -> Floats:
+        """``(terms, p)``: the coefficients that raise each term by one, or tilt the trend."""
+        d, trend = self.panel.n_terms, self.panel.group_trend
         # B-splines sum to one, so a regressor is the sum of its products with them.
-        products = self.columns[self.n_own : -1].reshape(self.size, -1, self.panel.nobs)
-        return np.asarray(products.sum(axis=0))
+        blocks = [np.tile(np.eye(d), self.size), np.eye(self.panel.const.shape[1])]
+        if trend:
+            blocks.insert(1, np.linspace(0, 1, self.size)[None, 1:])
+        return np.asarray(block_diag(*blocks))
+
+    def regressors(self) -> Floats:
+        """``(terms, n)``: the columns of those directions, with the own columns partialled out."""
+        return np.asarray(self.directions() @ self.columns[self.n_own : -1])
 
     def psi(self, resid: Floats) -> tuple[Floats, Bools]:
         """Each residual's score, and whether it lies on the parabola."""

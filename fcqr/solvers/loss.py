@@ -12,7 +12,9 @@ import numpy as np
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.solvers.blocks import BlockDesign, batch_least_squares
 from fcqr.solvers.entity_simplex import entity_simplex
+from fcqr.solvers.interior import interior_point
 from fcqr.solvers.pooled_simplex import PooledSimplex
+from fcqr.solvers.twoway import TwoWayDesign
 
 #: Takes row weights, a loss and the shared columns' Gram matrix. Returns the shared and the own
 #: coefficients, and whether they passed the check of optimality.
@@ -86,6 +88,12 @@ class Loss(ABC):
     def block_solver(self, design: BlockDesign) -> BlockSolver:
         """A solver of ``design`` under any weights and any loss of this kind."""
 
+    @abstractmethod
+    def solve_two_way(
+        self, design: TwoWayDesign, y: Floats, weights: Floats
+    ) -> tuple[Floats, bool]:
+        """The coefficients of ``design``, and whether they passed the check of optimality."""
+
 
 @dataclass(frozen=True)
 class CheckLoss(Loss):
@@ -133,6 +141,11 @@ class CheckLoss(Loss):
         simplex = PooledSimplex(design)
         return lambda weights, loss, gram: simplex.solve(weights, loss.q, gram)
 
+    def solve_two_way(
+        self, design: TwoWayDesign, y: Floats, weights: Floats
+    ) -> tuple[Floats, bool]:
+        return interior_point(design, y, weights, self.q)
+
 
 @dataclass(frozen=True)
 class SquaredLoss(Loss):
@@ -172,3 +185,8 @@ class SquaredLoss(Loss):
 
     def block_solver(self, design: BlockDesign) -> BlockSolver:
         return lambda weights, loss, gram: (*design.least_squares(weights), True)
+
+    def solve_two_way(
+        self, design: TwoWayDesign, y: Floats, weights: Floats
+    ) -> tuple[Floats, bool]:
+        return design.least_squares(y, weights), True

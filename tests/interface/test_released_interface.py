@@ -11,7 +11,7 @@ def still_binds(before, now):
         return before is now
     star = before.index("*")
     return (
-        now[:star] == before[:star]
+        all(new == old or new.startswith(f"{old}=") for old, new in zip(before[:star], now))
         and set(before[star + 1 :]) <= set(now)
         and all("=" in added for added in set(now) - set(before))
     )

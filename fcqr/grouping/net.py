@@ -1,0 +1,63 @@
+"""The panel that groups are formed on: what is left once the common parts are subtracted."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from fcqr._typing import Floats
+from fcqr.panel.arrays import Panel
+from fcqr.smoothing.first_stage import FirstStage
+from fcqr.smoothing.scaling import typical_size
+
+_MOST_FACTORS = 4  # they tell five groups apart, which is as many as are tried by default
+# Under noise alone, no singular value is much above this many times the median one (Gavish and
+# Donoho's threshold for a square matrix, which is the highest).
+_ABOVE_NOISE = 2.858
+_LARGEST_RESID = 6.0  # in typical sizes; a single outlier would otherwise be a factor
+_MOST_ENTITIES = 500  # that show the factors; more only cost time
+
+
+def has_common_parts(panel: Panel) -> bool:
+    """Whether forming groups needs a first stage."""
+    return bool(panel.controls.shape[1]) or panel.time_effects != "none" or panel.group_trend
+
+
+def net_panel(panel: Panel, stage: FirstStage | None) -> Panel:
+    """``panel`` less the controls, the common time effects and any constant entity effects.
+
+    Time effects of ``K`` groups differ along ``K - 1`` paths. Those paths join the constant
+    terms, so that the effects count in forming groups without a column for each period.
+    """
+    if stage is None or not has_common_parts(panel):
+        return panel
+    effects = stage.effects()
+    common = np.nanmean(effects.periods, axis=0)
+    const = panel.const
+    if panel.time_effects == "group":
+        paths = np.nan_to_num(effects.periods - common)[1:] if stage.count > 1 else _factors(stage)
+        const = np.hstack([const, paths.T[stage.period]])
+    y = panel.y - common[stage.period] - panel.controls @ effects.controls
+    return replace(
+        panel,
+        y=y - effects.entities[panel.entity],
+        const=const,
+        controls=np.empty((0, 0)),
+        time_effects="none",
+    )
+
+
+def _factors(stage: FirstStage) -> Floats:
+    """``(r, T)``: the principal components of one group's residuals that stand above noise."""
+    panel, resid = stage.panel, stage.effects().resid
+    resid = panel.within(np.clip(resid / typical_size(resid), -_LARGEST_RESID, _LARGEST_RESID))
+    table = sparse.csr_array((resid, (panel.entity, stage.period)))
+    # An even sample, in an order that the data fix and the entities' labels do not.
+    order = np.argsort(panel.entity_means(resid**2), kind="stable")
+    table = table[order[:: -(-len(order) // _MOST_ENTITIES)]].toarray()
+    _, values, paths = np.linalg.svd(table, full_matrices=False)
+    strong = int(np.sum(values > _ABOVE_NOISE * np.median(values)))
+    fewest = int(panel.n_terms + panel.const.shape[1] + panel.group_trend == 0)
+    return np.asarray(paths[: np.clip(strong, fewest, _MOST_FACTORS)])

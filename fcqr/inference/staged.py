@@ -1,0 +1,98 @@
+r"""The first stage's part in an estimate's error.
+
+A local fit is made to :math:`y - \hat h`, where :math:`\hat h` is what the first stage subtracts.
+To first order both are linear in the rows' scores, so their difference is one linear estimate over
+the whole panel. Its scores and its density come from the first stage's residuals.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from fcqr._typing import Floats, Ints
+from fcqr.inference.errors import errors_under
+from fcqr.inference.pilot import Pilot, error_scale, without_rounding, zero_tolerance
+from fcqr.inference.projection import from_response
+from fcqr.inference.sandwich import Regression
+from fcqr.smoothing import FirstStage, PooledCurve
+from fcqr.smoothing.design import term_columns
+from fcqr.smoothing.scaling import row_weights
+from fcqr.solvers.loss import Loss
+from fcqr.solvers.twoway import NormalEquations
+
+
+class StageErrors:
+    """The first stage's errors and its factorised curvature, which all groups share."""
+
+    def __init__(self, stage: FirstStage) -> None:
+        self.stage, panel = stage, stage.panel
+        self._tolerance = zero_tolerance(panel)
+        self._resid = without_rounding(stage.effects().resid, self._tolerance)
+        columns = np.hstack([panel.x, panel.const])
+        self.scale = error_scale(replace(panel, x=columns), self._resid)
+        self._weights = row_weights(panel)
+        self._curvature = errors_under(stage.estimator.loss).curvature(self._weights, self.scale)
+        self._equations = NormalEquations(stage.design, self._curvature)
+        self._leverage = self._equations.leverage()
+
+    def pilot(self, curve: PooledCurve) -> Pilot:
+        """What the first stage says of one group's errors."""
+        rows, terms = self.stage.group == curve.group, term_columns(curve.panel)
+        if not terms.shape[1]:  # the groups differ in their time effects alone
+            terms = np.ones((len(terms), 1))
+        return Pilot(
+            panel=replace(curve.panel, x=terms),
+            estimator=curve.estimator,
+            bandwidth=curve.bandwidth,
+            resid=self._resid[rows],
+            scale=self.scale[rows],
+            local_effects=False,
+        )
+
+    def controls_pilot(self) -> Pilot:
+        """What it says of the whole panel's errors, with the controls as the terms."""
+        panel = self.stage.panel
+        return Pilot(
+            panel=replace(panel, x=panel.controls),
+            estimator=self.stage.estimator,
+            bandwidth=np.inf,
+            resid=self._resid,
+            scale=self.scale,
+            local_effects=False,
+        )
+
+    def extend(self, local: Regression, group: int) -> Regression:
+        """A group's ``local`` fit, with the error of what was subtracted from its response."""
+        design, nobs = self.stage.design, self.stage.panel.nobs
+        rows = np.flatnonzero(self.stage.group == group)[local.rows]
+        direct, window = np.zeros((nobs, len(local.terms))), np.zeros(nobs)
+        direct[rows] = (local.design.response() * local.weights).T / self._weights[rows, None]
+        window[rows] = local.weights
+        pull = design.transposed_times(direct * self._curvature[:, None])
+        indirect = design.times(self._equations.solve(pull * self.stage.subtracted[:, None]))
+        whole = self._regression((direct - indirect).T, local.terms, window, local.loss)
+        return replace(whole, incidental=max(whole.incidental, local.incidental))
+
+    def flat(self, group: int | None, chosen: Ints, terms: Ints, loss: Loss) -> Regression:
+        """The ``chosen`` constant terms of a group, or the controls, under the names ``terms``."""
+        selector = self.stage.flat_selector(group)[:, chosen]
+        response = self.stage.design.times(self._equations.solve(selector)).T
+        window = self._weights if group is None else self._weights * (self.stage.group == group)
+        return self._regression(response, terms, window, loss)
+
+    def _regression(self, response: Floats, terms: Ints, window: Floats, loss: Loss) -> Regression:
+        design = from_response(response, self._curvature, self._leverage)
+        return Regression(
+            rows=np.arange(len(window)),
+            terms=terms,
+            design=design,
+            weights=self._weights,
+            curvature=self._curvature,
+            window=window,
+            resid=without_rounding(self.stage.effects(loss).resid, self._tolerance),
+            scale=self.scale,
+            loss=loss,
+            incidental=float(np.average(self._leverage, weights=window)),
+        )

@@ -1,0 +1,234 @@
+"""One group's coefficients: the first stage's constants, and local fits to what it leaves."""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fcqr._typing import Bools, Floats, Ints
+from fcqr.panel.arrays import Panel
+from fcqr.runtime import Runner
+from fcqr.smoothing.design import interact, polynomial, term_columns
+from fcqr.smoothing.estimator import Estimator
+from fcqr.smoothing.first_stage import FirstStage
+from fcqr.smoothing.pooled import PooledSmoother
+from fcqr.smoothing.programs import local_program
+from fcqr.smoothing.records import LocalFits, LocalProblem
+from fcqr.smoothing.scaling import centred
+from fcqr.solvers.loss import Loss
+
+if TYPE_CHECKING:
+    import cvxpy
+
+_CACHED_CALLS = 6  # the grid, the quartiles and the nodes, each at two degrees
+
+
+class PooledCurve:
+    """Every term of one group, at any points. Terms are in the order of `term_columns`.
+
+    Parameters
+    ----------
+    panel
+        The group's own rows.
+    stage, group
+        The first stage, if the model has one, and this group's code in it.
+
+    Attributes
+    ----------
+    rows
+        The position of each of its rows in the whole panel.
+    halves
+        For a dynamic model, the same group with one effect for each half of an entity's periods.
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        estimator: Estimator,
+        bandwidth: float,
+        runner: Runner | None = None,
+        stage: FirstStage | None = None,
+        group: int = 0,
+    ) -> None:
+        self.panel, self.estimator, self.bandwidth = panel, estimator, bandwidth
+        self.runner, self.stage, self.group = runner or Runner(), stage, group
+        self.rows: Ints = np.arange(panel.nobs)
+        self.halves: PooledCurve | None = None
+        terms = term_columns(panel)
+        self._varies: Bools = np.asarray(centred(panel, terms).any(axis=0))
+        self._varies[panel.n_terms : panel.n_terms + panel.group_trend] = True
+        #: The terms that the local problems estimate; of them, those of ``panel.x``; and the flat.
+        self.local = np.flatnonzero(self._varies[: panel.n_terms + panel.group_trend])
+        self._regressors = self.local[self.local < panel.n_terms]
+        self.flat = np.arange(terms.shape[1] - panel.const.shape[1], terms.shape[1])
+        self._cache: dict[tuple[bytes, int, float], LocalFits] = {}
+        self._lock = threading.Lock()
+
+    @property
+    def identified(self) -> Bools:
+        """The terms that the group's rows can estimate. Others are reported as NaN."""
+        return self._varies & (self.stage.identified[0][self.group] if self.stage else True)
+
+    def reported(self, coef: Floats) -> Floats:
+        """``coef`` ``(..., d)``, with NaN for the terms that are not identified."""
+        return np.where(self.identified, coef, np.nan)
+
+    def coef(self, at: Floats) -> Floats:
+        """The curves ``(G, d)``."""
+        return self.reported(self.fit(at).coef[:, 0])
+
+    def fit(
+        self, at: Floats, degree: int | None = None, bandwidth: float | None = None
+    ) -> LocalFits:
+        """Solve at each of ``at``. ``coef`` is NaN where no window identifies it."""
+        at = np.array(at, dtype=float, ndmin=1)
+        degree = self.estimator.domain.degree if degree is None else degree
+        bandwidth = float(self.bandwidth if bandwidth is None else bandwidth)
+        key = (at.tobytes(), degree, bandwidth)
+        fits = self._cache.get(key) or self._fit(at, degree, bandwidth)
+        with self._lock:
+            self._cache[key] = fits
+            if len(self._cache) > _CACHED_CALLS:
+                del self._cache[next(iter(self._cache))]
+        return fits
+
+    def windows(self, at: Floats) -> Floats:
+        """The bandwidth that :meth:`fit` would use at each of ``at``; NaN where none will do."""
+        return self._smoother.windows(at, self.estimator.domain.degree, self.bandwidth)
+
+    def remainder(self, loss: Loss | None = None) -> Panel:
+        """The panel of the local problems: what the first stage leaves under ``loss``.
+
+        Once constant entity effects are subtracted, the group has one intercept, as if it were
+        one entity. A direct effect of the index would otherwise pass into the curves.
+        """
+        panel, none = self.panel, np.empty((0, 0))
+        const, entities, common = self._subtracted(loss)
+        return replace(
+            panel,
+            y=panel.y - common - panel.const @ const - entities[panel.entity],
+            x=np.ascontiguousarray(panel.x[:, self._regressors]),
+            starts=panel.starts[[0, -1]] if self.estimator.constant_effects else panel.starts,
+            const=none,
+            controls=none,
+            time_effects="none",
+        )
+
+    def problem(self, fits: LocalFits, g: int) -> LocalProblem:
+        """The design, weights and residuals behind point ``g`` of ``fits``."""
+        panel, at, h = self.panel, fits.at[g], fits.bandwidth[g]
+        loss, smoother = self.estimator.loss_at(at), self._smoother
+        powers = polynomial((panel.z - at) / h, fits.coef.shape[1] - 1)
+        stretch = h ** np.arange(len(powers))
+        coef, (terms, centres) = fits.coef[g] * stretch[:, None], self._centred_terms
+        effects = np.nan_to_num(fits.effects[g]) * stretch + centres @ coef.T
+        local = coef @ terms + np.repeat(effects.T, panel.lengths, axis=1)
+        resid = panel.y - self._subtracted(loss)[2] - np.einsum("kn,kn->n", local, powers)
+        own, x = powers, smoother.design.x * smoother.design.x_scale[:, None]
+        if panel.group_trend:  # the intercept is then a term
+            own, x = powers[:0], term_columns(panel).T[self.local]
+        return LocalProblem(
+            shared=interact(powers, x).T,
+            own=own.T,
+            starts=smoother.panel.starts,
+            kernel=smoother.kernel_weights(fits.at[[g]], fits.bandwidth[[g]])[0],
+            resid=resid,
+            loss=loss,
+        )
+
+    def evaluate(self, entity: Ints, at: Floats) -> tuple[Floats, Floats]:
+        """The coefficients ``(n, d)`` and the effect of ``entity`` at each row's ``at``."""
+        domain = self.estimator.domain
+        if not domain.interpolates(self.panel):
+            points, where = np.unique(at, return_inverse=True)
+            fits = self.fit(points)
+            return fits.coef[where, 0], fits.effects[where, entity, 0]
+        points = domain.knots(self.panel)
+        fits = self.fit(points)
+        left = np.clip(np.searchsorted(points, at, side="right") - 1, 0, len(points) - 2)
+        share = (at - points[left]) / (points[left + 1] - points[left])
+        coef = fits.coef[left, 0] + share[:, None] * (fits.coef[left + 1, 0] - fits.coef[left, 0])
+        low, high = fits.effects[left, entity, 0], fits.effects[left + 1, entity, 0]
+        low, high = np.where(np.isnan(low), high, low), np.where(np.isnan(high), low, high)
+        return coef, low + share * (high - low)
+
+    def predict(self, entity: Ints, terms: Floats, at: Floats) -> tuple[Floats, Floats]:
+        """Predictions without time effects and controls, and the entity effects within them.
+
+        A row is NaN if it changes a term that never changed in this group.
+        """
+        coef, effect = self.evaluate(entity, at)
+        seen = term_columns(self.panel)[self.panel.starts[entity]][:, ~self._varies]
+        known = np.isclose(terms[:, ~self._varies], seen, rtol=1e-12, atol=0).all(axis=1)
+        return np.where(known, effect + np.einsum("ij,ij->i", terms, coef), np.nan), effect
+
+    def residuals(self) -> Floats:
+        """Each row's residual from the nearest point that :meth:`evaluate` solves.
+
+        Unlike interpolated curves, this leaves a zero where a quantile fit passes through a
+        row.
+        """
+        panel, points = self.panel, self.estimator.domain.knots(self.panel)
+        fits, g = self.fit(points), np.searchsorted((points[1:] + points[:-1]) / 2, panel.z)
+        local = np.einsum("nj,nkj->kn", term_columns(panel), fits.coef[g])
+        local += fits.effects[g, panel.entity].T
+        powers = polynomial(panel.z - points[g], len(local) - 1)
+        return np.asarray(panel.y - self._subtracted()[2] - np.sum(local * powers, axis=0))
+
+    def average(self) -> Floats:
+        """Each curve's mean over the domain."""
+        at, mass = self.estimator.domain.distribution(self.panel)
+        return self.reported(mass @ self.evaluate(np.zeros(len(at), dtype=np.int64), at)[0])
+
+    def program(self, at: float) -> cvxpy.Problem:
+        """Problem (3.4) at ``at``, in the caller's units."""
+        bandwidth = float(self.fit(np.array([at])).bandwidth[0])
+        remainder = self.remainder(self.estimator.loss_at(at))
+        return local_program(remainder, self.estimator, at, bandwidth)
+
+    @cached_property
+    def _smoother(self) -> PooledSmoother:
+        return PooledSmoother(self.remainder(), self.estimator, self.runner)
+
+    @cached_property
+    def _centred_terms(self) -> tuple[Floats, Floats]:
+        terms = term_columns(self.panel)
+        return np.ascontiguousarray(centred(self.panel, terms).T), self.panel.entity_means(terms)
+
+    def _subtracted(self, loss: Loss | None = None) -> tuple[Floats, Floats, Floats | float]:
+        """The constant terms' coefficients, the entity effects, and each row's common part."""
+        if not (stage := self.stage):
+            return np.empty(0), np.zeros(self.panel.n_entities), 0.0
+        effects = stage.effects(loss)
+        common = stage.common(effects)[stage.group == self.group]
+        return effects.const[self.group], effects.entities[stage.labels == self.group], common
+
+    def _fit(self, at: Floats, degree: int, bandwidth: float) -> LocalFits:
+        if not (self.stage and self.estimator.loss_varies):
+            return self._with_constants(self._smoother.fit(at, degree, bandwidth), None)
+
+        def one(point: float) -> LocalFits:
+            """Each loss leaves a remainder of its own."""
+            loss = self.estimator.loss_at(point)
+            smoother = PooledSmoother(self.remainder(loss), self.estimator, self.runner)
+            return self._with_constants(smoother.fit(np.array([point]), degree, bandwidth), loss)
+
+        work = 100 * self.panel.nobs * len(at)
+        return LocalFits.joined(self.runner.map(one, at.tolist(), "Group curves", work))
+
+    def _with_constants(self, fits: LocalFits, loss: Loss | None) -> LocalFits:
+        """Add the first stage's estimates to the local ones. A term that never varies gets zero."""
+        const, entities, _ = self._subtracted(loss)
+        coef = np.zeros((*fits.coef.shape[:2], len(self._varies)))
+        coef[:, :, self._regressors], coef[:, 0, self.flat] = fits.coef, const
+        effects = fits.effects
+        if self.panel.group_trend:
+            coef[:, :, self.panel.n_terms], effects = effects[:, 0], 0 * effects
+        if self.estimator.constant_effects:
+            effects = np.repeat(effects, len(entities), axis=1)
+            effects[:, :, 0] += entities
+        return replace(fits, coef=coef, effects=effects)
