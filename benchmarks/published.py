@@ -1,0 +1,67 @@
+"""Set fcqr beside three published groupings of real panels, read from the folder FCQR_PANELS.
+
+For each it prints the coefficients in the published groups, with and without the jackknife, and
+then how fcqr's own groups of the same count compare. The squared errors are those of the same
+model, and bandwidth, fitted in each grouping.
+
+    python benchmarks/published.py
+"""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from fcqr import PanelFCReg, PanelGroupReg
+from fcqr.exceptions import FcqrWarning
+
+SAVINGS = ["saving", "lagsaving", "cpi", "interest", "gdp"]
+CO2_BANDWIDTH = 4.0  # years; about as flexible as the published splines
+
+
+def savings(folder):
+    """Su, Shi and Phillips (2016), with each variable standardised within its country."""
+    data = pd.read_csv(folder / "savings.csv")
+    by_country = data.groupby("code")[SAVINGS]
+    data[SAVINGS] = by_country.transform(lambda v: (v - v.mean()) / v.std(ddof=0))
+    formula = "saving ~ lagsaving + cpi + interest + gdp"
+    return PanelGroupReg.from_formula(formula, data, entity="code", time="period"), "group_pls", {}
+
+
+def democracy(folder):
+    """Acemoglu, Naidu, Restrepo and Robinson (2019), as grouped by Huang, Wang and Zhou (2024)."""
+    data = pd.read_csv(folder / "democracy.csv")
+    formula = "lnPGDP ~ Democracy + ly1 + GroupTimeEffects"
+    return PanelGroupReg.from_formula(formula, data, entity="country", time="year"), "group", {}
+
+
+def co2(folder):
+    """Haimerl, Smeekes and Wilms (2025)."""
+    data = pd.read_csv(folder / "co2_intensity.csv")
+    keys = {"entity": "country_code", "index": "year", "time": "year"}
+    model = PanelFCReg.from_formula("intens ~ GroupTrend", data, **keys)
+    return model, "group", {"pooled_bandwidth": CO2_BANDWIDTH}
+
+
+def main():
+    warnings.simplefilter("ignore", FcqrWarning)
+    for build in (savings, democracy, co2):
+        model, column, options = build(Path(os.environ["FCQR_PANELS"]))
+        theirs = model.fit(groups=column, **options)
+        ours = model.fit(n_groups=theirs.n_groups, **options)
+        print(f"\n{build.__name__}")
+        if not options:
+            print(theirs.average_effects()[["coef", "coef_bc", "std_err"]].round(6).to_string())
+        errors = [np.nanmean(fit.resid**2) for fit in (ours, theirs)]
+        print(
+            f"sizes {ours.group_sizes.tolist()} against {theirs.group_sizes.tolist()}; "
+            f"mean squared error {errors[0]:.4f} against {errors[1]:.4f} "
+            f"(ratio {errors[0] / errors[1]:.3f}); "
+            f"adjusted Rand {ours.compare_groups(column)['adjusted_rand']:.2f}"
+        )
+
+
+if __name__ == "__main__":
+    main()
