@@ -34,8 +34,10 @@ from fcqr.state import Fit
 _FEWEST_TAIL_ROWS = 5  # with fewer beyond it, an entity's quantile is close to its extreme value
 _MOST_TIED = 0.2  # about the share of rows from which the error density is estimated
 _LEAST_BIAS = 0.01  # what the jackknife leaves below this is within its own error
+_NOTABLE = 0.05  # widening that touches fewer of the rows than this stays in the plots' tails
 
-Finding = tuple[type[FcqrWarning], str]
+#: A warning's class and text. Without a class it is only a note in the summary.
+Finding = tuple[type[FcqrWarning] | None, str]
 
 
 def require_entities(data: PanelData, smoother: EntitySmoother, n_groups: int) -> None:
@@ -103,13 +105,13 @@ def _why_unidentified(data: PanelData, curve: PooledCurve) -> str:
 def report_fit(
     fit: Fit, curves: Sequence[PooledCurve], windows: Sequence[Floats]
 ) -> tuple[str, ...]:
-    """Give a fit's warnings, and return their texts."""
+    """Give a fit's warnings, and return their texts with those of its notes."""
     findings = list(_on_response(fit.data, fit.options))
     if fit.preliminary is not None and fit.grouping.selection is not None:
         placed = "They were left out of the tree, then placed in the group that fits each best."
         findings += _on_entity_curves(fit.data, fit.preliminary, placed)
         findings += _on_count(fit)
-    findings += _on_pooled_curves(fit, windows)
+    findings += _on_pooled_curves(fit, curves, windows)
     findings += _on_terms(fit, curves)
     findings += _on_dynamics(fit)
     return _give(findings)
@@ -123,7 +125,8 @@ def report_preliminary(data: PanelData, options: Options, curves: EntityCurves) 
 def _give(findings: Iterable[Finding]) -> tuple[str, ...]:
     findings = list(findings)
     for category, message in findings:
-        warn(message, category)
+        if category:
+            warn(message, category)
     return tuple(message for _, message in findings)
 
 
@@ -173,13 +176,13 @@ def _on_entity_curves(data: PanelData, curves: EntityCurves, outcome: str) -> It
         )
     if curves.widened:
         yield (
-            SparseWindowWarning,
+            _widening(curves.widened, curves.bandwidth),
             f"{_percent(curves.widened)} of the per-entity windows held too few rows, or too "
             "little variation, and were widened. Raise bandwidth=, or trim or transform a "
             "sparse tail of the index.",
         )
     if end := _end_of_range(curves.bandwidth):
-        yield BoundaryWarning, _boundary_message("bandwidth", "the per-entity curves", end)
+        yield _on_boundary("bandwidth", "the per-entity curves", end)
 
 
 def _on_count(fit: Fit) -> Iterator[Finding]:
@@ -195,15 +198,22 @@ def _on_count(fit: Fit) -> Iterator[Finding]:
         )
 
 
-def _on_pooled_curves(fit: Fit, windows: Sequence[Floats]) -> Iterator[Finding]:
-    pairs = zip(windows, fit.bandwidths, strict=True)
-    widened = np.array([np.mean(used > h1.value) for used, h1 in pairs])
+def _on_pooled_curves(
+    fit: Fit, curves: Sequence[PooledCurve], windows: Sequence[Floats]
+) -> Iterator[Finding]:
+    # The share of each group's rows that lie by a widened window, or else nothing.
+    widened = np.array(
+        [
+            np.interp(curve.panel.z, fit.grid, used > h1.value).mean()
+            for curve, used, h1 in zip(curves, windows, fit.bandwidths, strict=True)
+        ]
+    )
     if widened.any():
         yield (
-            SparseWindowWarning,
+            _widening(widened.max(), fit.bandwidths[0]),
             f"The pooled window of group {few(fit.group_names[widened > 0], 8)} held too little "
-            f"data at up to {_percent(widened.max())} of the grid, and was widened there. Raise "
-            "pooled_bandwidth=, or read the curves only where the index has data.",
+            f"data around {_percent(widened.max()).lower()} of a group's rows, and was widened "
+            "there. Raise pooled_bandwidth=, or read the curves only where the index has data.",
         )
     if (lost := np.array([np.isnan(used).any() for used in windows])).any():
         yield (
@@ -215,7 +225,7 @@ def _on_pooled_curves(fit: Fit, windows: Sequence[Floats]) -> Iterator[Finding]:
         at_end = np.array([_end_of_range(h1) == end for h1 in fit.bandwidths])
         if at_end.any():
             what = f"the curves of group {few(fit.group_names[at_end], 8)}"
-            yield BoundaryWarning, _boundary_message("pooled_bandwidth", what, end)
+            yield _on_boundary("pooled_bandwidth", what, end)
 
 
 def _on_terms(fit: Fit, curves: Sequence[PooledCurve]) -> Iterator[Finding]:
@@ -256,12 +266,17 @@ def _end_of_range(choice: BandwidthChoice) -> str | None:
     return {choice.candidates[0]: "narrowest", choice.candidates[-1]: "widest"}.get(choice.value)
 
 
-def _boundary_message(option: str, what: str, end: str) -> str:
-    meaning = {
-        "narrowest": "They may vary faster than the data can follow; for smoother ones",
-        "widest": "They are close to straight lines in the index; to let them bend",
-    }[end]
-    return f"Cross-validation chose its {end} bandwidth for {what}. {meaning}, set {option}=."
+def _widening(share: float, choice: BandwidthChoice) -> type[FcqrWarning] | None:
+    """A warning if much was widened, or if it overrode a bandwidth that the caller gave."""
+    return SparseWindowWarning if share >= _NOTABLE or not len(choice.candidates) else None
+
+
+def _on_boundary(option: str, what: str, end: str) -> Finding:
+    chosen = f"Cross-validation chose its {end} bandwidth for {what}."
+    if end == "widest":
+        return None, f"{chosen} They are close to straight lines in the index."
+    meaning = "They may vary faster than the data can follow"
+    return BoundaryWarning, f"{chosen} {meaning}; for smoother ones, set {option}=."
 
 
 def _percent(share: float) -> str:

@@ -12,6 +12,7 @@ from fcqr._typing import Missing
 from fcqr.exceptions import OptionError
 from fcqr.options import Options, reject_unknown
 from fcqr.results import PanelResults, PreliminaryResults
+from fcqr.results.grouped import MODELS
 from fcqr.smoothing import EntityCurves
 
 Self = TypeVar("Self", bound="Model")
@@ -24,6 +25,11 @@ class Model:
 
     #: The fields of `Options` that the model fixes: its loss and its domain.
     _parts: ClassVar[Mapping[str, Any]]
+
+    def __init_subclass__(cls) -> None:
+        if parts := vars(cls).get("_parts"):
+            key = parts["loss"], parts["domain"]
+            MODELS.setdefault(key, lambda data: cls.__new__(cls)._hold(data))
 
     def _hold(self: Self, data: panel.PanelData) -> Self:
         self._data = data
@@ -69,7 +75,7 @@ class Model:
         )
         fit = pipeline.estimate(self._data, options, known, self._recall(options), clusters)
         self._remember(options, fit.preliminary)
-        return PanelResults(fit)
+        return PanelResults(fit, self)
 
     def _fit_preliminary(self, arguments: Mapping[str, Any]) -> PreliminaryResults:
         options = self._options(arguments, "fit_preliminary")

@@ -45,10 +45,6 @@ class DomainView:
         self.name = self.label = str(data.index_name)
         self.unit, self.observed = data.axis.unit, data.panel.z
 
-    @property
-    def is_level(self) -> bool:
-        return not len(self.observed)
-
     def contains(self, points: Floats) -> Bools:
         """Whether each point is in range, allowing for rounding at the ends."""
         slack = 1e-12 * (self.high - self.low) + 4 * np.spacing(max(-self.low, self.high))
@@ -229,7 +225,6 @@ _VIEWS: dict[DomainName, type[DomainView]] = {
     "level": LevelView,
     "point": PointView,
 }
-Domain = DomainView
 
 
 def view_of(data: PanelData, options: Options) -> DomainView:

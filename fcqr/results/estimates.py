@@ -20,6 +20,7 @@ from fcqr.inference import (
 )
 from fcqr.panel import Panel
 from fcqr.results.domain import DomainView, view_of
+from fcqr.results.hues import Hues
 from fcqr.runtime import one_blas_thread
 from fcqr.smoothing import EntityCurves, PooledCurve
 from fcqr.smoothing.design import term_columns
@@ -41,6 +42,8 @@ class Estimates:
     def __init__(self, fit: Fit, reported: dict[str, Any] | None = None) -> None:
         self.fit = fit
         self.reported = dict(reported or {})
+        #: The groups' colours, where they follow those of fits at other levels.
+        self.hues: Hues | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Estimates, (self.fit, self.snapshot())

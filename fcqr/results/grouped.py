@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from fcqr import metrics, pipeline
 from fcqr.exceptions import InferenceWarning, OptionError
 from fcqr.options import check_count, check_fraction
+from fcqr.panel import PanelData
 from fcqr.results import frames, prediction, storage
 from fcqr.results.estimates import Estimates
 from fcqr.results.plots import Plots
@@ -22,6 +23,10 @@ from fcqr.state import Fit
 if TYPE_CHECKING:
     import cvxpy
     from statsmodels.iolib.summary import Summary
+
+
+#: By loss and domain, how to make a model of a panel. Each model enters itself.
+MODELS: dict[tuple[str, str], Callable[[PanelData], Any]] = {}
 
 
 class PanelResults(Plots):
@@ -36,13 +41,27 @@ class PanelResults(Plots):
     has no curves: it takes no ``at``, and its frames have no such column.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    _model: Any = None
+
+    def __init__(self, fit: Fit, model: Any = None) -> None:
         self._fit = fit
         self._estimates = Estimates(fit)
+        self._model = model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_model": None}
 
     def __repr__(self) -> str:
         level = "" if self.q is None else f"q={self.q:g}, "
         return f"<PanelResults: {level}n_groups={self.n_groups}, nobs={self.nobs}>"
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted. Loaded results rebuild it from the rows that they hold."""
+        if self._model is None:
+            options = self._fit.options
+            self._model = MODELS[options.loss, options.domain](self._fit.data)
+        return self._model
 
     @property
     def q(self) -> float | None:
@@ -144,7 +163,8 @@ class PanelResults(Plots):
 
     def regroup(self, n_groups: int) -> PanelResults:
         """Return new results with ``n_groups`` groups, reusing the per-entity fits."""
-        return PanelResults(pipeline.regroup(self._fit, check_count("n_groups", n_groups)))
+        fit = pipeline.regroup(self._fit, check_count("n_groups", n_groups))
+        return PanelResults(fit, self._model)
 
     def coef_frame(
         self,

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from fcqr.results import frames
 from fcqr.results.estimates import Estimates
+from fcqr.results.repeats import same_groups
 from fcqr.results.text import some
 
 
@@ -16,23 +17,28 @@ def corrects_bias(estimates: Estimates) -> bool:
     return estimates.fit.options.bias not in ("none", None) or estimates.fit.options.dynamic is True
 
 
+def headline(estimates: Estimates) -> str:
+    """How many groups there are, and why."""
+    fit = estimates.fit
+    if fit.grouping.selection is None:
+        return "The groups were given."
+    if fit.options.n_groups is not None:
+        return f"The number of groups was fixed at {len(fit.group_names)}."
+    return f"The {fit.options.method} method chose {len(fit.group_names)} as the number of groups."
+
+
+def on_count(estimates: Estimates) -> Iterator[str]:
+    fit = estimates.fit
+    if fit.grouping.selection is not None and fit.options.method != "paper":
+        yield f"The paper's ratio would have chosen {fit.grouping.selection.ratio_choice}."
+
+
 def on_method(estimates: Estimates) -> Iterator[str]:
     """How to read the tables of one fit."""
-    fit, domain = estimates.fit, estimates.domain
-    yield from domain.on_averages()
+    yield from estimates.domain.on_averages()
     yield _on_intervals(estimates)
     yield from _on_model(estimates)
-    selection = fit.grouping.selection
-    if selection is None:
-        return
-    ratio = f"The paper's ratio would have chosen {selection.ratio_choice}."
-    if fit.options.n_groups is not None:
-        yield f"The number of groups was fixed at {len(fit.group_names)}. {ratio}"
-    elif fit.options.method == "refined":
-        yield (
-            f"The refined method's criterion chose the number of groups, {len(fit.group_names)}. "
-            f"{ratio}"
-        )
+    yield from on_count(estimates)
 
 
 def _on_model(estimates: Estimates) -> Iterator[str]:
@@ -103,15 +109,22 @@ def on_levels(levels: Sequence[Estimates]) -> Iterator[str]:
     """The notes of several fits, each said once with the levels that it concerns."""
     yield _on_intervals(levels[0])
     yield from _on_model(levels[0])
-    if levels[0].fit.grouping.selection is not None:
+    if not same_groups(levels):
         yield "Groups are numbered by size at each quantile, so a number need not keep its members."
     yield (
         "The share crossing is that of rows whose fitted quantiles are out of order; predict "
         "sorts them."
     )
+    yield from by_level(levels, lambda estimates: on_fit(estimates, quartiles=False))
+
+
+def by_level(
+    levels: Sequence[Estimates], say: Callable[[Estimates], Iterable[str]]
+) -> Iterator[str]:
+    """What ``say`` has for each fit, once, with its levels unless it holds at them all."""
     where: dict[str, list[str]] = {}
     for estimates in levels:
-        for note in dict.fromkeys(on_fit(estimates, quartiles=False)):
+        for note in dict.fromkeys(say(estimates)):
             where.setdefault(note, []).append(f"{estimates.fit.options.q:g}")
     for note, qs in where.items():
         yield note if len(qs) == len(levels) else f"At q = {', '.join(qs)}: {note}"

@@ -16,6 +16,8 @@ from fcqr.options import check_fraction
 from fcqr.results import storage
 from fcqr.results.estimates import Estimates
 from fcqr.results.grouped import PanelResults
+from fcqr.results.hues import follow_members
+from fcqr.results.repeats import same_groups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,6 +43,12 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
         if not results or len(by_level) != len(results):
             raise OptionError("Give one or more different quantile levels, such as [0.25, 0.75].")
         self._results = dict(sorted(by_level.items()))
+        labellings = [each.fit.grouping.labels for each in self._estimates]
+        for each, hues in zip(self._estimates, follow_members(labellings), strict=True):
+            each.hues = hues
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MultiQuantileResults, (list(self.values()),)
 
     def __getitem__(self, q: float) -> PanelResults:
         if isinstance(q, Real):
@@ -64,6 +72,11 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
     @property
     def _estimates(self) -> list[Estimates]:
         return [result._estimates for result in self.values()]
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted."""
+        return next(iter(self.values())).model
 
     @property
     def quantiles(self) -> pd.Index:
@@ -174,6 +187,17 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
 
         alpha = check_fraction("alpha", alpha, example=0.05)
         return across_levels(self._estimates, alpha, uniform, terms, at, sharey, figsize)
+
+    def plot_fitted(
+        self, entities: Any = None, *, figsize: tuple[float, float] | None = None
+    ) -> Figure:
+        """Plot the fitted quantiles over the data; see :meth:`PanelResults.plot_fitted`."""
+        from fcqr.results.plots.fitted import fitted
+
+        levels = self._estimates
+        rows = self.predict().iloc[levels[0].fit.data.rows]
+        lines = {f"q = {q:g}": rows[q].to_numpy() for q in self}
+        return fitted(levels[len(levels) // 2], entities, lines, same_groups(levels), figsize)
 
     def plot_transitions(self, *, figsize: tuple[float, float] | None = None) -> Figure:
         """Plot how entities flow between groups from each level to the next."""

@@ -11,8 +11,9 @@ import pandas as pd
 from fcqr._typing import Floats
 from fcqr.results import frames, notes
 from fcqr.results.estimates import Estimates
+from fcqr.results.repeats import same_groups
 from fcqr.results.tables import Report, Table
-from fcqr.results.text import Number, number, numbers, some
+from fcqr.results.text import Number, fitting, number, numbers
 
 Facts = list[tuple[str, object]]
 
@@ -33,7 +34,7 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
     facts.append((options.estimator.loss.fit_measure, number(estimates.prsquared(), ".4f")))
     remarks = [*notes.on_method(estimates), *notes.on_fit(estimates, quartiles=True)]
     tables = [_header(estimates, facts)]
-    if fit.grouping.selection is not None:
+    if options.method == "paper" and fit.grouping.selection is not None:
         tables.append(_selection(estimates))
     tables += [_groups(estimates), *_effects(estimates, alpha), *_controls(estimates, alpha)]
     return Report(tables, remarks)
@@ -44,13 +45,10 @@ def summarise_levels(
 ) -> Report:
     """The summary of fits at several quantile levels."""
     facts: Facts = [("Quantiles", _count(len(levels))), ("Share crossing", number(crossed, ".4f"))]
-    tables = [_header(levels[0], facts), _counts_by_level(levels)]
-    if any(
-        not np.array_equal(each.fit.grouping.labels, levels[0].fit.grouping.labels)
-        for each in levels
-    ):
-        tables += [_transitions(counts) for counts in moves]
-    tables.append(_averages_by_level(levels, alpha))
+    tables = [_header(levels[0], facts), _groups_by_level(levels)]
+    if not same_groups(levels):
+        tables += [_transitions(counts) for counts in moves if counts.size > max(counts.shape)]
+    tables += [*_averages_by_level(levels, alpha), *_controls_by_level(levels, alpha)]
     return Report(tables, notes.on_levels(levels))
 
 
@@ -121,8 +119,6 @@ def _selection(estimates: Estimates) -> Table:
     columns = [[_count(count) for count in frame.index]]
     columns += [numbers(frame[name].tolist()) for name in frame]
     chosen = {"ratio": selection.ratio_choice}
-    if selection.criterion is not None:
-        chosen["criterion"] = int(np.nanargmin(selection.criterion)) + 1
     if fit.options.n_groups is not None:
         chosen["n_groups="] = len(fit.group_names)
     marks = [", ".join(by for by in chosen if chosen[by] == count) for count in frame.index]
@@ -142,13 +138,29 @@ def _groups(estimates: Estimates) -> Table:
     }
     if np.isfinite(fit.bandwidths[0].value):
         unit = f" ({estimates.domain.unit})" if estimates.domain.unit else ""
-        columns[f"pooled bandwidth{unit}"] = [number(choice.value) for choice in fit.bandwidths]
-    if fit.grouping.selection is not None and len(fit.group_names) > 1:
-        own = fit.grouping.evidence[np.arange(len(labels)), labels]
-        means = np.bincount(labels, own) / estimates.sizes
-        columns["mean evidence"] = [number(mean, ".3f") for mean in means]
-    rows = list(zip(*columns.values(), strict=True))
-    return Table(rows, list(columns), "Groups", "l" + "r" * (len(columns) - 1))
+        columns[f"bandwidth{unit}"] = [number(choice.value) for choice in fit.bandwidths]
+    rows = [list(row) for row in zip(*columns.values(), strict=True)]
+    members = _members(estimates)
+    return _with_members(rows, list(columns), members, "Groups", notes.headline(estimates))
+
+
+def _members(estimates: Estimates) -> list[pd.Index]:
+    fit = estimates.fit
+    return [fit.data.entities[fit.grouping.labels == k] for k in range(len(fit.group_names))]
+
+
+def _with_members(
+    rows: Sequence[Sequence[object]],
+    headers: Sequence[str],
+    members: Sequence[pd.Index],
+    title: str,
+    caption: str,
+) -> Table:
+    """A table whose last column names as many members as the line has room for."""
+    align = "l" + "r" * (len(headers) - 1)
+    room = Table(rows, headers, title, align).room
+    named = [[*row, fitting(names, room)] for row, names in zip(rows, members, strict=True)]
+    return Table(named, [*headers, "members"], title, align + "l", caption)
 
 
 def _effect_headers(estimates: Estimates, alpha: float) -> list[str]:
@@ -183,21 +195,24 @@ def _effects(estimates: Estimates, alpha: float) -> Iterator[Table]:
                 if not flat
             ]
         title = f"Group {name} ({size} {'entity' if size == 1 else 'entities'})"
+        shown = [0, *range(1 + bool(domain.hidden), len(headers))]
         if rows:
-            yield Table(rows, headers, title, "l" + "r" * (len(headers) - 1))
+            cells = [[row[j] for j in shown] for row in (headers, *rows)]
+            yield Table(cells[1:], list(map(str, cells[0])), title, "l" + "r" * (len(shown) - 1))
 
 
-def _counts_by_level(levels: Sequence[Estimates]) -> Table:
-    rows = []
-    for estimates in levels:
-        fit = estimates.fit
-        row = [number(fit.options.q or 0, "g"), _count(len(fit.group_names))]
-        if fit.grouping.selection is not None:
-            row.append(_count(fit.grouping.selection.ratio_choice))
-        rows.append([*row, some(estimates.sizes, 10)])
-    ratio = [] if levels[0].fit.grouping.selection is None else ["by the paper's ratio"]
-    headers = ["quantile", "groups", *ratio, "group sizes"]
-    return Table(rows, headers, "Groups by quantile", "l" + "r" * (len(headers) - 1))
+def _groups_by_level(levels: Sequence[Estimates]) -> Table:
+    """Every level's groups, or one list of them if all levels agree."""
+    same = same_groups(levels)
+    rows, members = [], []
+    for estimates in levels[:1] if same else levels:
+        q = "all" if same else number(estimates.fit.options.q or 0, "g")
+        names, sizes = estimates.fit.group_names, estimates.sizes
+        rows += [["" if k else q, names[k], _count(size)] for k, size in enumerate(sizes)]
+        members += _members(estimates)
+    headlines = " ".join(notes.by_level(levels, lambda each: [notes.headline(each)]))
+    headers = ["quantile", "group", "entities"]
+    return _with_members(rows, headers, members, "Groups by quantile", headlines)
 
 
 def _transitions(counts: pd.DataFrame) -> Table:
@@ -208,15 +223,36 @@ def _transitions(counts: pd.DataFrame) -> Table:
     return Table(rows, ["group", *map(str, counts.columns)], title, "l" + "r" * counts.shape[1])
 
 
-def _averages_by_level(levels: Sequence[Estimates], alpha: float) -> Table:
+def _averages_by_level(levels: Sequence[Estimates], alpha: float) -> Iterator[Table]:
     averages = [frames.tested_columns(e.averages(), alpha) for e in levels]
-    rows: list[list[object]] = []
-    for j, term in enumerate(levels[0].fit.data.terms):
-        first = len(rows)
-        for estimates, columns in zip(levels, averages, strict=True):
-            q = number(estimates.fit.options.q or 0, "g")
-            for k, name in enumerate(estimates.fit.group_names):
-                rows.append(["", q, name, *_effect(estimates, columns, (k, j))])
-        rows[first][0] = term
+    cells = [(i, k) for i, each in enumerate(levels) for k in range(len(each.sizes))]
+    if same_groups(levels):
+        cells.sort(key=lambda cell: cell[1])
+    rows = [
+        [
+            "" if place else term,
+            number(levels[i].fit.options.q or 0, "g"),
+            levels[i].fit.group_names[k],
+            *_effect(levels[i], averages[i], (k, j)),
+        ]
+        for j, term in enumerate(levels[0].fit.data.terms)
+        for place, (i, k) in enumerate(cells)
+    ]
     headers = ["term", "q", "group", *_effect_headers(levels[0], alpha)]
-    return Table(rows, headers, "Average effects", "l" + "r" * (len(headers) - 1))
+    if rows:
+        yield Table(rows, headers, "Average effects", "l" + "r" * (len(headers) - 1))
+
+
+def _controls_by_level(levels: Sequence[Estimates], alpha: float) -> Iterator[Table]:
+    rows = [
+        [
+            "" if i else name,
+            number(each.fit.options.q or 0, "g"),
+            *_effect(each, frames.tested_columns([each.controls()], alpha), (0, j)),
+        ]
+        for j, name in enumerate(levels[0].fit.data.control_names)
+        for i, each in enumerate(levels)
+    ]
+    headers = ["control", "q", *_effect_headers(levels[0], alpha)]
+    if rows:
+        yield Table(rows, headers, "Controls", "l" + "r" * (len(headers) - 1))

@@ -112,6 +112,11 @@ class Table(SimpleTable):
         """The least width of the text form."""
         return self._grid().width
 
+    @property
+    def room(self) -> int:
+        """The characters that a terminal's line leaves for one more column."""
+        return _WIDTH - self.width - _GAP
+
     def as_text(self, width: int = _WIDTH, **_: Any) -> str:
         """The table as plain text."""
         grid = self._grid()

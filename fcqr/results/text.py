@@ -75,6 +75,13 @@ def some(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(map(str, names[:most])) + more
 
 
+def fitting(names: Iterable[object], room: int) -> str:
+    """As many of the first few names as fit in ``room`` characters, and at least one."""
+    names = list(names)
+    lists = (visible(some(names, most)) for most in range(8, 0, -1))
+    return next((text for text in lists if len(text) <= room), some(names, 1))
+
+
 def visible(name: object) -> str:
     """The name on one line, with control characters spelt out."""
     return "".join(

@@ -25,6 +25,7 @@ from fcqr.results.plots import points, style
 from fcqr.results.plots.extent import Extent, extent, within
 from fcqr.results.plots.panels import Panels
 from fcqr.results.plots.style import Size
+from fcqr.results.repeats import same_groups
 from fcqr.runtime import warn
 from fcqr.smoothing import EntityCurves
 
@@ -147,8 +148,7 @@ def across_levels(
         others = " Crosses mark such points at the other levels." if len(missing) > 1 else ""
         warn(missing[0] + others, InferenceWarning)
     handles = [_band_patch(alpha, uniform), *panels.marks]
-    labellings = [estimates.fit.grouping.labels for estimates in levels]
-    if all(np.array_equal(labels, labellings[0]) for labels in labellings):
+    if same_groups(levels):
         handles = [*keys[0], *handles]
     else:
         _key_above(panels.axes[0], keys)

@@ -53,7 +53,7 @@ def group_colours(estimates: Estimates) -> list[str]:
 
 def hues(estimates: Estimates) -> Hues:
     count = len(estimates.sizes)
-    return getattr(estimates, "hues", None) or Hues(places=tuple(range(count)), count=count)
+    return estimates.hues or Hues(places=tuple(range(count)), count=count)
 
 
 def new_figure(
