@@ -197,8 +197,8 @@ def _effects(estimates: Estimates, alpha: float) -> Iterator[Table]:
         title = f"Group {name} ({size} {'entity' if size == 1 else 'entities'})"
         shown = [0, *range(1 + bool(domain.hidden), len(headers))]
         if rows:
-            cells = [[row[j] for j in shown] for row in (headers, *rows)]
-            yield Table(cells[1:], list(map(str, cells[0])), title, "l" + "r" * (len(shown) - 1))
+            cells = [[row[j] for j in shown] for row in rows]
+            yield Table(cells, [headers[j] for j in shown], title, "l" + "r" * (len(shown) - 1))
 
 
 def _groups_by_level(levels: Sequence[Estimates]) -> Table:

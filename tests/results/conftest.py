@@ -1,14 +1,12 @@
 """Small fits of one simulated panel, shared by the tests of results."""
 
 import sys
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupQuantReg
-from fcqr.exceptions import BoundaryWarning
 
 FORMULA = "y ~ x1 + x2"
 
@@ -43,11 +41,8 @@ def fits(frame, model):
     keys = {"entity": "firm", "time": "quarter"}
     fixed = {"pooled_bandwidth": 0.25, "n_jobs": 1}
     dated = PanelFCQuantReg.from_formula(FORMULA, frame, index="quarter", **keys)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BoundaryWarning)
-        default = model.fit(0.5, n_jobs=1)
     return {
-        "quantile": default,
+        "quantile": model.fit(0.5, n_jobs=1),
         "known": model.fit(0.3, groups="kind", **fixed),
         "mean": PanelFCReg.from_formula(FORMULA, frame, index="z", **keys).fit(
             bandwidth=0.3, **fixed

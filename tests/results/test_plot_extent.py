@@ -56,7 +56,7 @@ def test_a_thin_tail_does_not_set_the_axes(tailed):
     assert results.plot_preliminary().axes[0].get_xlim()[1] < 1.1
 
 
-@pytest.mark.parametrize("at", [[0.2, 0.6], [0.6, 0.2, 0.3]])
+@pytest.mark.parametrize("at", [(0.2, 0.6), [0.6, 0.2, 0.3]])
 def test_at_sets_the_axis(tailed, at):
     figure = tailed[0].plot_coefficients(at=at)
     assert figure.axes[0].get_xlim() == pytest.approx((0.2, 0.6), abs=0.01) and not note(figure)

@@ -36,8 +36,8 @@ class Plots:
         alpha, uniform
             As for :meth:`coef_frame`.
         at
-            The two ends of the axis, or else every point to draw. The default leaves out
-            thin tails of the index, and says so below the figure.
+            The ends of the axis as a tuple ``(low, high)``, or a list of the points to draw.
+            The default leaves out thin tails of the index, and says so below the figure.
         terms, groups
             One name or a list, to show only those.
         sharey

@@ -89,9 +89,9 @@ def within(values: Floats, low: float | Floats, high: float | Floats) -> Bools:
 
 
 def _asked(domain: DomainView, at: Any) -> Floats:
-    """The caller's points. Two are the ends of a range, since a chord is not the curve."""
+    """The caller's points. A tuple of two gives the ends of a range, as for an axis."""
     points = np.unique(domain.points(at))
-    if len(points) != 2:
+    if not (isinstance(at, tuple) and len(at) == len(points) == 2):
         return points
     inner = np.linspace(points[0], points[1], _POINTS_IN_RANGE)[1:-1]
     return np.union1d(points, np.clip(domain.snap(inner), *points))

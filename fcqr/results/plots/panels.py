@@ -19,6 +19,7 @@ from fcqr.results.text import for_plot
 _MOST_COLUMNS = 5
 # An interval this many times its curve's median width would flatten the rest of the panel.
 _FLARE = 3
+_MOST_MARKED = 5  # so few points are marked, lest their chords pass for the curve
 _CROSS: dict[str, Any] = {"marker": "x", "ms": 4, "mew": 0.8, "ls": "none"}
 
 
@@ -81,9 +82,10 @@ class Panels:
         ax, lacking = self.axes[row, column], np.isnan(lower)
         if len(x) == 1:
             ax.vlines(x, lower, upper, color=colour, alpha=2 * alpha, lw=5)
-            ax.plot(x, curve["coef"], "o", color=colour, ms=4)
         else:
             ax.fill_between(x, lower, upper, color=colour, alpha=alpha, lw=0)
+        if len(x) <= _MOST_MARKED:
+            ax.plot(x, curve["coef"], "o", color=colour, ms=4)
         if lacking.any():
             ax.plot(x[lacking], curve["coef"][lacking], color=colour, gid="lacking", **_CROSS)
             self.marks = [Line2D([], [], color="0.2", label="No interval", **_CROSS)]
