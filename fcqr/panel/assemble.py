@@ -10,6 +10,7 @@ import pandas as pd
 
 from fcqr.exceptions import DataError
 from fcqr.panel import limits
+from fcqr.panel.columns import in_pandas
 from fcqr.panel.expression import Node
 from fcqr.panel.formula import Role, Source, Term, Terms
 from fcqr.panel.frame import Frame
@@ -78,6 +79,7 @@ def assemble(endog: Any, **arrays: Any) -> tuple[Frame, Terms, dict[str, Hashabl
 
 
 def _table(role: str, values: Any) -> pd.DataFrame:
+    values = in_pandas(values)
     form = "a table" if role in _ROLES else "one column"
     wrong = f"{role} must be {form} of values with a row for each entity and period"
     if not pd.api.types.is_list_like(values) or isinstance(values, set):

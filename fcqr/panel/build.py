@@ -11,23 +11,25 @@ import pandas as pd
 import patsy
 
 from fcqr._typing import Bools, Floats, Ints, Missing
-from fcqr.exceptions import DataError, OptionError
-from fcqr.panel import limits
+from fcqr.exceptions import DataError, FcqrWarning, InputError, OptionError
+from fcqr.panel import limits, notices
+from fcqr.panel.absorption import check_absorption
 from fcqr.panel.arrays import Panel
 from fcqr.panel.assemble import assemble
 from fcqr.panel.axis import Axis, read_index
-from fcqr.panel.checks import absorbed_by_index, check_panel
+from fcqr.panel.checks import check_panel
 from fcqr.panel.clock import Clock
 from fcqr.panel.columns import check_spellings
 from fcqr.panel.data import PanelData
-from fcqr.panel.dates import packed_form
-from fcqr.panel.design import Design, learn_design, learn_response
-from fcqr.panel.effects import pointing_to_time_effects, suit_effects
-from fcqr.panel.formula import Terms, parse, time_effects_of
+from fcqr.panel.dates import check_unpacked
+from fcqr.panel.design import learn_design, learn_response
+from fcqr.panel.effects import pointer_to_time_effects, suit_effects
+from fcqr.panel.formula import Terms, blaming, parse, time_effects_of
 from fcqr.panel.frame import Frame
 from fcqr.panel.keys import Keys, common_ranks, follows_time, period_codes
 from fcqr.panel.screen import screen
 from fcqr.panel.weights import read_weights, scale_weights
+from fcqr.runtime import warn
 
 
 def capture_environment(eval_env: Any = 0, reference: int = 0) -> patsy.EvalEnvironment:
@@ -69,8 +71,14 @@ def from_formula(
     names = {"entity": frame.resolve(entity, "entity")}
     names |= {role: frame.resolve(name, role) for role, name in given.items() if name is not None}
     terms = parse(formula, frame, namespace, controls)
-    with pointing_to_time_effects(frame, terms, names["entity"], names.get("time")):
+    if advice := pointer_to_time_effects(frame, terms, names["entity"], names.get("time")):
+        note = f"A dummy for each period is fitted like any other term. {advice}"
+        terms = replace(terms, notes=(*terms.notes, note))
+    try:
         return _build(frame, terms, formula, chosen, missing, **names)
+    except InputError as error:
+        error.args = (f"{error} {advice}".strip(),)
+        raise
 
 
 def from_arrays(
@@ -148,7 +156,7 @@ def _build(
     ticks = [] if keys.clock is None else [keys.ticks[rows]]
     rows = rows[np.lexsort([*ticks, z[rows], keys.entity[rows]])]
     y = learn_response(terms.response, keys.scope, rows)
-    design, matrix = learn_design(terms, keys.scope, rows)
+    design, matrix = learn_design(terms, keys.scope, rows, chosen)
     if keys.clock is None:
         order = _break_ties(keys.entity[rows], z[rows], [y, *matrix.T, given[rows]])
         rows, y, matrix = rows[order], y[order], matrix[order]
@@ -174,8 +182,14 @@ def _build(
         group_trend=terms.group_trend,
     )
     check_panel(panel, terms.response.name, design.names, index, dropped)
-    if index is not None:
-        _check_index_use(design, index, z if is_time and axis.kind == "number" else None)
+    notes = [*terms.notes, *keys.notes, *notices.typing_slips(keys, chosen)]
+    notes += notices.lag_losses(keys, terms, weighed, rows)
+    if index is not None and design.names:
+        notes += check_absorption(panel, design, index)
+    if is_time and axis.kind == "number":
+        check_unpacked(index, pd.unique(z))
+    for note in dict.fromkeys(notes):
+        warn(note, FcqrWarning)
     return PanelData(
         panel=panel,
         entities=keys.labels[used].rename(entity),
@@ -196,6 +210,7 @@ def _build(
         n_zero_weight=int((chosen & ~weighed).sum()),
         period_labels=period_labels,
         period_positions=period_positions,
+        notes=tuple(dict.fromkeys(notes)),
     )
 
 
@@ -204,7 +219,7 @@ def _periods(
 ) -> tuple[Ints | None, pd.Index | None, Floats | None]:
     """Each row's period, and each distinct period's label and position on the clock."""
     if keys.clock is not None:
-        period = period_codes(keys.ticks[rows])
+        period = period_codes(keys.periods[rows])
         return period, *keys.name_periods(rows, period)
     ranks = None if index is None else common_ranks(keys.entity[rows], z)
     return ranks, None if ranks is None else axis.decode(np.unique(z)).rename(index), None
@@ -214,7 +229,7 @@ def _with_time(keys: Keys, time: Hashable | None, dated: Hashable | None, chosen
     """Set the time column: ``time``, or else an index of dates that no entity repeats."""
     name = dated if time is None else time
     if name is not None:
-        keys.set_time(name, Clock.of(keys.frame.column(name)))
+        keys.set_time(name, Clock.of(keys.frame.column(name), keys.entity))
         if time is not None:
             keys.check_repeats(chosen)
             keys.check_renamed()
@@ -232,7 +247,8 @@ def _usable_rows(
     lacking = {name: frame.column(name).missing & chosen for name in named if name is not None}
     unreached = np.zeros(len(frame), dtype=bool)
     for source in (terms.response, *terms.factors):
-        absent, early = keys.scope.gaps(source.node)
+        with blaming(source.name):
+            absent, early = keys.scope.gaps(source.node)
         lacking[source.name] = (absent & chosen) | lacking.get(source.name, False)
         unreached |= early
     incomplete = np.logical_or.reduce(list(lacking.values()))
@@ -246,8 +262,8 @@ def _usable_rows(
     note = f" {incomplete.sum():,} rows have missing values: {counts}." if counts else ""
     if unreached.any():
         note += (
-            f" {unreached.sum():,} rows have no row in the period that a lag refers to; check "
-            f"that {keys.time_name!r} counts the same periods for every entity."
+            f" {unreached.sum():,} rows have no row in the period that a lag refers to. If "
+            f"the entities keep different calendars, {keys.numbering(by_entity=True)}."
         )
     rows = np.flatnonzero(chosen & ~incomplete & ~unreached)
     if not len(rows):
@@ -260,28 +276,3 @@ def _break_ties(entity: Ints, z: Floats, values: list[Floats]) -> Any:
     if ((np.diff(entity) != 0) | (np.diff(z) != 0)).all():
         return slice(None)
     return np.lexsort([*values[::-1], z, entity])
-
-
-def _check_index_use(design: Design, index: Hashable, numeric_time: Floats | None) -> None:
-    def only_index(factor: int) -> bool:
-        nodes = list(design.factors[factor].node.walk())
-        return design.factors[factor].levels is None and all(
-            node.value == index
-            if node.kind == "column"
-            else node.kind == "constant" or (node.kind == "call" and node.value not in _CYCLES)
-            for node in nodes
-        )
-
-    for name, parts in zip(design.names, design.columns, strict=True):
-        if all(only_index(factor) for factor, _ in parts):
-            raise absorbed_by_index(name, index)
-    if numeric_time is not None and (form := packed_form(pd.unique(numeric_time))):
-        raise DataError(
-            f"The index {index!r} holds times written as numbers in the form {form}, which jump "
-            "at each new year. Convert it to dates or periods with pd.to_datetime or "
-            "pd.PeriodIndex."
-        )
-
-
-# Seasonal terms are functions of a time index, but too rough for the entity effect to follow.
-_CYCLES = ("remainder", "sin", "cos", "quarter", "month", "day", "dayofweek", "dayofyear", "hour")

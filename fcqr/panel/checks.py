@@ -47,7 +47,8 @@ def check_panel(
     if fixed := [t for t, values in zip(terms, columns) if not _varies(panel, values, t)]:
         raise DataError(
             f"{few(fixed)} is constant within every entity, so the entity effect absorbs it, as "
-            "it does an intercept. Remove it, or interact it with a regressor that varies."
+            "it does an intercept. "
+            + (_spline_remedy(fixed) or "Remove it, or interact it with a regressor that varies.")
         )
     if panel.time_effects != "none":
         _check_time_effects(panel, response, dict(zip(terms, columns)), index)
@@ -61,6 +62,32 @@ def absorbed_by_index(term: str, index: Hashable) -> DataError:
         f"The term {term!r} is the index {index!r} itself, or a function of it within each "
         "entity. The entity effect varies freely with the index, so it absorbs the term. "
         "Remove it from the regressors."
+    )
+
+
+def absorbed_by_curve(terms: Sequence[str], index: Hashable) -> DataError:
+    """The error for a regressor that is another's product with a function of the index."""
+    return DataError(
+        f"The terms {few(terms, 8)} are collinear once their coefficients vary with the index "
+        f"{index!r}: the curve of a regressor absorbs its product with the index, or with a "
+        "function of it. Remove the product, or use a regressor that takes several values at "
+        "each index value."
+    )
+
+
+def _spline_remedy(terms: Sequence[str]) -> str:
+    """What to do if ``terms`` are the columns of one spline, which cannot be removed singly."""
+    bases = {re.sub(r"\[\d+\]$", "", term) for term in terms}
+    base = bases.pop()
+    if bases or not (kind := re.match(r"(?:const\()?(bs|cr|cc|te)\(", base)):
+        return ""
+    if kind[1] != "bs" and "constraints" not in base:
+        return "Give the spline constraints='center'."
+    if re.search(r"include_intercept ?= ?True", base):
+        return "Leave include_intercept out."
+    return (
+        "The spline has knots that coincide, as where many values are tied, or that have no data "
+        "between them. Lower df, or give knots= that lie apart, inside the range of the values."
     )
 
 
@@ -161,19 +188,13 @@ def _check_rank(panel: Panel, terms: Sequence[str], index: Hashable | None) -> N
     for j in np.flatnonzero(np.abs(np.diag(factor)) <= _COLLINEAR).tolist():
         weights = np.abs(np.linalg.solve(factor[:j, :j], factor[:j, j]))
         used = np.append(np.flatnonzero(weights > 1e-4 * weights.max(initial=0)), j)
-        involved = np.unique(term[used])
-        names = few([terms[k] for k in involved], 8)
+        involved = [terms[k] for k in np.unique(term[used])]
         if np.isin(used, d + slopes).any():
-            raise DataError(
-                f"The terms {names} are collinear once their coefficients vary with the index "
-                f"{index!r}: the curve of a regressor absorbs its product with the index. Remove "
-                "the product, or use a regressor that takes several values at each index value."
-            )
-        spline = any(re.search(r"\b(cr|cc|te)\(", terms[k]) for k in involved)
+            raise absorbed_by_curve(involved, index)
         raise DataError(
-            f"The terms {names} are collinear: the others and the entity effect"
+            f"The terms {few(involved, 8)} are collinear: the others and the entity effect"
             f"{', which varies with the index,' * (index is not None)} absorb {terms[term[j]]!r}. "
-            + ("Give the spline constraints='center'." if spline else "Remove one of them.")
+            + (_spline_remedy(involved) or "Remove one of them.")
         )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,13 +28,18 @@ class Clock:
     axis
         Turns times into numbers.
     count
-        What a reading counts: ``"axis"`` (those numbers), ``"months"`` or ``"weekdays"``.
+        What a reading counts: ``"axis"`` (those numbers), ``"months"``, ``"weekdays"`` or
+        ``"days"``.
     step
         The length of a period. ``None`` if times are unevenly spaced, so have only an order.
     packed
         The calendar form of numbers such as 199701.
     labels
         The periods in order, if time is an ordered categorical of other labels.
+    stride, cut
+        Where entities keep their own calendars, as with year ends in different months, a
+        period is ``stride`` steps long and one begins at step ``cut``. With no ``cut``,
+        some entity has two rows in such a span, so only lags use the stride.
     """
 
     axis: Axis
@@ -43,13 +48,15 @@ class Clock:
     step: float | None = 1.0
     packed: str | None = None
     labels: list[Any] | None = None
+    stride: int = 1
+    cut: float | None = None
 
     @classmethod
-    def of(cls, column: Column) -> Clock:
-        """Infer the clock of a time column."""
+    def of(cls, column: Column, entity: Ints) -> Clock:
+        """Infer the clock of a time column, given each row's entity."""
         ordered = column.kind == "category" and column.values.cat.ordered
         try:
-            _, times = read_times(column)
+            codes, times = read_times(column)
         except DataError:
             if not ordered:
                 raise
@@ -69,14 +76,63 @@ class Clock:
             if packed := packed_form(times.to_numpy()):
                 times = pd.Index(unpack(times.to_numpy(), packed))
         axis = Axis.of(times)
-        numbers = np.unique(np.asarray(axis.numbers(times)))
+        each = np.asarray(axis.numbers(times))
+        numbers = np.unique(each)
         count = _calendar(numbers) if axis.kind == "date" else "axis"
         readings = _readings(numbers, count)
         origin = float(readings[0]) if len(readings) else 0.0
-        return cls(axis, count, origin, _step(readings), packed)
+        common = cls(axis, count, origin, _step(readings), packed)
+        known = (codes >= 0) & (entity >= 0)
+        if axis.kind == "number" or not known.any():
+            return common
+        return common._for_own_calendars(entity[known], each[codes[known]])
+
+    def _for_own_calendars(self, entity: Ints, numbers: Floats) -> Clock:
+        """This clock, or where it is finer than the entities' own calendars, one for those."""
+        order = np.lexsort((numbers, entity))
+        entity, numbers = entity[order], numbers[order]
+        follows = (np.diff(entity) == 0) & (np.diff(numbers) > 0)
+        if not follows.any():
+            return self
+        if self.step is not None:
+            single = np.diff(_readings(numbers, self.count))[follows] < 1.5 * self.step
+            owners = entity[1:][follows]
+            if single.mean() > _RARE or 2 * len(set(owners[single])) > len(set(owners)):
+                return self
+        usual = np.quantile(np.diff(numbers)[follows], _RARE)
+        count = "axis" if self.axis.kind == "period" else "days"
+        if self.axis.kind == "date" and np.median(np.diff(numbers)[follows]) > 29 and usual > 25:
+            count = "months"
+        elif self.axis.kind == "date" and usual < 2:
+            count = _calendar(np.unique(np.floor(numbers))).replace("axis", "days")
+        readings = _readings(numbers, count)
+        gaps = np.diff(readings)[follows]
+        if gaps.min() == 0:
+            return self
+        stride = round(np.median(gaps[gaps < 1.75 * np.quantile(gaps, _RARE)]))
+        own = replace(self, count=count, origin=0.0, step=1.0, stride=stride)
+        spans = np.maximum(np.rint(gaps / stride), 1)
+        regular = np.abs(gaps - spans * stride) <= own.leeway
+        if regular.mean() < _REGULAR:
+            return self
+        monday = 4 * (count == "days")  # try the calendar's own years, quarters and weeks first
+        for cut in (monday + np.arange(0, stride, max(stride // 12, 1))).tolist():
+            periods = np.diff((readings - cut) // stride)[follows]
+            if periods.min() > 0 and (periods == spans)[regular].all():
+                return replace(own, cut=cut)
+        return own
+
+    @property
+    def leeway(self) -> int:
+        """By how many steps a row may miss its place, as in a year of 53 weeks."""
+        return min(self.stride // 3, 3)
+
+    def periods(self, ticks: Floats) -> Floats:
+        """The period that entities share, for each of ``ticks`` or ``positions``."""
+        return ticks if self.cut is None else (ticks - self.cut) // self.stride
 
     def ticks(self, column: Column) -> Floats:
-        """Each row's period as a whole number; NaN where time is missing."""
+        """Each row's count of steps, a whole number; NaN where time is missing."""
         ticks = self.positions(column)
         present = ~column.missing
         self._refuse(column, present & ~np.isfinite(ticks))
@@ -126,6 +182,8 @@ class Clock:
 
 # Decimal years are often rounded: 1997.08 and 1997.17 are months, to 4% of a month.
 _SLACK = 0.1
+_RARE = 0.1  # gaps rarer than this are changes of calendar, and do not set its period
+_REGULAR = 0.85  # by chance, at most two thirds of random gaps would be near whole periods
 
 
 def _calendar(days: Floats) -> str:
@@ -149,6 +207,8 @@ def _readings(numbers: Floats, count: str) -> Floats:
     if count == "axis":
         return numbers
     dates = np.floor(numbers).astype("datetime64[D]")
+    if count == "days":
+        return dates.astype(float)
     if count == "months":
         return dates.astype("datetime64[M]").astype(float)
     return np.busday_count(np.datetime64("1970-01-01"), dates).astype(float)
@@ -171,7 +231,8 @@ def _step(readings: Floats) -> float | None:
 class Lags:
     """Finds the row of the same entity some periods earlier."""
 
-    def __init__(self, entity: Ints, ticks: Floats) -> None:
+    def __init__(self, entity: Ints, ticks: Floats, clock: Clock) -> None:
+        self._clock = clock
         self._size = len(entity)
         self._rows = np.flatnonzero((entity >= 0) & ~np.isnan(ticks))
         self._entity = entity[self._rows]
@@ -189,10 +250,15 @@ class Lags:
     def source(self, k: int) -> Ints:
         """For each row, the row ``k`` periods earlier; -1 if there is none."""
         if k not in self._sources:
-            earlier = _find(self._times, self._times - k)[self._time]
-            found = _find(self._keys, self._entity * len(self._times) + earlier)
             source = np.full(self._size, -1, dtype=np.int64)
-            source[self._rows] = np.where((earlier >= 0) & (found >= 0), self._sorted[found], -1)
+            leeway = self._clock.leeway
+            for miss in sorted(range(-leeway, leeway + 1), key=abs, reverse=True):  # nearest last
+                earlier = _find(self._times, self._times - k * self._clock.stride + miss)[
+                    self._time
+                ]
+                found = _find(self._keys, self._entity * len(self._times) + earlier)
+                reached = (earlier >= 0) & (found >= 0)
+                source[self._rows[reached]] = self._sorted[found[reached]]
             self._sources[k] = source
         return self._sources[k]
 

@@ -22,6 +22,7 @@ from fcqr.panel.labels import few, plain_index
 
 ColumnKind = Literal["number", "boolean", "category", "text", "date"]
 
+_MOST_MARKERS = 20  # advice must list them all to work, and more than this are not markers
 _NUMBER = re.compile(
     r"""['="\s]*[(<>~]?\s*[-+\u2212\u2013]?\s*(?:[A-Z]{0,3}[$€£¥₹]|[A-Z]{3}\s)?\s*[-+\u2212]?
     [.,]?\d[\d.,'\u2019_\s]*(?:[eE][-+]?\d+)?\s*(?:[%‰$€£¥*-]+|\s[A-Za-z]{1,3})?[)"\s]*""",
@@ -60,6 +61,46 @@ def take(values: Any, rows: Ints) -> Any:
     if isinstance(values, pd.Series):
         return values.take(rows).reset_index(drop=True)
     return values[rows]
+
+
+def plain(value: Any) -> Any:
+    """A function's result in the form that columns have."""
+    if np.ndim(value) != 1:
+        return np.asarray(value, dtype=float) if np.ndim(value) else value
+    column = read_column("the result", value)
+    return column.take(np.arange(len(column.missing)))
+
+
+def is_date(value: Any) -> bool:
+    """Whether ``value`` is a column of dates, periods or durations."""
+    return isinstance(value, pd.Series) and (
+        value.dtype.kind in "mM" or isinstance(value.dtype, pd.PeriodDtype)
+    )
+
+
+def in_pandas(values: Any) -> Any:
+    """A table or column of Polars or Arrow as pandas holds it; anything else as it is."""
+    if hasattr(values, "collect_schema") and hasattr(values, "collect"):
+        values = values.collect()
+    if not hasattr(values, "to_pandas") or isinstance(values, pd.DataFrame | pd.Series):
+        return values
+    try:
+        values = values.to_pandas()
+    except ImportError:  # Polars converts through pyarrow, which it does not require
+        if not hasattr(values, "columns"):
+            return pd.Series(values.to_list(), name=values.name)
+        return pd.DataFrame(values.to_dict(as_series=False))
+
+    def sort_levels(column: pd.Series) -> pd.Series:
+        """These libraries list categories as they first appear, which would pick the reference."""
+        if column.dtype != "category" or column.cat.ordered:
+            return column
+        return column.cat.reorder_categories(column.cat.categories.sort_values())
+
+    if isinstance(values, pd.DataFrame):
+        for k in np.flatnonzero(values.dtypes == "category"):
+            values.isetitem(k, sort_levels(values.iloc[:, k]))
+    return sort_levels(values) if isinstance(values, pd.Series) else values
 
 
 def read_column(name: Hashable, source: Any) -> Column:
@@ -153,9 +194,11 @@ def check_spellings(name: Hashable, labels: pd.Index) -> None:
     for label in labels:
         text = unicodedata.normalize("NFC", " ".join(str(label).split())).strip("\ufeff\u200b")
         if text in seen:
+            padded = str(label).strip() == str(seen[text]).strip()
+            cure = "astype(str).str.strip()" if padded else f"replace({label!a}, {seen[text]!a})"
             raise DataError(
                 f"{name!r} holds both {seen[text]!a} and {label!a}, which differ only in spacing, "
-                f"encoding or type. Spell them one way: data[{name!r}].astype(str).str.strip()."
+                f"encoding or type. Spell them one way: data[{name!r}].{cure}."
             )
         seen[text] = label
 
@@ -168,8 +211,8 @@ def differing_in_case(labels: Iterable[Any]) -> Iterator[tuple[int, int]]:
             yield first, k
 
 
-def check_text(name: Hashable, values: pd.Series) -> None:
-    """Refuse text that is really numbers or dates, which must not become dummies."""
+def check_text(name: Hashable, values: pd.Series, whole: pd.Series) -> None:
+    """Refuse ``values``, of the column ``whole``, if they are numbers or dates as text."""
     distinct = values.iloc[:200_000].dropna().unique()[:5000]
     if isinstance(values.dtype, pd.CategoricalDtype):
         distinct = [value for value in distinct if isinstance(value, str)]
@@ -178,11 +221,12 @@ def check_text(name: Hashable, values: pd.Series) -> None:
     if 2 * len(dates) > len(texts):
         raise date_error(name, dates)
     if any(_NUMBER.fullmatch(text) for text in texts):
-        raise text_error(name, values, regressor=True)
+        raise text_error(name, whole, regressor=True)
     if markers := [text for text in texts if _NO_VALUE.fullmatch(text) and text != "NA"]:
         raise DataError(
             f"{name!r} holds {few(markers)}, which seems to mark missing values. Read the file "
-            f"with na_values={markers[:4]!r}, or write C({_term(name)}) if it is a category."
+            f"with na_values={markers[:_MOST_MARKERS]!r}, or write C({_term(name)}) if it is a "
+            "category."
         )
     for first, second in differing_in_case(distinct):
         raise DataError(
@@ -197,6 +241,12 @@ def text_error(name: Hashable, values: pd.Series, regressor: bool = False) -> Da
     odd = [str(v) for v in distinct[pd.to_numeric(distinct, errors="coerce").isna()][:5000]]
     numeric = [text for text in odd if _NUMBER.fullmatch(text)]
     words = [text for text in odd if not _NUMBER.fullmatch(text)]
+    if values.dtype == "category" and words and not all(map(_NO_VALUE.fullmatch, words)):
+        return DataError(
+            f"{name!r} holds text ({few(words)}) as categories where numbers are needed. If they "
+            "are value labels, read the file with convert_categoricals=False (pd.read_stata, "
+            "pd.read_spss); otherwise map them to numbers."
+        )
     if len(words) == len(distinct):
         if words and _DATE.fullmatch(words[0].strip()):
             return date_error(name, words)
@@ -208,7 +258,9 @@ def text_error(name: Hashable, values: pd.Series, regressor: bool = False) -> Da
     if any(word.strip() == str(name) for word in words):
         remedies.append("drop the rows that repeat the header")
     elif words:
-        remedies.append(f"read the file with na_values={words[:4]!r} if that means missing")
+        remedies.append(
+            f"read the file with na_values={words[:_MOST_MARKERS]!r} if that means missing"
+        )
     if any("," in text for text in numeric):
         remedies.append(
             'read the file with decimal="," if the comma is a decimal mark, or with '
@@ -227,9 +279,12 @@ def text_error(name: Hashable, values: pd.Series, regressor: bool = False) -> Da
 
 def date_error(name: Hashable, values: Any) -> DataError:
     """Explain that a date is not a number."""
+    first = next(iter(values), None)
+    number = ".dt.days" if isinstance(first, dt.timedelta) else ".dt.year"
+    column = f"pd.to_datetime(data[{name!r}])" if isinstance(first, str) else f"data[{name!r}]"
     return DataError(
         f"{name!r} holds dates or durations ({few(values, 2)}) where numbers are needed. Convert "
-        "it to a number, such as .dt.year or (date - start).dt.days, or pass it as time= or index=."
+        f"it to a number, such as {column}{number}, or pass it as time= or index=."
     )
 
 

@@ -15,8 +15,9 @@ from fcqr.exceptions import DataError, FileFormatError
 from fcqr.panel.arrays import Panel, TimeEffects
 from fcqr.panel.axis import Axis
 from fcqr.panel.clock import Clock
-from fcqr.panel.columns import factorize, read_column
+from fcqr.panel.columns import factorize, in_pandas, read_column
 from fcqr.panel.design import Design
+from fcqr.panel.formula import blaming
 from fcqr.panel.frame import Frame
 from fcqr.panel.keys import Keys, match_labels
 from fcqr.panel.labels import (
@@ -83,6 +84,8 @@ class PanelData:
     period_labels, period_positions
         For each of ``np.unique(panel.period)``, the caller's label and its place on ``clock``.
         ``None`` where there are no periods or no clock, and in files of version 1.
+    notes
+        The text of each warning that building the panel gave.
     """
 
     panel: Panel
@@ -105,6 +108,7 @@ class PanelData:
     n_zero_weight: int = 0
     period_labels: pd.Index | None = None
     period_positions: Floats | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -123,6 +127,8 @@ class PanelData:
         ``labels`` is a column's name, a mapping or Series by entity, or an array or
         Series with a value for each entity or for each of the caller's rows.
         """
+        if not isinstance(labels, pd.Series) and isinstance(in_pandas(labels), pd.Series):
+            labels = in_pandas(labels).array  # it has no row labels
         if isinstance(labels, Mapping):
             keys = pd.Index(list(labels), tupleize_cols=False)
             return self._matched(pd.Series(list(labels.values()), index=keys))
@@ -208,8 +214,8 @@ class PanelData:
             period = self._periods_of(keys)
             valid &= ~keys.time.missing
         for factor in self.design.factors:
-            missing, unreached = keys.scope.gaps(factor.node)
-            valid &= ~(missing | unreached)
+            with blaming(factor.name):
+                valid &= ~np.logical_or(*keys.scope.gaps(factor.node))
         entity = np.append(match_labels(self.entities, keys.labels), -1)[keys.entity]
         if (unseen := valid & (entity < 0)).any():
             raise DataError(
@@ -234,7 +240,8 @@ class PanelData:
 
     def _periods_of(self, keys: Keys) -> Ints:
         assert self.clock is not None and self.panel.period is not None
-        found = pd.Index(self.period_positions).get_indexer(self.clock.positions(keys.time))
+        positions = self.clock.periods(self.clock.positions(keys.time))
+        found = pd.Index(self.period_positions).get_indexer(positions)
         return np.asarray(np.append(np.unique(self.panel.period), -1)[found])
 
     def __getstate__(self) -> dict[str, Any]:
@@ -276,6 +283,7 @@ class PanelData:
             "weights_name": encode_value(self.weights_name),
             "n_zero_weight": self.n_zero_weight,
             "period_labels": period_labels,
+            "notes": list(self.notes),
             "n_dropped": self.n_dropped,
             "n_lag_dropped": self.n_lag_dropped,
             "axis": asdict(self.axis),
@@ -319,6 +327,7 @@ class PanelData:
                 n_zero_weight=int(state.get("n_zero_weight", 0)),
                 period_labels=None if periods is None else decode_labels(periods, arrays),
                 period_positions=arrays.get("period_positions"),
+                notes=tuple(map(str, state.get("notes", ()))),
             )
             data._check_shapes()
         except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:

@@ -139,6 +139,19 @@ def packed_form(numbers: np.ndarray) -> str | None:
     return None
 
 
+def check_unpacked(index: Hashable, numbers: np.ndarray) -> None:
+    """Refuse an index of times such as 199701, which are not evenly spaced."""
+    if form := packed_form(numbers):
+        multiplier, divisor, per_year = PACKED[form]
+        part = "quarter=n % 10, freq='Q'" if per_year == 4 else "month=n % 100, freq='M'"
+        periods = f"pd.PeriodIndex.from_fields(year=n // {divisor}, {part})"
+        raise DataError(
+            f"The index {index!r} holds times written as numbers in the form {form}, which jump at "
+            f"each new year. Take n = (data[{index!r}] * {multiplier}).round().astype(int), and "
+            f"use {periods if per_year else 'pd.to_datetime(n.astype(str))'}."
+        )
+
+
 # Each form's multiplier to a whole number, that number's divisor to the year, and parts a year.
 PACKED = {
     "yyyymmdd": (1, 10_000, 0),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, get_args
 
@@ -13,13 +14,14 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from fcqr._typing import Floats, Ints
-from fcqr.exceptions import DataError, FormulaError
-from fcqr.panel.columns import check_spellings, check_text, date_error, factorize
-from fcqr.panel.evaluate import Scope, as_numbers, is_date, name_of
+from fcqr._typing import Bools, Floats, Ints
+from fcqr.exceptions import DataError, FcqrError, FormulaError
+from fcqr.panel.columns import check_spellings, check_text, date_error, factorize, is_date
+from fcqr.panel.contrasts import on_used_levels
+from fcqr.panel.evaluate import Scope
 from fcqr.panel.expression import Node
 from fcqr.panel.formula import Role, Source, Term, Terms, blaming
-from fcqr.panel.labels import Json, decode_value, encode_value, few
+from fcqr.panel.labels import Json, decode_value, encode_value, few, plain_index
 from fcqr.panel.limits import check_columns
 
 
@@ -114,14 +116,14 @@ def learn_response(source: Source, scope: Scope, rows: Ints) -> Floats:
     return y[:, 0]
 
 
-def learn_design(terms: Terms, scope: Scope, rows: Ints) -> tuple[Design, Floats]:
-    """Learn transforms, levels and contrasts from ``rows``, and build their design."""
+def learn_design(terms: Terms, scope: Scope, rows: Ints, chosen: Bools) -> tuple[Design, Floats]:
+    """Learn transforms, levels and contrasts from ``rows`` of the subset ``chosen``; build them."""
     factors, samples = [], {}
     values: list[np.ndarray] = []
     for k, source in enumerate(terms.factors):
         with blaming(source.name):
             node, value = scope.evaluate(source.node, rows, learn=True)
-            levels = _levels(source, value, terms.only_controls(k))
+            levels = _levels(source, value, scope, terms.only_controls(k))
             factor = Factor(source.name, node, levels)
             if levels is None:
                 values.append(_numbers(factor, value, scope, rows))
@@ -129,6 +131,9 @@ def learn_design(terms: Terms, scope: Scope, rows: Ints) -> tuple[Design, Floats
             else:
                 values.append(_codes(factor, value))
                 contrast = (source.category or {}).get("contrast")
+                if contrast is not None:
+                    declared = _declared(source, node, value, scope, chosen)
+                    contrast = on_used_levels(contrast, declared, levels)
                 samples[source.name] = patsy.builtins.C(levels[:1], contrast, levels)
         factors.append(factor)
     widths = [
@@ -198,16 +203,16 @@ def _code(
                 yield ":".join(labels), parts
 
 
-def _levels(source: Source, value: Any, controls: bool) -> list[Any] | None:
+def _levels(source: Source, value: Any, scope: Scope, controls: bool) -> list[Any] | None:
     """The levels that occur in ``value``, in order; ``None`` if it is numbers."""
-    name = name_of(source.node)
+    name = source.node.label
     if source.category is None:
         if not isinstance(value, pd.Series) and np.asarray(value).dtype != bool:
             return None
         if isinstance(value, pd.Series):
             if is_date(value) or is_date(pd.Series(getattr(value.dtype, "categories", []))):
                 raise date_error(name, value.unique())
-            check_text(name, value)
+            check_text(name, value, scope.whole(source.node, value))
     if np.ndim(value) != 1:
         raise FormulaError("categories need one value for each row")
     found = factorize(value)[1]
@@ -215,11 +220,7 @@ def _levels(source: Source, value: Any, controls: bool) -> list[Any] | None:
     check_columns(len(found) - 1, len(value), what, controls)
     check_spellings(name, found)
     levels = found.tolist()
-    order = (source.category or {}).get("levels")
-    if order is None:
-        order = getattr(value.dtype, "categories", None)
-    if order is not None:
-        order = list(order)
+    if (order := _stated_order(source, value)) is not None:
         if unlisted := [level for level in levels if level not in order]:
             raise FormulaError(f"levels= lacks {few(unlisted)}")
         levels.sort(key=order.index)
@@ -229,6 +230,23 @@ def _levels(source: Source, value: Any, controls: bool) -> list[Any] | None:
             "effect absorbs it. Remove it from the formula."
         )
     return levels
+
+
+def _stated_order(source: Source, value: Any) -> list[Any] | None:
+    order = (source.category or {}).get("levels")
+    order = getattr(value.dtype, "categories", None) if order is None else order
+    return None if order is None else list(order)
+
+
+def _declared(source: Source, node: Node, value: Any, scope: Scope, chosen: Bools) -> list[Any]:
+    """The levels that patsy would count: also unused ones, and those of incomplete rows."""
+    if (order := _stated_order(source, value)) is not None:
+        return order
+    found = list(pd.unique(value))
+    with suppress(FcqrError):  # rows that the fit does not use may be beyond evaluating
+        rows = np.flatnonzero(chosen & ~np.logical_or(*scope.gaps(node)))
+        found += list(pd.unique(scope.evaluate(node, rows)[1]))
+    return list(factorize(plain_index(found))[1].tolist())
 
 
 def _codes(factor: Factor, value: Any) -> Ints:
@@ -253,7 +271,7 @@ def _numbers(
 ) -> Floats:
     if np.ndim(value) not in (1, 2) or len(value) != len(rows):
         raise FormulaError("it does not give one value for each row")
-    numbers = as_numbers(factor.node, value).reshape(len(rows), -1)
+    numbers = scope.numbers(factor.node, value).reshape(len(rows), -1)
     for wrong, what in ((np.isinf, "infinite"), (np.isnan, "undefined"))[: 2 - allow_nan]:
         if (bad := wrong(numbers).any(axis=1)).any():
             raise DataError(

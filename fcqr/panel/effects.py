@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
 from dataclasses import replace
 
-from fcqr.exceptions import FcqrWarning, FormulaError, InputError
+from fcqr.exceptions import FormulaError
 from fcqr.panel.formula import Term, Terms
 from fcqr.panel.frame import Frame
-from fcqr.runtime import warn
 
 
 def suit_effects(terms: Terms, has_index: bool, has_time: bool) -> Terms:
@@ -30,11 +28,10 @@ def suit_effects(terms: Terms, has_index: bool, has_time: bool) -> Terms:
     return replace(terms, terms=tuple(plain))
 
 
-@contextmanager
-def pointing_to_time_effects(
+def pointer_to_time_effects(
     frame: Frame, terms: Terms, entity: Hashable, time: Hashable | None
-) -> Iterator[None]:
-    """If a term is dummies for periods, say so: in the error if there is one, else in a warning."""
+) -> str:
+    """Advice to use ``TimeEffects``, if a term is dummies for periods."""
 
     def dates_rows(term: Term) -> bool:
         source = terms.factors[term.factors[0]]
@@ -50,23 +47,13 @@ def pointing_to_time_effects(
             return False
         return node.value == time or yearly or _once_each(frame, entity, node.value)
 
-    def pointer() -> str:
-        names = [terms.factors[term.factors[0]].name for term in terms.terms if dates_rows(term)]
-        if not names:
-            return ""
+    for term in filter(dates_rows, terms.terms):
         return (
             f"For an effect in each period, write TimeEffects in the formula in place of "
-            f"{names[0]}{', and pass time=' * (time is None)}: it needs no dummies."
+            f"{terms.factors[term.factors[0]].name}{', and pass time=' * (time is None)}: it "
+            "needs no dummies."
         )
-
-    try:
-        yield
-    except InputError as error:
-        if advice := pointer():
-            error.args = (f"{error} {advice}",)
-        raise
-    if advice := pointer():
-        warn(f"A dummy for each period is fitted like any other term. {advice}", FcqrWarning)
+    return ""
 
 
 def _once_each(frame: Frame, entity: Hashable, name: Hashable) -> bool:

@@ -4,13 +4,24 @@ from __future__ import annotations
 
 import importlib
 import pickle
-from collections.abc import Iterator
+import re
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
-from fcqr.panel.functions import FUNCTIONS
+from fcqr.panel.functions import FUNCTIONS, SEE_MISSING
 from fcqr.panel.labels import Json, decode_value, encode_value
+
+_SEES_MISSING = re.compile(rf"\b({'|'.join(SEE_MISSING)})\(")
+
+
+class Input(NamedTuple):
+    """A column read through ``lags``, outermost first. It may stand in for ``outside`` code."""
+
+    name: Hashable
+    outside: bool
+    lags: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +54,38 @@ class Node:
         yield self
         for child in self.children:
             yield from child.walk()
+
+    @property
+    def label(self) -> Hashable:
+        """The first column that this node reads."""
+        names = (node.value if node.kind == "column" else node.text for node in self.walk())
+        return next((name for name in names if name != ""), "")
+
+    def inputs(self) -> Iterator[Input]:
+        """Every column that this node reads."""
+        if self.kind == "column":
+            yield Input(self.value, False, ())
+        if self.kind == "outside" and self.value is None:
+            yield Input(self.text, True, ())
+            return
+        for read in (read for child in self.children for read in child.inputs()):
+            if self.kind != "lag":
+                yield read
+            if self.kind in ("lag", "diff"):
+                yield read._replace(lags=(self.value, *read.lags))
+
+    def handlers(self) -> Iterator[Node]:
+        """The outermost steps that fill in or test for missing values, each under its lags."""
+        if (self.kind == "call" and self.value in SEE_MISSING) or (
+            self.kind == "outside" and self.value and _SEES_MISSING.search(self.value.source)
+        ):
+            yield self
+            return
+        for handler in (handler for child in self.children for handler in child.handlers()):
+            if self.kind != "lag":
+                yield handler
+            if self.kind in ("lag", "diff"):
+                yield Node("lag", self.value, (handler,))
 
     def to_state(self) -> Json:
         """The tree as JSON. Of the caller's code only the text is kept, as a label."""

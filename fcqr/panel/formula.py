@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import json
 import math
 import re
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Any, Literal, cast
 
 import numpy as np
 import patsy
@@ -20,7 +21,10 @@ from fcqr.panel.arrays import TimeEffects
 from fcqr.panel.columns import needs_quoting
 from fcqr.panel.expression import Node
 from fcqr.panel.frame import Frame
+from fcqr.panel.functions import COMPARISONS
+from fcqr.panel.labels import few
 from fcqr.panel.limits import MAX_COLUMNS, check_columns
+from fcqr.panel.operators import most_terms, slips
 from fcqr.panel.translate import Translator
 
 Role = Literal["curve", "const", "control"]
@@ -54,6 +58,7 @@ class Terms:
     terms: tuple[Term, ...]
     time_effects: TimeEffects = "none"
     group_trend: bool = False
+    notes: tuple[str, ...] = ()
 
     def only_controls(self, factor: int) -> bool:
         """Whether no term but a control has ``factor``."""
@@ -85,17 +90,31 @@ def parse(formula: Any, frame: Frame, namespace: Mapping[str, Any], controls: An
             "controls= must be the right side of a formula, such as 'a + C(b)', not a "
             f"{type(controls).__name__}."
         )
+    texts = [formula, controls or ""]
     try:
-        return _Parser(frame, namespace).terms(formula, controls or "")
+        return _Parser(frame, namespace).terms(*texts)
     except SizeLimitError:
         raise
     except FcqrError:
-        if (name := _unquoted(f"{formula} {controls or ''}", frame)) is None:
-            raise
-        raise FormulaError(
-            f"The column name {name!r} cannot stand as it is in a formula. "
-            f'Write Q("{name}"), or rename the column.'
-        ) from None
+        # Blame a name only if quoting it, and the longer ones before it, is the cure.
+        blamed = []
+        for name, pattern in _unquoted(" ".join(texts), frame):
+            if any(map(pattern.search, texts)):
+                blamed.append(name)
+                stand_in = f"Q(_awkward[{len(blamed) - 1}])"
+                texts = [pattern.sub(stand_in, text) for text in texts]
+                try:
+                    _Parser(frame, ChainMap({"_awkward": blamed}, cast(Any, namespace))).terms(
+                        *texts
+                    )
+                except FcqrError:
+                    continue
+                quoted = " and ".join(f"Q({json.dumps(n, ensure_ascii=False)})" for n in blamed)
+                raise FormulaError(
+                    f"The column name {few(blamed)} cannot stand as it is in a formula. "
+                    f"Write {quoted}, or rename the column."
+                ) from None
+        raise
 
 
 # A term as it was written: the code of each factor, and whether it stood inside const().
@@ -106,6 +125,7 @@ _Product = dict[str, bool]
 class _Parser:
     frame: Frame
     namespace: Mapping[str, Any]
+    notes: list[str] = field(default_factory=list)
 
     def terms(self, formula: str, controls: str) -> Terms:
         left, right = self._sides(formula)
@@ -145,18 +165,31 @@ class _Parser:
             terms=tuple(terms),
             time_effects=time_effects_of("TimeEffects" in effects, "GroupTimeEffects" in effects),
             group_trend="GroupTrend" in effects,
+            notes=tuple(self.notes),
         )
 
     def _sides(self, formula: str) -> tuple[list[_Product], list[_Product]]:
         text = " ".join(formula.splitlines()).strip()
         try:
-            if (most := _most_terms(parse_formula(text))) > 100 * MAX_COLUMNS:
+            tree = parse_formula(text)
+            if (most := most_terms(tree)) > 100 * MAX_COLUMNS:
                 check_columns(most, len(self.frame), "The formula, in which a*b means a + b + a:b,")
-            description = patsy.ModelDesc.from_formula(text)
+            description = patsy.ModelDesc.from_formula(tree)
         except SizeLimitError:
             raise
         except Exception as error:  # patsy lets tokenizer errors and failed assertions through
-            raise FormulaError(f"The formula {formula!r} cannot be parsed: {error}") from None
+            arithmetic = re.search(r"numbers besides|[uU]nary minus|interact|\*\*' req", str(error))
+            raise FormulaError(
+                f"The formula {formula!r} cannot be parsed: {error}"
+                + "\nFor arithmetic, enclose it in I(), as in I(2 * x)." * bool(arithmetic)
+            ) from None
+        left = description.lhs_termlist
+        if left and (len(left) > 1 or next(slips(tree.args[0], self._is_number), None)):
+            raise FormulaError(
+                f"The formula {formula!r} needs one response on the left of ~, where operators "
+                f"are not arithmetic. For that, write I({text.partition('~')[0].strip()})."
+            )
+        self.notes.extend(slips(tree, self._is_number))
         return self._products(description.lhs_termlist), self._products(description.rhs_termlist)
 
     def _right_side(self, text: str) -> list[_Product]:
@@ -195,6 +228,14 @@ class _Parser:
             )
         return effects
 
+    def _is_number(self, code: str) -> bool:
+        if code in EFFECTS or self._expand(code) != [{code: False}]:
+            return False
+        source = self._source(code)
+        if source.category is not None or source.node.kind != "column":
+            return source.category is None and source.node.value not in COMPARISONS
+        return self.frame.column(source.node.value).kind == "number"
+
     def _source(self, code: str) -> Source:
         if code == ".":
             raise FormulaError("A formula cannot use '.' for all other columns. List them.")
@@ -208,24 +249,11 @@ def time_effects_of(common: bool, by_group: bool) -> TimeEffects:
     return "group" if by_group else "common" if common else "none"
 
 
-def _most_terms(tree: Any) -> int:
-    """A bound on the count of terms, which can be too many for patsy to list."""
-    counts = [_most_terms(arg) for arg in tree.args]
-    if tree.type == "*":
-        return counts[0] * counts[1] + sum(counts)
-    if tree.type == ":":
-        return counts[0] * counts[1]
-    if tree.type == "**" and tree.args[1].token and tree.args[1].token.extra.isdigit():
-        power = min(int(tree.args[1].token.extra), counts[0], 64)
-        return sum(math.comb(counts[0], k) for k in range(1, power + 1))
-    return sum(counts) or 1
-
-
-def _unquoted(formula: str, frame: Frame) -> str | None:
-    """A column that ``formula`` names without the quoting that it needs."""
-    bare = re.sub(r"""(["']).*?\1""", "", formula)
+def _unquoted(text: str, frame: Frame) -> Iterator[tuple[str, re.Pattern[str]]]:
+    """The columns that ``text`` seems to name without the quoting that they need, and where."""
+    bare = re.sub(r"""(["']).*?\1""", "", text)
     for name in sorted((n for n in frame.names if isinstance(n, str)), key=len, reverse=True):
         awkward = needs_quoting(name) and name == name.strip() and name not in ("", "0", "1")
-        if awkward and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
-            return name
-    return None
+        pattern = re.compile(rf"(?<![\w.]){re.escape(name)}(?![\w.])")
+        if awkward and pattern.search(bare):
+            yield name, pattern

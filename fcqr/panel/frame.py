@@ -13,7 +13,7 @@ import pandas as pd
 
 from fcqr._typing import Bools, Ints
 from fcqr.exceptions import DataError, OptionError
-from fcqr.panel.columns import Column, factorize, read_column
+from fcqr.panel.columns import Column, factorize, in_pandas, read_column
 from fcqr.panel.labels import few, show
 
 
@@ -146,6 +146,8 @@ class Frame:
         if subset is None:
             return np.ones(len(index), dtype=bool)
         valid = "Give one True or False for each row, a list of row labels, or a query string."
+        if not isinstance(subset, pd.Series) and isinstance(in_pandas(subset), pd.Series):
+            subset = in_pandas(subset).array  # it has no row labels
         if isinstance(subset, str):
             try:
                 subset = self.data.eval(subset, engine="python", local_dict={}, global_dict={})
@@ -177,6 +179,7 @@ class Frame:
 
 
 def _as_frame(data: Any) -> pd.DataFrame:
+    data = in_pandas(data)
     if isinstance(data, dict) or getattr(getattr(data, "dtype", None), "names", None):
         try:
             data = pd.DataFrame(data)
@@ -184,8 +187,8 @@ def _as_frame(data: Any) -> pd.DataFrame:
             raise DataError(f"data cannot be made into a DataFrame: {error}") from None
     if not isinstance(data, pd.DataFrame):
         raise DataError(
-            f"data must be a pandas DataFrame with a row for each entity and period, not a "
-            f"{type(data).__name__}. Read or convert it first (pd.read_csv, .to_pandas())."
+            f"data must be a pandas DataFrame, or a Polars or Arrow table, with a row for each "
+            f"entity and period, not a {type(data).__name__}. Read it first, as with pd.read_csv."
         )
     if data.columns.nlevels > 1:
         raise DataError(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,15 +22,26 @@ NUMPY = (  # noqa: SIM905
     "square subtract tan tanh trunc"
 ).split()
 DATE_PARTS = ("year", "quarter", "month", "day", "dayofweek", "dayofyear", "hour", "days")
-COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
+ORDERINGS = ("lt", "le", "gt", "ge")
+COMPARISONS = ("eq", "ne", *ORDERINGS)
 SPLINES = ("bs", "cr", "cc", "te")
 STATEFUL = ("center", "standardize", "scale", *SPLINES)
 # These are written to receive missing values, so a row is not dropped for having one.
-SEE_MISSING = ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num")
+SEE_MISSING = (
+    "fillna",
+    "combine_first",
+    "nan_to_num",
+    "isna",
+    "isnull",
+    "notna",
+    "notnull",
+    "isnan",
+)
 
 
 def _logical(function: Function) -> Function:
     def apply(*values: Any) -> Any:
+        values = tuple(map(np.nan_to_num, values))  # missing only beside a test for that
         if not all(np.isin(value, (0, 1)).all() for value in values):
             raise FormulaError(
                 "&, | and ~ join conditions, each in brackets, as in I((x > 0) & (w < 1)). "
@@ -41,11 +52,24 @@ def _logical(function: Function) -> Function:
     return apply
 
 
-def _bs(x: Any, **settings: Any) -> Any:
-    """A B-spline basis, which is NaN outside its bounds."""
-    low, high = settings["lower_bound"], settings["upper_bound"]
-    basis = np.array(patsy.bs(np.clip(np.nan_to_num(x, nan=low), low, high), **settings))
-    basis[~((x >= low) & (x <= high))] = np.nan
+def finite_rows(values: Sequence[np.ndarray]) -> np.ndarray:
+    """The rows in which all ``values``, each of one or more columns, are finite."""
+    return np.asarray(np.isfinite(np.column_stack(values)).all(axis=1))
+
+
+def _spline(name: str) -> Function:
+    """patsy's basis, which is NaN where an input is, and outside the bounds of a B-spline."""
+
+    def basis(*values: Any, **settings: Any) -> Any:
+        inside = finite_rows(values)
+        if name == "bs":
+            inside &= (
+                np.clip(values[0], settings["lower_bound"], settings["upper_bound"]) == values[0]
+            )
+        spare = settings.get("lower_bound", 0.0)
+        usable = [np.where(inside, value.T, spare).T for value in values]
+        return np.where(inside[:, None], getattr(patsy, name)(*usable, **settings), np.nan)
+
     return basis
 
 
@@ -60,22 +84,19 @@ NUMERIC |= {
     "not": _logical(np.logical_not),
     "round": lambda x, decimals=0: np.round(x, int(decimals)),
     "clip": lambda x, lower=None, upper=None: np.clip(x, lower, upper),
-    "bs": _bs,
-    "cr": patsy.cr,
-    "cc": patsy.cc,
-    "te": patsy.te,
 }
+NUMERIC |= {name: _spline(name) for name in SPLINES}
 GENERAL: dict[str, Function] = {name: getattr(operator, name) for name in COMPARISONS}
 GENERAL |= {part: _date_part(part) for part in DATE_PARTS}
 GENERAL |= {
     "where": lambda condition, yes, no: np.where(condition, yes, no),
     "isin": lambda x, values: pd.Series(x).isin(values),
-    "between": lambda x, left, right: pd.Series(x).between(left, right),
-    "fillna": lambda x, value: pd.Series(x).fillna(value),
+    "between": lambda x, *settings: pd.Series(x).between(*settings),
+    "fillna": lambda x, value: pd.Series(x).fillna(pd.Series(value) if np.ndim(value) else value),
     "isna": pd.isna,
     "notna": pd.notna,
     "float": lambda x: x.astype(float),
-    "int": lambda x: x.astype(np.int64),
+    "int": lambda x: pd.Series(x).astype(np.int64),  # pandas refuses NaN, and NumPy does not
 }
 FUNCTIONS = NUMERIC | GENERAL
 
@@ -101,6 +122,7 @@ def learn_spline(name: str, values: list[Any], settings: dict[str, Any]) -> dict
         values = [np.sort(values[0])]
         width = settings.get("df") or np.size(settings.get("knots", ())) + settings.get("degree", 0)
     check_columns(int(width), rows, f"{name}()")
+    # patsy has no public way to the knots that it chose. A test guards these private names.
     spline = getattr(patsy, name).__patsy_stateful_transform__()
     spline.memorize_chunk(*values, **settings)
     spline.memorize_finish()

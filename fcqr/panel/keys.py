@@ -38,10 +38,11 @@ class Keys:
         self.entity, self.labels = frame.labels(entity)
         self.time_name: Hashable | None = None
         self.clock: Clock | None = None
+        self.notes: list[str] = []
 
     @property
     def scope(self) -> Scope:
-        return Scope(self.frame, self.entity_name, lambda: self._checked_lags)
+        return Scope(self.frame, self.entity_name, lambda: self._checked_lags, self.notes)
 
     def set_time(self, name: Hashable | None, clock: Clock | None) -> None:
         self.time_name, self.clock = name, clock
@@ -52,13 +53,32 @@ class Keys:
 
     @cached_property
     def ticks(self) -> Floats:
-        """Each row's period; NaN where time is missing."""
+        """Each row's place on the clock; NaN where time is missing."""
         assert self.clock is not None
         return self.clock.ticks(self.time)
 
     @cached_property
+    def periods(self) -> Floats:
+        """Each row's period; NaN where time is missing."""
+        assert self.clock is not None
+        return self.clock.periods(self.ticks)
+
+    @cached_property
     def lags(self) -> Lags:
-        return Lags(self.entity, self.ticks)
+        assert self.clock is not None
+        return Lags(self.entity, self.ticks, self.clock)
+
+    def numbering(self, by_entity: bool = False) -> str:
+        """Advice on how to count the times as consecutive."""
+        time = f"data[{self.time_name!r}]"
+        if self.time.kind in ("text", "category"):  # which would be ranked by the alphabet
+            return "convert the times to dates or numbers, and number them in order with .rank()"
+        if self.time_name not in self.frame.data.columns:
+            time = f"data.index.to_frame()[{self.time_name!r}]"
+        if by_entity:
+            time = f"data.groupby({self.entity_name!r})[{self.time_name!r}]"
+        cost = ", after which the entities' periods need not line up" * by_entity
+        return f"number the times in order: {time}.rank(method='dense'){cost}"
 
     @cached_property
     def _checked_lags(self) -> Lags:
@@ -71,21 +91,20 @@ class Keys:
             serial = self.clock.axis.kind == "number" and 10_000 < self.clock.origin < 60_000
             raise DataError(
                 f"The times in {self.time_name!r} are unevenly spaced, so lag() and diff() cannot "
-                "tell a gap from the next period. Convert them to periods (.dt.to_period('Q')), "
-                f"or number them in order: data[{self.time_name!r}].rank(method='dense')."
+                f"tell a gap from the next period. If there are no gaps, {self.numbering()}."
                 + _SERIAL_DATES
                 * serial
             )
         self.check_repeats()
         return self.lags
 
-    def name_periods(self, rows: Ints, period: Ints) -> tuple[pd.Index, Floats]:
+    def name_periods(self, rows: Ints, period: Ints | Floats) -> tuple[pd.Index, Floats]:
         """The caller's label, and the clock's position, of each distinct ``period`` of ``rows``."""
         assert self.clock is not None
         codes, labels = factorize(self.time.take(rows))
         # A period may be written in several ways, and the order of rows must not choose one.
         first = pd.Series(codes).groupby(period).idxmin().to_numpy()
-        positions = self.clock.positions(self.time)[rows[first]]
+        positions = self.clock.periods(self.clock.positions(self.time)[rows[first]])
         return labels.take(codes[first]).rename(self.time_name), positions
 
     def check_repeats(self, among: Bools | None = None) -> None:
@@ -97,7 +116,8 @@ class Keys:
             raise DataError(
                 f"The frame has repeated ({self.entity_name}, {self.time_name}) pairs: "
                 f"{few(pairs)}, in {self.frame.where(rows)}. Keep one row for each entity and "
-                "period, with drop_duplicates() or by aggregating."
+                f"period, with drop_duplicates({[self.entity_name, self.time_name]}) or by "
+                "aggregating."
             )
 
     def check_renamed(self) -> None:

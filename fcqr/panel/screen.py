@@ -42,7 +42,7 @@ def screen(frame: Frame, terms: Terms, chosen: Bools, entity: Hashable) -> None:
             first = next(frame.pieces(name, chosen, _PIECE))
             if first.kind not in ("text", "category"):
                 continue
-            check_text(name, first.values)
+            check_text(name, first.values, first.values)
         if (levels := _count(frame, name, chosen, _MOST_LEVELS)) > _MOST_LEVELS:
             what = f"{source.name}, with at least {levels:,} categories,"
             limits.check_columns(levels - 1, rows, what, controls)

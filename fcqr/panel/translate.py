@@ -6,6 +6,7 @@ import ast
 import builtins
 import copy
 import datetime as dt
+import itertools
 from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -17,7 +18,7 @@ import patsy.builtins
 from fcqr.exceptions import DataError, FormulaError
 from fcqr.panel.expression import Node, OutsideCode
 from fcqr.panel.frame import Frame
-from fcqr.panel.functions import DATE_PARTS, NUMPY, STATEFUL
+from fcqr.panel.functions import DATE_PARTS, NUMPY, SEE_MISSING, STATEFUL
 
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
@@ -40,8 +41,15 @@ _OPERATORS: dict[type, str] = {
     ast.GtE: "ge",
 }
 _KNOWN = [(getattr(np, name), name) for name in (*NUMPY, "where")] + [(abs, "absolute")]
+_KNOWN += [(pd.isna, "isna"), (pd.notna, "notna")]
 _METHODS = {name: name for name in ("clip", "round", "isin", "between", "fillna", "isna", "notna")}
-_METHODS |= {"abs": "absolute", "pow": "power"}
+_METHODS |= {"abs": "absolute", "pow": "power", "isnull": "isna", "notnull": "notna"}
+# What to write for functions of R and Stata. NumPy's poly, for one, is something else.
+_INSTEAD = dict.fromkeys(("factor", "as_factor", "i"), "C(k)")
+_INSTEAD |= dict.fromkeys(("L", "l", "Lag", "shift"), "lag(x)") | dict.fromkeys("Dd", "diff(x)")
+_INSTEAD |= {"poly": "x + I(x**2) and so on", "ns": "cr(x, df=3, constraints='center')"}
+_INSTEAD |= {"ln": "np.log", "ifelse": "np.where", "pmax": "np.maximum", "pmin": "np.minimum"}
+_INSTEAD |= {name: f"np.{name}" for name in (*NUMPY, "where", "mean", "median", "std")}
 _RESERVED = ("lag", "diff", "C", "I", "Q")
 _DEFAULTS = {"np": np, "pd": pd} | {
     name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__
@@ -136,7 +144,8 @@ class Translator:
         if name == "C":
             if not outermost:
                 raise FormulaError("C() must enclose the whole factor, as in C(a > 0):x")
-            self.category = given
+            outer = {key: v for key, v in (self.category or {}).items() if v is not None}
+            self.category = given | outer  # in C(C(k, Sum), Poly), the outer one has the last word
             return self._node(first, outermost)
         k = given.get("k", 1)
         if isinstance(k, bool) or not isinstance(k, Integral) or abs(int(k)) > 10**9:
@@ -214,7 +223,7 @@ class Translator:
         if called and name == "const":
             raise FormulaError("const() must enclose the whole factor, as in const(lag(x))")
         if called:
-            hint = f"Write np.{name}" if hasattr(np, name) else "Define or import it first"
+            hint = f"Write {_INSTEAD[name]}" if name in _INSTEAD else "Define or import it first"
             raise FormulaError(f"there is no function {name!r}. {hint}")
         raise self.frame.absent(name)
 
@@ -227,11 +236,24 @@ class Translator:
         return eval(ast.unparse(tree), self._names(tree, called))
 
     def _outside(self, tree: ast.expr) -> Node:
-        """Leave ``tree`` to Python, but for the columns, lags and transforms inside it."""
+        """Leave ``tree`` to Python, but for the columns, lags, transforms and fills in it."""
         text, tree = ast.unparse(tree), copy.deepcopy(tree)
-        columns = [name for name in self._free_names(tree)[0] if name.id in self.frame]
+        columns: list[ast.AST] = [
+            name for name in self._free_names(tree)[0] if name.id in self.frame
+        ]
         args: list[Node] = []
         translate, is_own = self._node, self._is_own
+        free = set(itertools.chain(*self._free_names(tree)))
+        # Each of these sees the missing values of its own inputs only.
+        columns += [
+            call
+            for call in ast.walk(tree)
+            if isinstance(call, ast.Call)
+            and call is not tree
+            and ast.unparse(call.func).rpartition(".")[2] in SEE_MISSING
+            and self._uses_data(call)
+            and all(name in free for name in ast.walk(call) if isinstance(name, ast.Name))
+        ]
 
         class Extract(ast.NodeTransformer):
             def visit(self, node: Any) -> Any:

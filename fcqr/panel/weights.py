@@ -8,7 +8,6 @@ import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.exceptions import DataError
-from fcqr.panel.evaluate import as_numbers
 from fcqr.panel.expression import Node
 from fcqr.panel.keys import Keys
 
@@ -17,7 +16,7 @@ def read_weights(keys: Keys, name: Hashable, chosen: Bools) -> Floats:
     """The weight of each of the frame's rows; NaN where it is missing or the row not ``chosen``."""
     frame, rows = keys.frame, np.flatnonzero(chosen)
     weights = np.full(len(frame), np.nan)
-    weights[rows] = as_numbers(Node("column", name), frame.column(name).take(rows))
+    weights[rows] = keys.scope.numbers(Node("column", name), frame.column(name).take(rows))
     for wrong, what in ((np.isinf(weights), "infinite"), (weights < 0, "negative")):
         if wrong.any():
             raise DataError(

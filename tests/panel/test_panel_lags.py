@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from fcqr.exceptions import DataError, FormulaError
 from fcqr.panel import from_formula
 
+pytestmark = pytest.mark.filterwarnings("ignore:A lag loses")
+
 
 def build(formula, frame, **options):
     return from_formula(formula, frame, **{"entity": "id", "index": "z", "time": "t"} | options)
