@@ -6,7 +6,8 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -24,7 +25,7 @@ _SECONDS_BEFORE_BAR = 1.5
 # Below this many row visits, threads mostly wait for one another.
 _LEAST_PARALLEL_WORK = 200_000
 _LONGEST_PIECE = 20_000_000  # row visits; Ctrl-C waits for the piece in hand
-_BLAS_LOCK = threading.Lock()
+_HELD: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
 
 
 def shows_progress(progress: Progress) -> bool:
@@ -127,24 +128,58 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
+class _BlasLimit:
+    """The limit is the whole process's, so of overlapping fits the last to end lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._limits = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if any((library["num_threads"] or 1) > 1 for library in _blas().info()):
+                self._limits.enter_context(_blas().limit(limits=1))
+            self._holders += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._limits.close()
+
+
+_BLAS_LIMIT = _BlasLimit()
+
+
+def one_blas_thread() -> AbstractContextManager[None]:
     """Hold BLAS to one thread.
 
     Our matrices are too small to gain from more, and after each call its other threads would
     spin on the cores that the solvers need.
     """
-    with ExitStack() as stack:
-        # The setting may be the whole process's. Of overlapping fits only the first changes it,
-        # or a later one would restore the limit instead of the user's value.
-        with _BLAS_LOCK:
-            if any((library["num_threads"] or 1) > 1 for library in _blas().info()):
-                stack.enter_context(_blas().limit(limits=1))
-        yield
+    return _BLAS_LIMIT
+
+
+@contextmanager
+def quiet() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Hold back what :func:`warn` is given by this thread and its tasks, and list it.
+
+    A warning filter would silence every other thread too.
+    """
+    held: list[tuple[str, type[Warning]]] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line that called into the package."""
+    if (held := _HELD.get()) is not None:
+        held.append((message, category))
+        return
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("fcqr."):
         level, frame = level + 1, frame.f_back

@@ -11,6 +11,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextvars import Context, copy_context
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
@@ -39,6 +40,7 @@ class _Job:
     tasks: Sequence[Any]
     ancestors: tuple[_Job, ...]
     context: Any
+    variables: Context = field(default_factory=copy_context)  # the caller's, for every thread
     outcomes: dict[int, Any] = field(default_factory=dict)
     errors: dict[int, Exception] = field(default_factory=dict)
     started: int = 0
@@ -139,7 +141,7 @@ class Scheduler:
         outside = self._lineage
         try:
             self._local.lineage = (*job.ancestors, job)
-            job.outcomes[k] = job.function(job.tasks[k])
+            job.outcomes[k] = job.variables.copy().run(job.function, job.tasks[k])
         except Exception as error:
             job.errors[k] = error
         finally:

@@ -8,7 +8,7 @@ import pytest
 from joblib import parallel_config
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from fcqr.runtime import Runner, one_blas_thread
+from fcqr.runtime import Runner, one_blas_thread, quiet, warn
 
 PATIENCE = 20  # seconds, spent only when a test fails
 
@@ -118,6 +118,22 @@ def test_the_blas_setting_comes_back_after_overlapping_fits():
         first.__enter__()
         other.submit(second.__enter__).result()
         assert threads().count(1) > before.count(1)
+        limited = threads()
         first.__exit__(None, None, None)
+        assert threads() == limited
         other.submit(second.__exit__, None, None, None).result()
         assert threads() == before
+
+
+def test_quiet_holds_back_the_warnings_of_its_own_tasks_and_no_others():
+    both = threading.Barrier(2)
+
+    def task(number):
+        both.wait(PATIENCE)
+        warn(f"task {number}", UserWarning)
+
+    with pytest.warns(UserWarning) as caught, ThreadPoolExecutor(1) as other, quiet() as held:
+        Runner(2).map(task, range(2), "")
+        other.submit(warn, "another thread", UserWarning).result()
+    assert sorted(held) == [("task 0", UserWarning), ("task 1", UserWarning)]
+    assert [str(warning.message) for warning in caught] == ["another thread"]

@@ -73,6 +73,10 @@ def _spline(name: str) -> Function:
     return basis
 
 
+def _clip(x: Any, lower: Any = None, upper: Any = None) -> Any:
+    return np.clip(x, lower, upper)
+
+
 def _date_part(part: str) -> Function:
     return lambda dates: getattr(dates.dt, part)
 
@@ -83,7 +87,7 @@ NUMERIC |= {
     "or": _logical(np.logical_or),
     "not": _logical(np.logical_not),
     "round": lambda x, decimals=0: np.round(x, int(decimals)),
-    "clip": lambda x, lower=None, upper=None: np.clip(x, lower, upper),
+    "clip": _clip,
 }
 NUMERIC |= {name: _spline(name) for name in SPLINES}
 GENERAL: dict[str, Function] = {name: getattr(operator, name) for name in COMPARISONS}
@@ -91,7 +95,7 @@ GENERAL |= {part: _date_part(part) for part in DATE_PARTS}
 GENERAL |= {
     "where": lambda condition, yes, no: np.where(condition, yes, no),
     "isin": lambda x, values: pd.Series(x).isin(values),
-    "between": lambda x, *settings: pd.Series(x).between(*settings),
+    "between": lambda x, low, high, *inclusive: pd.Series(x).between(low, high, *inclusive),
     "fillna": lambda x, value: pd.Series(x).fillna(pd.Series(value) if np.ndim(value) else value),
     "isna": pd.isna,
     "notna": pd.notna,

@@ -77,7 +77,7 @@ class Keys:
             time = f"data.index.to_frame()[{self.time_name!r}]"
         if by_entity:
             time = f"data.groupby({self.entity_name!r})[{self.time_name!r}]"
-        cost = ", after which the entities' periods need not line up" * by_entity
+        cost = ", after which the entities' periods need not line up" if by_entity else ""
         return f"number the times in order: {time}.rank(method='dense'){cost}"
 
     @cached_property

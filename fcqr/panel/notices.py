@@ -102,9 +102,10 @@ def lag_losses(keys: Keys, terms: Terms, chosen: Bools, rows: Ints) -> Iterator[
         what = f"{lost.sum():,} rows inside the entities' spells, and keeps {len(rows):,}"
     else:
         return
+    shared = len(periods) >= (1 - _LOST_SHARE) * lost.sum()
     yield (
         f"A lag loses {what}: the period that it refers to is absent. To use the previous wave "
-        f"however long ago it was, {keys.numbering(by_entity=len(periods) < (1 - _LOST_SHARE) * lost.sum())}."
+        f"however long ago it was, {keys.numbering(by_entity=not shared)}."
     )
 
 
