@@ -72,6 +72,7 @@ def _on_intervals(estimates: Estimates) -> str:
 def on_fit(estimates: Estimates, quartiles: bool) -> Iterator[str]:
     """What needs care in this fit. ``quartiles`` says whether the summary shows them."""
     fit = estimates.fit
+    yield from fit.data.notes
     yield from fit.notes
     if len(fit.data.lost_entities):
         yield f"Entities left out, having no complete row: {some(fit.data.lost_entities)}."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +17,7 @@ from fcqr.results import storage
 from fcqr.results.estimates import Estimates
 from fcqr.results.grouped import PanelResults
 from fcqr.results.hues import follow_members
-from fcqr.results.repeats import same_groups
+from fcqr.results.repeats import at_levels, same_groups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,6 +69,9 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
     def _levels(self) -> str:
         return ", ".join(f"{q:g}" for q in self)
 
+    def _each(self, call: Callable[[PanelResults], Any]) -> dict[float, Any]:
+        return dict(zip(self, at_levels(self, lambda q: call(self[q])), strict=True))
+
     @property
     def _estimates(self) -> list[Estimates]:
         return [result._estimates for result in self.values()]
@@ -113,15 +116,14 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
         seed: int = 0,
     ) -> pd.DataFrame:
         """Stack each level's :meth:`PanelResults.coef_frame`, with a first column ``q``."""
-        parts = {
-            q: fit.coef_frame(at, alpha, uniform, intervals=intervals, seed=seed)
-            for q, fit in self.items()
-        }
+        parts = self._each(
+            lambda fit: fit.coef_frame(at, alpha, uniform, intervals=intervals, seed=seed)
+        )
         return pd.concat(parts, names=["q"]).reset_index("q").reset_index(drop=True)
 
     def average_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Stack each level's :meth:`PanelResults.average_effects`, with rows (q, group, term)."""
-        return pd.concat({q: fit.average_effects(alpha) for q, fit in self.items()}, names=["q"])
+        return pd.concat(self._each(lambda fit: fit.average_effects(alpha)), names=["q"])
 
     def predict(self, data: pd.DataFrame | None = None, *, rearrange: bool = True) -> pd.DataFrame:
         """Predict every level for the fitted rows, or for the rows of ``data``.
@@ -139,7 +141,7 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
             A column per level. ``attrs["crossing_share"]`` is the share of predicted
             rows whose quantiles crossed before sorting.
         """
-        columns = [fit.predict(data) for fit in self.values()]
+        columns = list(self._each(lambda fit: fit.predict(data)).values())
         values = np.column_stack(columns)
         known = np.isfinite(values)
         ordered = np.sort(values, axis=1)

@@ -1,5 +1,6 @@
 """What the default plots draw, leave out and colour."""
 
+import pickle
 import re
 import warnings
 
@@ -9,7 +10,7 @@ import pytest
 from matplotlib import dates
 from scipy import stats
 
-from fcqr import PanelFCReg, PanelGroupReg
+from fcqr import MultiQuantileResults, PanelFCReg, PanelGroupReg
 from fcqr.exceptions import OptionError, SparseWindowWarning
 from fcqr.results.hues import follow_members
 from fcqr.results.plots.extent import bulk
@@ -117,3 +118,26 @@ def test_constant_slopes_are_points_with_intervals(frame):
     dots = lines(results.preliminary.plot_preliminary().axes[0], "entities")
     np.testing.assert_allclose(dots[0].get_xdata(), own)
     assert lines(results.plot_fitted("f01").axes[0], "fitted")[0].get_label() == "Fitted mean"
+
+
+def test_a_renumbered_group_keeps_its_colour_in_every_plot(model):
+    def fit(q, first):
+        groups = {f"f{i:02}": 1 if i in first else 2 for i in range(12)}
+        return model.fit(q, groups=groups, pooled_bandwidth=0.3, n_jobs=1)
+
+    levels = MultiQuantileResults([fit(0.4, range(7)), fit(0.6, range(5, 12))])
+    levels = pickle.loads(pickle.dumps(levels))
+    axes = levels.plot_coefficients(terms="x1").axes
+    left, right = ([line.get_color() for line in lines(ax, "coef")] for ax in axes)
+    assert left == right[::-1] != right
+    assert axes[1].get_legend().get_texts()[1].get_text() == "Group 2 (N = 5)"
+    bars = levels.plot_transitions().axes[0].patches
+    assert bars[0].get_facecolor() == bars[3].get_facecolor() != bars[2].get_facecolor()
+    alone = levels[0.6].plot_coefficients(groups=2, terms="x1").axes[0]
+    assert lines(alone, "coef")[0].get_color() == left[0]
+
+
+def test_several_levels_make_a_fan_that_does_not_cross(levels, frame):
+    drawn = [line.get_ydata() for line in lines(levels.plot_fitted("f03").axes[0], "fitted")]
+    rows = frame.query("firm == 'f03'").sort_values("quarter")
+    np.testing.assert_allclose(np.transpose(drawn), levels.predict(rows))

@@ -1,6 +1,7 @@
 import csv
 import io
 import pickle
+import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
@@ -126,3 +127,21 @@ def test_outlying_entities_are_named(frame):
     assert any(
         "Outlying" in note and "f09" in note for note in results.summary().extra_txt.split("\n")
     )
+
+
+def test_the_summary_reads_from_the_model_to_the_members_to_the_estimates(results, model):
+    summary = results.summary()
+    titles = [table.title for table in summary.tables[1:]]
+    assert titles == ["Groups", "Group 1 (7 entities)", "Group 2 (5 entities)"]
+    members = [row[-1] for row in table(summary, "Groups").data]
+    assert members[0] == "members" and members[2] == "f00, f01, f02, f03, f04"
+    assert "inf" not in str(summary).split() and str(summary).count("paper's ratio") == 1
+    paper = model.fit(method="paper", bandwidth=0.3, pooled_bandwidth=0.3, n_jobs=1).summary()
+    assert table(paper, "Group selection").data[0][:3] == ["groups", "deviation", "ratio"]
+
+
+def test_html_cells_carry_their_own_spacing_and_no_colour(results):
+    page = results.summary().as_html()
+    cells = re.findall(r"<t[dh][ >][^>]*", page)
+    assert cells and all("padding" in cell for cell in cells)
+    assert set(re.findall(r"(?:color|background): (\w+)", page)) == {"inherit", "transparent"}
