@@ -6,7 +6,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
@@ -134,19 +134,34 @@ class _BlasLimit:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._holders = 0
-        self._limits = ExitStack()
+        self._limiter: Any = None
 
     def __enter__(self) -> None:
         with self._lock:
-            if any((library["num_threads"] or 1) > 1 for library in _blas().info()):
-                self._limits.enter_context(_blas().limit(limits=1))
+            if self._limiter is None and _blas_threads() > 1:
+                limiter = _blas().limit(limits=1)
+                self._limiter = limiter if _blas_threads() == 1 else None
             self._holders += 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._holders -= 1
-            if not self._holders:
-                self._limits.close()
+            if not self._holders and self._limiter is not None:
+                _release_blas()
+                self._limiter.restore_original_limits()
+                _release_blas()
+                self._limiter = None
+
+
+def _blas_threads() -> int:
+    return max((library["num_threads"] or 1 for library in _blas().info()), default=1)
+
+
+def _release_blas() -> None:
+    """Newer threadpoolctl lets only the thread that set a limit change it, until this is called."""
+    for library in _blas().lib_controllers:
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread(force=True)
 
 
 _BLAS_LIMIT = _BlasLimit()

@@ -12,14 +12,15 @@ import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fcqr.exceptions import FileFormatError
+from fcqr.exceptions import FcqrWarning, FileFormatError
+from fcqr.runtime import warn
 
 FORMAT = "fcqr-results"
 VERSION = 2
@@ -99,19 +100,48 @@ def _replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     target = Path(path).expanduser().resolve()
     if target.is_dir():
         raise IsADirectoryError(f"{target} is a folder. Give the name of a file to save to.")
+    if Path(path).expanduser().exists() and not target.is_file():
+        raise FileExistsError(
+            f"{os.fspath(path)} is not a regular file but a device, pipe or socket, which saving "
+            "would replace. Give the name of a file."
+        )
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
     partial = target.with_name(f".fcqr-{secrets.token_hex(6)}.partial")
     try:
         with partial.open("xb") as file:
             if target.exists():
-                shutil.copymode(target, partial)
+                _copy_access(target, partial)
             yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+    _flush_folder(target.parent)
+
+
+def _copy_access(old: Path, new: Path) -> None:
+    """Give ``new`` the owner, group and permissions of ``old``, as far as this user may."""
+    wanted = old.stat()
+    for owner, group in ((-1, wanted.st_gid), (wanted.st_uid, -1)) * hasattr(os, "chown"):
+        with suppress(OSError):
+            os.chown(new, owner, group)
+    shutil.copystat(old, new)  # with any access control list; writing renews the times
+    if new.stat().st_gid != wanted.st_gid:
+        # What the old group was allowed must not pass to another.
+        new.chmod(wanted.st_mode & (0o707 | (wanted.st_mode & 0o007) << 3))
+        warn(f"{old} now belongs to your own group, as you are not in its old one.", FcqrWarning)
+
+
+def _flush_folder(folder: Path) -> None:
+    """Make the new name outlast a power cut. Windows and some network drives cannot."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _member(name: str) -> zipfile.ZipInfo:

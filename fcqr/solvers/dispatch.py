@@ -22,11 +22,13 @@ def solve_entities(
     else:
         shape = (len(y), weights.shape[1])
         coef, solved = np.empty((*shape, design.shape[1])), np.zeros(shape, dtype=bool)
+    handovers = int((~solved).sum()) if solver == "auto" else 0
     for b in np.flatnonzero(~solved.all(axis=1)).tolist():
         program = Program({"coef": design[b].T}, y[b], losses[0], solver)
         for g in np.flatnonzero(~solved[b]).tolist():
             (coef[b, g],) = program.solve(weights[min(b, len(weights) - 1), g], losses[g])
-    runner.count(solved.size, int((~solved).sum()) if solver == "auto" else 0)
+        handovers += program.handovers
+    runner.count(solved.size, handovers)
     return coef
 
 
@@ -47,7 +49,9 @@ class PooledSolver:
                 return shared, own
             self._runner.count(0, handovers=1)
         self._program = self._program or self._state_program(loss)
+        before = self._program.handovers
         shared, *columns = self._program.solve(weights, loss)
+        self._runner.count(0, self._program.handovers - before)
         return shared, np.column_stack(columns)
 
     def _state_program(self, loss: Loss) -> Program:

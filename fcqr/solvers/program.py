@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +18,9 @@ if TYPE_CHECKING:
 # cvxpy numbers its objects and tracks its analysis modes in module-level state.
 _LOCK = threading.Lock()
 _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+# An answer this near the optimum ends the search. If no solver gives one, as on nearly singular
+# designs, the best answer stands provided that it is within the second figure.
+_EXACT, _ACCEPTABLE = 1e-8, 1e-5
 
 
 def state_problem(
@@ -50,7 +52,13 @@ def by_entity(column: Floats, starts: Ints) -> Any:
 
 
 class Program:
-    """One design, solved by cvxpy under any weights."""
+    """One design, solved by cvxpy under any weights. Every answer is checked.
+
+    Attributes
+    ----------
+    handovers
+        How many answers of a solver that the caller named failed the check, and were replaced.
+    """
 
     def __init__(self, blocks: Mapping[str, Any], y: Floats, loss: Loss, solver: str) -> None:
         import cvxpy as cp
@@ -58,41 +66,84 @@ class Program:
         with _LOCK:
             self._costs = [cp.Parameter(len(y), nonneg=True) for _ in loss.costs(y)]
             self._problem = state_problem(blocks, y, *self._costs)
-        self._names = list(blocks)
+        self._blocks, self._y = dict(blocks), y
         # Compiling for reuse takes time and memory quadratic in the parameters' size.
         self._reuse = len(y) <= 2000
-        self._solvers = loss.cvxpy_solvers if solver in ("auto", "cvxpy") else (solver,)
+        self._named = () if solver in ("auto", "cvxpy") else (solver,)
+        self._solvers = list(dict.fromkeys((*self._named, *loss.cvxpy_solvers)))
+        self.handovers = 0
 
     def solve(self, weights: Floats, loss: Loss) -> list[Floats]:
         """The optimal value of each block's variable."""
         import cvxpy as cp
 
-        outcome = ""
-        with _LOCK, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the status says what the warnings would
-            for parameter, value in zip(self._costs, loss.costs(weights), strict=True):
+        costs = loss.costs(weights)
+        best, least, outcomes = [], np.inf, []
+        with _LOCK, np.errstate(all="ignore"):
+            for parameter, value in zip(self._costs, costs, strict=True):
                 parameter.value = value
             for solver in self._solvers:
                 try:
-                    self._problem.solve(
-                        solver=solver, ignore_dpp=not self._reuse, **_settings(solver)
-                    )
+                    status, coef = self._run(solver)
                 except (cp.SolverError, ValueError) as error:
-                    outcome = str(error)
+                    outcomes.append(f"{solver}: {error}")
+                    if solver in self._named:
+                        break  # it cannot take this kind of problem at all
                     continue
-                if self._problem.status == cp.OPTIMAL:
-                    return [np.array(self._problem.var_dict[name].value) for name in self._names]
-                outcome = f"status {self._problem.status}"
-        raise SolverError(
-            f"cvxpy's {' and '.join(self._solvers)} did not solve a local problem ({outcome}). "
-            "Try another solver=, a wider bandwidth, or look for extreme values in the data."
+                miss = self._miss(coef, *costs) if coef else np.inf
+                outcomes.append(f"{solver}: status {status}, {miss:.0e} from the optimum")
+                if miss < least:
+                    best, least, chosen = coef, miss, solver
+                if least <= _EXACT:
+                    break
+        if least > _ACCEPTABLE:
+            raise SolverError(
+                f"cvxpy did not solve a local problem ({'; '.join(outcomes)}). Try another "
+                "solver=, a wider bandwidth, or look for extreme values in the data."
+            )
+        self.handovers += bool(self._named) and chosen not in self._named
+        return best
+
+    def _run(self, solver: str) -> tuple[str, list[Floats]]:
+        """The steps of ``Problem.solve``, less its warnings, which only all threads can filter."""
+        problem, settings = self._problem, _settings(solver)
+        data, chain, inverse = problem.get_problem_data(
+            solver, ignore_dpp=not self._reuse, solver_opts=settings
         )
+        warm = solver != "HIGHS"
+        solution = chain.invert(chain.solve_via_data(problem, data, warm, False, settings), inverse)
+        if not solution.primal_vars:
+            return solution.status, []
+        problem.unpack(solution)
+        return solution.status, [np.array(problem.var_dict[name].value) for name in self._blocks]
+
+    def _miss(self, coef: list[Floats], above: Floats, below: Floats | None = None) -> float:
+        """How far ``coef`` is from meeting the conditions for an optimum, free of units.
+
+        The loss's slopes at the residuals must balance on every column. For the check loss
+        they are the solver's dual values, and must also leave no duality gap.
+        """
+        blocks = self._blocks.values()
+        resid = self._y - sum(block @ part for block, part in zip(blocks, coef, strict=True))
+        size = np.abs(self._y).mean() or 1.0
+        if below is None:
+            slopes, most, gap = above * resid, above * (np.abs(resid) + size), 0.0
+        else:
+            dual = self._problem.constraints[0].dual_value
+            slopes = np.clip(-dual if dual @ resid <= 0 else dual, -below, above)
+            most = above + below
+            loss = above @ np.maximum(resid, 0) + below @ np.maximum(-resid, 0)
+            gap = (loss - slopes @ resid) / (loss + 1e-2 * size * most.sum())
+        # A column whose rows have next to no weight is beyond any solver's tolerances.
+        most = most + 1e-2 * most.mean()
+        ratios = [np.abs(b.T @ slopes) / np.maximum(abs(b).T @ most, 1e-300) for b in blocks]
+        return float(np.nan_to_num(np.concatenate([[gap], *ratios]).max(), nan=np.inf))
 
 
 def _settings(solver: str) -> dict[str, Any]:
     """Tolerances tight enough for the small weights in a kernel's tails."""
     return {
         "SCIPY": {"scipy_options": {"method": "highs-ds", **_TIGHT}},
-        "HIGHS": {"warm_start": False, **_TIGHT},
+        "HIGHS": dict(_TIGHT),
         "CLARABEL": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
     }.get(solver, {})  # type: ignore[return-value]

@@ -1,16 +1,24 @@
-"""Threads, Ctrl-C and a read-only install."""
+"""Threads, Ctrl-C, a read-only install, named solvers, and what stands where a file is saved."""
 
+import os
 import shutil
 import signal
+import stat
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import fcqr
+from fcqr.exceptions import FcqrWarning, SolverError
+from fcqr.results import archive
+from fcqr.solvers.loss import CheckLoss, SquaredLoss
+from fcqr.solvers.program import Program
 
 pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and /dev/null")
@@ -114,3 +122,108 @@ def test_cached_kernels_give_every_digit_of_newly_compiled_ones(tmp_path, monkey
     first = subprocess.check_output([sys.executable, "-c", EVERY_DIGIT])
     assert list(tmp_path.rglob("*.nbi"))
     assert subprocess.check_output([sys.executable, "-c", EVERY_DIGIT]) == first
+
+
+@pytest.fixture
+def window():
+    """A local design, a response, and weights that leave about seven rows for six columns."""
+    rng = np.random.default_rng(0)
+    z, x = rng.random(40) - 0.5, np.c_[np.ones(40), rng.normal(size=(40, 2))]
+    return np.c_[x, 3 * x * z[:, None]], rng.normal(size=40), np.exp(-((z / 0.04) ** 2) / 2)
+
+
+@pytest.mark.parametrize("solver", ["HIGHS", "SCS", "OSQP", "CLARABEL"])
+def test_a_named_solver_gives_least_squares(window, solver):
+    design, y, weights = window
+    root = np.sqrt(weights)
+    (coef,) = Program({"coef": design}, y, SquaredLoss(), solver).solve(weights, SquaredLoss())
+    assert_allclose(coef, np.linalg.lstsq(design * root[:, None], y * root)[0], atol=1e-5)
+
+
+@pytest.mark.parametrize("loss", [CheckLoss(0.3), SquaredLoss()], ids=["check", "squared"])
+@pytest.mark.parametrize("faulty", [["HIGHS"], ["HIGHS", "SCIPY", "CLARABEL"]])
+def test_a_wrong_answer_called_optimal_is_replaced_or_refused(window, loss, faulty, monkeypatch):
+    design, y, weights = window
+    (want,) = Program({"coef": design}, y, loss, "cvxpy").solve(weights, loss)
+    run = Program._run
+
+    def spoilt(self, solver):
+        status, (coef,) = run(self, solver)
+        return status, [coef + 0.01 * (solver in faulty)]
+
+    monkeypatch.setattr(Program, "_run", spoilt)
+    program = Program({"coef": design}, y, loss, "HIGHS")
+    if len(faulty) > 1:
+        with pytest.raises(SolverError, match="HIGHS: status optimal.*from the optimum"):
+            program.solve(weights, loss)
+    else:
+        assert_allclose(program.solve(weights, loss)[0], want, atol=1e-7)
+        assert program.handovers == 1
+
+
+def test_cvxpy_runs_without_hiding_the_warnings_of_other_threads(window, monkeypatch):
+    import cvxpy
+
+    unpack = cvxpy.Problem.unpack
+
+    def meanwhile(*args):
+        other.submit(warnings.warn, "from elsewhere").result()
+        return unpack(*args)
+
+    monkeypatch.setattr(cvxpy.Problem, "unpack", meanwhile)
+    design, y, weights = window
+    with ThreadPoolExecutor(1) as other, pytest.warns(UserWarning, match="from elsewhere"):
+        Program({"coef": design}, y, CheckLoss(), "cvxpy").solve(weights, CheckLoss())
+
+
+@pytest.fixture
+def shared_file(tmp_path):
+    """A file of another group than the one that new files get."""
+    path = tmp_path / "fit.fcqr"
+    path.touch()
+    groups = set(os.getgroups() + [4242] * (os.geteuid() == 0)) - {path.stat().st_gid}
+    if not groups:
+        pytest.skip("needs a second group")
+    os.chown(path, -1, min(groups))
+    path.chmod(0o664)
+    return path
+
+
+@posix
+def test_saving_keeps_the_group_the_permissions_and_a_link(shared_file):
+    before, link = shared_file.stat(), shared_file.with_name("link")
+    os.utime(shared_file, (0, 0))
+    link.symlink_to(shared_file)
+    archive.write(link, {"value": 1})
+    after = shared_file.stat()
+    assert (after.st_gid, after.st_mode) == (before.st_gid, before.st_mode)
+    assert link.is_symlink() and after.st_mtime > 0 and archive.read(shared_file)["value"] == 1
+
+
+@posix
+def test_a_group_that_cannot_be_kept_passes_on_no_rights(shared_file, monkeypatch):
+    def refuse(*args):
+        raise PermissionError
+
+    monkeypatch.setattr(os, "chown", refuse)
+    with pytest.warns(FcqrWarning, match="your own group"):
+        archive.write(shared_file, {})
+    assert stat.S_IMODE(shared_file.stat().st_mode) == 0o644
+
+
+@posix
+def test_saving_does_not_replace_a_pipe(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(FileExistsError, match="not a regular file"):
+        archive.write(tmp_path / "pipe", {})
+    assert [path.is_fifo() for path in tmp_path.iterdir()] == [True]
+
+
+@posix
+def test_the_folder_is_flushed_once_the_file_has_its_name(tmp_path, monkeypatch):
+    flushed, path = [], tmp_path / "fit.fcqr"
+    monkeypatch.setattr(
+        os, "fsync", lambda fd: flushed.append((stat.S_ISDIR(os.fstat(fd).st_mode), path.exists()))
+    )
+    archive.write(path, {})
+    assert flushed == [(False, False), (True, True)]
