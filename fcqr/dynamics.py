@@ -117,14 +117,14 @@ def _lagged(panel: Panel, period: Ints) -> list[int]:
     ):
         # Its zeros are left out, so that a lag times a dummy counts.
         dx, ddx = changes(np.where(column == 0, np.nan, column))
-        if any(_repeats(*pair) for pair in ((dx, dy), (ddx, dy), (dx, ddy))):
+        most = min(_UNEXPLAINED, _BEYOND_SAME_PERIOD * _unexplained(dx, dy))
+        if any(_repeats(*pair, most) for pair in ((dx, dy), (ddx, dy), (dx, ddy))):
             found.append(j)
     return found
 
 
-def _repeats(later: Floats, earlier: Floats) -> bool:
+def _repeats(later: Floats, earlier: Floats, most: float) -> bool:
     width = later.shape[1]
-    most = min(_UNEXPLAINED, _BEYOND_SAME_PERIOD * _unexplained(later, earlier))
     lags = range(1, min(_LONGEST_LAG, width // 2) + 1)
     return any(_unexplained(later[:, k:], earlier[:, :-k]) < most for k in lags)
 

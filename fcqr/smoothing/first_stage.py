@@ -118,7 +118,7 @@ class FirstStage:
         flat = centred(panel, self._flat) / self._flat_scale
         for k in range(self.count):
             rows = np.flatnonzero(self.group == k)
-            columns = np.hstack([self._curve_columns(rows).T, flat[rows]])
+            columns = np.ascontiguousarray(np.hstack([self._curve_columns(rows).T, flat[rows]]))
             own = k * self._width + np.arange(self._width)
             blocks.append(SharedBlock(rows, columns, np.concatenate([own, self._controls])))
         cells = None if panel.time_effects == "none" else self._cells[1]

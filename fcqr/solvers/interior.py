@@ -8,6 +8,7 @@ the answer lies inside the optimal set, and does not depend on the order of the 
 
 from __future__ import annotations
 
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ _MOST_STEPS = 100  # it takes about 15 at the median, and 30 in a tail
 # The relative gap at which steps stop, which leaves fitted rows far nearer to zero than others;
 # and the gap and imbalance that an answer must be within.
 _TARGET, _ACCEPTED = 1e-11, 1e-7
+# The last steps sharpen the coefficients but unbalance the dual, so earlier duals may vouch too.
+_CERTIFICATES = 4
 _TO_BOUNDARY = 0.9995  # the share of the way to a bound that a step may go
 
 
@@ -60,24 +63,28 @@ def interior_point(
         over=np.maximum(resid, 0) + margin,
         under=np.maximum(-resid, 0) + margin,
     )
-    loss = size = np.inf
-    for _ in range(_MOST_STEPS):
+    duals: deque[Floats] = deque(maxlen=_CERTIFICATES)
+    for steps in range(_MOST_STEPS + 1):
         resid = y - design.times(point.coef)
         loss = float(weights @ (resid * (q - (resid < 0))))
         # Neither an outlier nor a perfect fit may set the scale of the tolerance.
         size = float(np.clip(loss, 1e-4 * mass, mass))
-        if not point.gap > _TARGET * size:
+        duals.appendleft(point.dual - (1 - q) * weights)
+        if steps == _MOST_STEPS or not point.gap > _TARGET * size:
             break
         try:
             point = _step(design, point, resid, (1 - q) * weights, weights)
         except np.linalg.LinAlgError:
-            return point.coef, False
-    # The dual's imbalance, as the root mean square of its projection on the design.
-    signs = point.dual - (1 - q) * weights
-    excess = design.times(equations.solve(design.transposed_times(signs)))
-    balanced = np.sqrt(weights @ excess**2 / mass) <= 10 * _ACCEPTED
-    gap = loss - (signs - weights * excess) @ resid
-    return point.coef, bool(balanced and abs(gap) <= _ACCEPTED * max(size, 1e-6 * loss))
+            break
+
+    def certifies(dual: Floats) -> bool:
+        """Whether ``dual``, once balanced, is feasible and closes the gap."""
+        excess = design.times(equations.solve(design.transposed_times(dual)))
+        gap = loss - (dual - weights * excess) @ resid
+        balanced = np.sqrt(weights @ excess**2 / mass) <= _ACCEPTED
+        return bool(balanced and abs(gap) <= _ACCEPTED * max(size, 1e-6 * loss))
+
+    return point.coef, any(map(certifies, duals))
 
 
 def _step(

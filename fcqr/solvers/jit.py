@@ -33,7 +33,8 @@ _SETTINGS: dict[str, Any] = {
 if hasattr(CPUTargetOptions, "_nrt"):
     _SETTINGS["_nrt"] = False
 # numba checks only a kernel's own file against its cache, and not the helpers' files.
-_REVISION = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+_SOURCES = map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))
+_REVISION = zlib.crc32(b"".join(text for text in _SOURCES if b"@helper" in text))
 
 
 def kernel(function: Function) -> Function:

@@ -26,7 +26,7 @@ _REFINEMENTS = 3
 class SharedBlock(NamedTuple):
     """Columns ``(r, p)`` that are zero outside ``rows``, and their coefficients' positions."""
 
-    rows: Ints
+    rows: Ints | slice
     columns: Floats
     positions: Ints
 
@@ -41,6 +41,7 @@ class TwoWayDesign:
         coefficients of its own. Within it they are independent, or zero.
     cells
         Each row's period, or period and group, counted from zero; ``None`` for no such effects.
+        No entity has two rows in one cell.
     blocks
         The shared columns. Every row is in one block.
     """
@@ -48,14 +49,17 @@ class TwoWayDesign:
     def __init__(
         self, own: Floats, starts: Ints, cells: Ints | None, blocks: Sequence[SharedBlock]
     ) -> None:
-        self.own_columns, self.starts, self.blocks = own, starts, blocks
+        self.own_columns, self.starts, self.row_cells = own, starts, cells
         (m, n), entity = own.shape, np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         self.own_matrix = _one_block_a_row(own.T, entity)
         self.cell_matrix = (
             sparse.csr_array((n, 0)) if cells is None else _one_block_a_row(np.ones((n, 1)), cells)
         )
         self._effects = sparse.hstack([self.own_matrix, self.cell_matrix], format="csr")
-        self.block_effects = [self._effects[block.rows].T for block in blocks]
+        self._transposed = self._effects.T
+        whole = len(blocks) == 1  # its rows then need no copying
+        self.blocks = [block._replace(rows=slice(None)) if whole else block for block in blocks]
+        self.block_effects = [self._effects[block.rows].T for block in self.blocks]
         n_own, n_effects = m * (len(starts) - 1), self._effects.shape[1]
         self.size = n_effects + 1 + max(int(block.positions.max(initial=-1)) for block in blocks)
         self.own, self.cells = slice(0, n_own), slice(n_own, n_effects)
@@ -71,7 +75,7 @@ class TwoWayDesign:
     def transposed_times(self, values: Floats) -> Floats:
         """Each column's product ``(size, ...)`` with row ``values`` ``(n, ...)``."""
         products = np.zeros((self.size, *values.shape[1:]))
-        products[: self.shared.start] = self._effects.T @ values
+        products[: self.shared.start] = self._transposed @ values
         for rows, columns, positions in self.blocks:
             products[self.shared][positions] += columns.T @ values[rows]
         return products
@@ -88,7 +92,7 @@ class TwoWayDesign:
         n, width = self._effects.shape[0], self.size - self.shared.start
         shared = sparse.csr_array((n, width))
         for rows, columns, positions in self.blocks:
-            places = np.repeat(rows, len(positions)), np.tile(positions, len(rows))
+            places = np.repeat(np.arange(n)[rows], len(positions)), np.tile(positions, len(columns))
             shared += sparse.csr_array((columns.ravel(), places), (n, width))
         parts = {"effect": self.own_matrix, "time_effect": self.cell_matrix, "coef": shared}
         return {name: sparse.csc_matrix(part) for name, part in parts.items() if part.shape[1]}
@@ -109,15 +113,15 @@ class NormalEquations:
         grams = np.add.reduceat((own * weights)[:, None] * own, design.starts[:-1], axis=2).T
         diagonal = np.einsum("ikk->ik", grams)
         diagonal += np.where(diagonal > 0, 1e-3 * _RIDGE * diagonal, 1.0)
-        roots = np.linalg.inv(np.linalg.cholesky(grams))
-        self._whiten_own = sparse.bsr_array((roots, range(len(roots)), range(len(roots) + 1)))
-        self._whiten_cells = sparse.diags_array((design.cell_matrix.T @ weights) ** -0.5)
-
-        # Whitened, the effects' equations are [[I, X], [X', I]].
-        overlap = design.own_matrix.T @ (design.cell_matrix * weights[:, None])
-        if np.prod(overlap.shape) <= _DENSE_ADVANTAGE * overlap.nnz:
-            overlap = overlap.toarray()
-        overlap = self._whiten_own @ overlap * self._whiten_cells.diagonal()
+        # Whitened by these, the effects' equations are [[I, X], [X', I]].
+        self._own_roots: Any = np.linalg.inv(np.linalg.cholesky(grams))
+        self._cell_roots: Any = np.empty(0)
+        overlap: Any = np.empty((design.own.stop, 0))
+        if (cells := design.row_cells) is not None:
+            self._cell_roots = np.bincount(cells, weights) ** -0.5
+            overlap = self._overlap_of(
+                self._white_own() * (weights * self._cell_roots[cells]), cells
+            )
         self._cells_last = overlap.shape[1] <= overlap.shape[0]
         self._overlap = overlap if self._cells_last else overlap.T
         square = self._overlap.T @ self._overlap
@@ -135,24 +139,45 @@ class NormalEquations:
 
     def solve(self, products: Floats) -> Floats:
         """The coefficients ``(size, ...)`` whose weighted fit has these column ``products``."""
-        effects, shared = np.split(products, [self._design.shared.start])
+        effects, shared = products[: self._design.shared.start], products[self._design.shared]
         coef = self._shared.solve(shared - self._absorbed.T @ effects)
         return np.concatenate([self._solve_effects(effects) - self._absorbed @ coef, coef])
 
     def leverage(self) -> Floats:
         """Each row's leverage on the effects, exact in a balanced panel of equal weights."""
-        design, weights = self._design, self._weights
-        own = (design.own_matrix @ self._whiten_own.T).power(2).sum(axis=1) * weights
-        cell = design.cell_matrix @ self._whiten_cells.diagonal() ** 2 * weights
+        cells = self._design.row_cells
+        own = np.sum(self._white_own() ** 2, axis=0) * self._weights
+        cell = 0.0 if cells is None else self._cell_roots[cells] ** 2 * self._weights
         return np.asarray(np.clip(own + cell - own * cell, 0, 1))
 
+    def _white_own(self) -> Floats:
+        """``(m, n)``: the own columns, orthonormal within each entity under the weights."""
+        roots = np.repeat(self._own_roots.transpose(1, 2, 0), np.diff(self._design.starts), axis=2)
+        return np.asarray(np.einsum("kln,ln->kn", roots, self._design.own_columns))
+
+    def _overlap_of(self, values: Floats, cells: Ints) -> Any:
+        """``X``, from the ``(m, n)`` entries that the rows give it."""
+        design = self._design
+        places = design.own_matrix.indices.reshape(values.T.shape).T, cells
+        shape = design.own.stop, len(self._cell_roots)
+        if np.prod(shape) > _DENSE_ADVANTAGE * values.size:
+            return sparse.csr_array(
+                (values.ravel(), np.reshape(np.broadcast_arrays(*places), (2, -1))), shape
+            )
+        overlap = np.zeros(shape)
+        overlap[places] = values
+        return overlap
+
     def _solve_effects(self, products: Floats) -> Floats:
-        own, cells = np.split(products, [self._design.cells.start])
-        order = 1 if self._cells_last else -1
-        first, last = (self._whiten_own @ own, self._whiten_cells @ cells)[::order]
+        def whiten(roots: Floats, own: Floats, cells: Floats) -> tuple[Floats, Floats]:
+            by_entity = own.reshape(*roots.shape[:2], own[:1].size)
+            return (roots @ by_entity).reshape(own.shape), (cells.T * self._cell_roots).T
+
+        order, n_own = 1 if self._cells_last else -1, self._design.own.stop
+        first, last = whiten(self._own_roots, products[:n_own], products[n_own:])[::order]
         last = self._smaller.solve(last - self._overlap.T @ first)
         own, cells = (first - self._overlap @ last, last)[::order]
-        return np.concatenate([self._whiten_own.T @ own, self._whiten_cells @ cells])
+        return np.concatenate(whiten(self._own_roots.transpose(0, 2, 1), own, cells))
 
 
 def variance_inflation(gram: Floats, raw: Floats) -> Floats:
