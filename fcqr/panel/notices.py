@@ -83,13 +83,16 @@ def lag_losses(keys: Keys, terms: Terms, chosen: Bools, rows: Ints) -> Iterator[
             f"The entities' periods end at different times, so a lag of {long[0]} goes back "
             f"{long[0]} of the entities' own periods, such as years. For one period, write lag(x)."
         )
-    spell = pd.Series(ticks).groupby(keys.entity)
-    lost = chosen & (keys.entity >= 0)
+    complete = keys.entity >= 0
+    for read in inputs:
+        complete &= ~keys.frame.column(read.name).missing
+    spell = pd.Series(np.where(complete, ticks, np.nan)).groupby(keys.entity)
+    lost = chosen & complete
     lost &= ticks - max(reach) * stride >= spell.transform("min").to_numpy()
     lost &= ticks - min(reach) * stride <= spell.transform("max").to_numpy()
-    for read in inputs:
-        lost &= ~keys.frame.column(read.name).missing
     lost[rows] = False
+    if not lost.any():
+        return
     periods = np.flatnonzero(lost & ~np.isin(keys.periods, keys.periods[rows]))
     entities = np.setdiff1d(keys.entity[lost], keys.entity[rows])
     entities = entities[np.bincount(keys.entity[lost], minlength=len(keys.labels))[entities] > 2]

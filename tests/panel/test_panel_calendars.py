@@ -94,6 +94,10 @@ def test_waves_that_are_present_but_empty_count_too(frame):
         build("y ~ lag(x)", frame)
 
 
+def test_a_series_that_starts_late_loses_no_wave(frame):
+    assert build("y ~ lag(y)", frame.assign(y=frame.y.mask(frame.t < 1993))).notes == ()
+
+
 def test_dates_at_random_have_no_calendar(frame):
     frame["t"] = days(np.random.default_rng(0).integers(200, 900, (6, 20)).cumsum(axis=1).ravel())
     with pytest.raises(DataError, match="unevenly spaced|No rows are left|too short"):
