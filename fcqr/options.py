@@ -23,7 +23,7 @@ from fcqr._typing import (
     Progress,
 )
 from fcqr.exceptions import OptionError
-from fcqr.inference import COVARIANCES, DEFAULT_COV_TYPE, Covariance
+from fcqr.inference import DEFAULT_COV_TYPE
 from fcqr.smoothing import Estimator, IndexDomain, LevelDomain, PointDomain
 from fcqr.solvers.loss import CheckLoss, SquaredLoss
 
@@ -112,10 +112,6 @@ class Options:
         # Without an index, the local constants are the constant effects.
         constant = self.entity_effects == "constant" and domain.degree > 0
         return Estimator(losses[self.loss], domain, self.solver, constant_effects=constant)
-
-    @property
-    def covariance(self) -> type[Covariance]:
-        return COVARIANCES[self.cov_type]
 
 
 def reject_unknown(unknown: Mapping[str, object], known: Iterable[str], where: str) -> None:

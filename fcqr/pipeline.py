@@ -11,6 +11,7 @@ import pandas as pd
 from fcqr import diagnostics, dynamics
 from fcqr._typing import Floats, Ints
 from fcqr.grouping import Grouping, find_groups, given_groups, has_common_parts, improved, net_panel
+from fcqr.inference import check_covariance
 from fcqr.options import Options
 from fcqr.panel import Panel, PanelData
 from fcqr.runtime import Runner, one_blas_thread
@@ -41,7 +42,8 @@ def estimate(
 ) -> Fit:
     """Fit the model. ``known`` are groups by entity; ``curves`` are earlier preliminary fits."""
     panel, estimator, runner = data.panel, options.estimator, _runner(options)
-    options.covariance.check(panel)
+    codes = None if clusters is None else _codes(clusters)[0]
+    check_covariance(options.cov_type, panel, codes)
     stages = _Stages(data, options, runner)
     with compile_notice(options.progress), one_blas_thread():
         if known is None:
@@ -76,7 +78,7 @@ def estimate(
             notes=(),
             effects=stage.effects() if stage else None,
             lagged=dynamics.find_lags(data).names,
-            clusters=None if clusters is None else _codes(clusters)[0],
+            clusters=codes,
             problems=runner.problems,
             handovers=runner.handovers,
         )

@@ -1,18 +1,24 @@
-"""Standard errors, intervals, bands and tests for one group's pooled curves."""
+"""Standard errors, intervals, bands and tests for the groups' pooled curves."""
 
-from fcqr.inference.controls import control_effects
 from fcqr.inference.covariance import COVARIANCES, DEFAULT_COV_TYPE, Covariance
-from fcqr.inference.group import GroupInference, dependence_note
+from fcqr.inference.group import GroupInference
+from fcqr.inference.influential import Carriers
+from fcqr.inference.joint import Joint, joint
 from fcqr.inference.records import AverageEffects, Constancy, Pointwise
+from fcqr.inference.selection import check_covariance
+from fcqr.inference.whole import FitInference
 
 __all__ = [
     "COVARIANCES",
     "DEFAULT_COV_TYPE",
     "AverageEffects",
+    "Carriers",
     "Constancy",
     "Covariance",
+    "FitInference",
     "GroupInference",
+    "Joint",
     "Pointwise",
-    "control_effects",
-    "dependence_note",
+    "check_covariance",
+    "joint",
 ]

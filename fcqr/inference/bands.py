@@ -17,25 +17,30 @@ from fcqr._typing import Floats, Ints
 
 _DRAWS = 9999  # gives a 5% level to within half a point
 _FEWEST_BEYOND = 10  # draws; a level further out comes from Bonferroni's bound
-_MOST_UNITS = 2**15  # bounds the memory, at the error that `fold` states
+# Folding scores into this many bounds the memory, and changes a correlation by under 0.01.
+MOST_UNITS = 2**15
 
 
-def fold(scores: Floats) -> Floats:
-    """Add up ``(d, units)`` scores, with random signs, in at most 32,768 buckets.
+def fold(scores: Floats, most: int = MOST_UNITS) -> Floats:
+    """Add up ``(d, units)`` scores, with random signs, in at most ``most`` buckets.
 
-    Every variance and covariance keeps its expected value, with a relative error below 1%.
+    Every variance and covariance keeps its expected value. The last score stays apart.
     """
-    units = scores.shape[1]
-    if units <= _MOST_UNITS:
-        return scores
-    bucket, sign = _buckets(units)
-    return np.array([np.bincount(bucket, row * sign, _MOST_UNITS) for row in scores])
+    units = scores.shape[1] - 1
+    if units <= most or not most:
+        return scores if most else scores[:, :0].copy()
+    bucket, sign = _buckets(units, most)
+    folded = [np.bincount(bucket, row[:-1] * sign, most) for row in scores]
+    return np.column_stack([folded, scores[:, -1]])
 
 
 def correlation(scores: Floats) -> Floats:
-    """The correlation between points, from one term's ``(G, units)`` scores."""
-    products = np.einsum("gu,hu->gh", scores, scores)
+    """The correlation between estimates, from their ``(G, units)`` scores."""
+    if not len(scores):
+        return np.empty((0, 0))
+    products = scores @ scores.T
     spread = np.sqrt(np.diag(products))
+    spread = np.where(spread > 0, spread, np.nan)
     return np.asarray(products / np.outer(spread, spread))
 
 
@@ -48,12 +53,18 @@ def pointwise_level(correlation: Floats, alpha: float, seed: int) -> float:
     return float(np.clip(2 * ndtr(-largest), bonferroni, alpha))
 
 
-def flatness(
-    coef: Floats, std_err: Floats, dof: Floats, mass: Floats, correlation: Floats, seed: int
+def mean_square_test(
+    coef: Floats,
+    std_err: Floats,
+    dof: Floats,
+    mass: Floats,
+    correlation: Floats,
+    seed: int,
+    centred: bool = False,
 ) -> tuple[float, float]:
-    """The mean squared studentised gap between a curve and the nearest constant; its p-value."""
+    """A curve's mean squared studentised gap from zero, or the nearest constant; its p-value."""
     mass = mass / mass.sum()
-    centre = mass / std_err**2 / np.sum(mass / std_err**2)
+    centre = centred * mass / std_err**2 / np.sum(mass / std_err**2)
     studentised = (coef - np.sum(centre * coef)) / std_err
     statistic = float(np.sum(mass * studentised**2))
     draws = _draws(correlation, seed) * std_err[:, None]
@@ -68,10 +79,10 @@ def _draws(correlation: Floats, seed: int) -> Floats:
     values, axes = np.linalg.eigh(correlation)
     root = np.einsum("gk,hk->gh", axes * np.sqrt(np.maximum(values, 0)), axes)
     normal = np.random.default_rng(seed).standard_normal((len(root), _DRAWS))
-    return np.asarray(np.einsum("gh,hb->gb", root, normal))
+    return np.asarray(root @ normal)
 
 
-@lru_cache(maxsize=1)
-def _buckets(units: int) -> tuple[Ints, NDArray[np.int8]]:
+@lru_cache(maxsize=2)
+def _buckets(units: int, most: int) -> tuple[Ints, NDArray[np.int8]]:
     rng = np.random.default_rng(0)
-    return rng.integers(_MOST_UNITS, size=units), rng.choice(np.array([-1, 1], np.int8), units)
+    return rng.integers(most, size=units), rng.choice(np.array([-1, 1], np.int8), units)

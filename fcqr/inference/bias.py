@@ -46,13 +46,18 @@ class Corrected:
         return np.all([part.curve.identified for part in self.parts], axis=0)
 
 
-def correct_bias(curve: PooledCurve, bias: Bias | None, at: Floats) -> Corrected:
-    """Solve the problems that ``bias`` needs; it is ``None`` where nothing is smoothed."""
+def correct_bias(
+    curve: PooledCurve, bias: Bias | None, at: Floats, stretch: float = 1.0
+) -> Corrected:
+    """Solve the problems that ``bias`` needs; it is ``None`` where nothing is smoothed.
+
+    ``stretch`` multiplies the curve's bandwidth.
+    """
     curves = zip(HALF_PANEL, (curve, curve.halves)) if curve.halves else [(1, curve)]
     parts = tuple(
         Part(outer * inner, each, fits)
         for outer, each in curves
-        for inner, fits in _CORRECTIONS[bias](each, at)
+        for inner, fits in _CORRECTIONS[bias](each, at, stretch * curve.bandwidth)
     )
     return Corrected(parts, ignores_bias=bias == "none")
 
@@ -60,21 +65,21 @@ def correct_bias(curve: PooledCurve, bias: Bias | None, at: Floats) -> Corrected
 Terms = list[tuple[float, LocalFits]]
 
 
-def _plain(curve: PooledCurve, at: Floats) -> Terms:
-    return [(1, curve.fit(at))]
+def _plain(curve: PooledCurve, at: Floats, bandwidth: float) -> Terms:
+    return [(1, curve.fit(at, bandwidth=bandwidth))]
 
 
-def _quadratic(curve: PooledCurve, at: Floats) -> Terms:
-    return [(1, curve.fit(at, degree=2))]
+def _quadratic(curve: PooledCurve, at: Floats, bandwidth: float) -> Terms:
+    return [(1, curve.fit(at, degree=2, bandwidth=bandwidth))]
 
 
-def _undersmooth(curve: PooledCurve, at: Floats) -> Terms:
-    return [(1, curve.fit(at, bandwidth=curve.bandwidth * curve.panel.nobs**_UNDERSMOOTHING))]
+def _undersmooth(curve: PooledCurve, at: Floats, bandwidth: float) -> Terms:
+    return [(1, curve.fit(at, bandwidth=bandwidth * curve.panel.nobs**_UNDERSMOOTHING))]
 
 
-def _jackknife(curve: PooledCurve, at: Floats) -> Terms:
-    narrow = curve.fit(at)
-    wide = curve.fit(at, bandwidth=_JACKKNIFE * curve.bandwidth)
+def _jackknife(curve: PooledCurve, at: Floats, bandwidth: float) -> Terms:
+    narrow = curve.fit(at, bandwidth=bandwidth)
+    wide = curve.fit(at, bandwidth=_JACKKNIFE * bandwidth)
     for g in np.flatnonzero(narrow.widened & np.isfinite(narrow.bandwidth)).tolist():
         wide = _with_point(wide, g, curve.fit(at[[g]], bandwidth=_JACKKNIFE * narrow.bandwidth[g]))
     return [(2, narrow), (-1, wide)]
@@ -87,7 +92,7 @@ def _with_point(fits: LocalFits, g: int, single: LocalFits) -> LocalFits:
     return LocalFits(**fields)
 
 
-_CORRECTIONS: dict[Bias | None, Callable[[PooledCurve, Floats], Terms]] = {
+_CORRECTIONS: dict[Bias | None, Callable[[PooledCurve, Floats, float], Terms]] = {
     "quadratic": _quadratic,
     "jackknife": _jackknife,
     "undersmooth": _undersmooth,

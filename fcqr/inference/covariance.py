@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
-from fcqr._typing import CovType, Floats
+from fcqr._typing import CovType, Floats, Ints
 from fcqr.exceptions import OptionError
 from fcqr.inference import plugin
 from fcqr.inference.bias import Corrected
+from fcqr.inference.clusters import cluster_dof, leverage_factors
 from fcqr.inference.errors import Errors
+from fcqr.inference.long_run import long_run, shock_response, timeline
 from fcqr.inference.periods import Periods
+from fcqr.inference.records import Spread
 from fcqr.inference.sandwich import Influence, Linearisation
 from fcqr.panel.arrays import Panel
 
-DEFAULT_COV_TYPE: CovType = "robust"
+DEFAULT_COV_TYPE: CovType = "auto"
 
-_FEWEST_DOF = 1.5  # below it, a 95% interval is over six errors to a side
-_FEWEST_PERIODS = 4  # with fewer, the variance has under three degrees of freedom
-_WITHOUT_TIME = "Pass time= when building the model, or use cov_type='robust'."
+# With fewer degrees of freedom than this, the variance by entity is too noisy to add to another.
+_FEWEST_ENTITY_DOF = 2.5
+FEWEST_PERIODS = 4  # with fewer, the variance has under three degrees of freedom
+_WITHOUT_TIME = "Pass time= when building the model, or use cov_type='entity' or 'robust'."
 # A Gaussian window holds as many effective periods as this many bandwidths span.
 _WINDOW_BANDWIDTHS = 2.5
 
@@ -29,40 +34,63 @@ _WINDOW_BANDWIDTHS = 2.5
 class Covariance(ABC):
     """One way to turn rows' scores into uncorrelated ones, for one group.
 
-    ``sample`` is the panel whose rows the scores belong to.
+    ``sample`` is the panel whose rows the scores belong to, and ``clusters`` are its entities'.
     """
 
     name: ClassVar[CovType]
+    #: What it does, for the summary. The braces stand for "entity", or for the caller's clusters.
+    label: ClassVar[str]
     #: What it takes to be independent, for messages.
     units: ClassVar[str] = "rows"
     #: Whether it allows for dependence across entities, and over time.
     across: ClassVar[bool] = False
     over_time: ClassVar[bool] = False
+    #: Whether the shocks that entities share may last for more than a period.
+    persistent: ClassVar[bool] = False
+    #: Whether ``cluster=`` applies.
+    takes_clusters: ClassVar[bool] = False
+    #: Below this, a 95% interval would be over six errors to a side.
+    fewest_dof: ClassVar[float] = 1.5
 
-    def __init__(self, sample: Panel, errors: Errors) -> None:
+    def __init__(self, sample: Panel, errors: Errors, clusters: Ints) -> None:
         self.sample, self.errors = sample, errors
 
     @classmethod  # noqa: B027
     def check(cls, panel: Panel) -> None:
         """Refuse a panel that lacks what this covariance needs."""
 
+    @classmethod
+    def allows_for(cls) -> tuple[bool, ...]:
+        """A key that orders covariances by the dependence that they allow for."""
+        return cls.across, cls.over_time, cls.persistent
+
     @abstractmethod
     def scores(self, linear: Linearisation) -> Floats:
         """``(d, units)``: the scores of `Influence`."""
 
-    @abstractmethod
-    def dof(self, influence: Influence) -> Floats:
-        """Degrees of freedom, from the noise of the density and of the squared scores."""
+    def auxiliary(self, linear: Linearisation) -> list[Floats]:
+        """Any further sums for `Influence`."""
+        return []
 
-    def summarise(self, influence: Influence) -> tuple[Floats, Floats, str]:
+    @abstractmethod
+    def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
+        """The final scores, and the degrees of freedom that their noise and the density's leave."""
+
+    def summarise(self, influence: Influence) -> Spread:
         """Standard errors and degrees of freedom, NaN where those are too few, and why."""
-        std_err, dof = influence.std_err, self.dof(influence)
-        enough, reason = (dof >= _FEWEST_DOF) & np.isfinite(std_err), ""
+        scores, dof = self.resolve(influence)
+        scores = np.column_stack([scores, influence.bias])
+        std_err = np.sqrt(np.einsum("ju,ju->j", scores, scores))
+        enough, reason = (dof >= self.fewest_dof) & np.isfinite(std_err), ""
         if np.isnan(std_err).any():
             reason = "a term does not vary enough to be estimated"
         elif not enough.all():
             reason = f"too few {self.units} carry the estimate"
-        return np.where(enough, std_err, np.nan), np.where(enough, dof, np.nan), reason
+        std_err, dof = np.where(enough, [std_err, dof], np.nan)
+        return Spread(std_err=std_err, dof=dof, reason=reason, scores=scores)
+
+    def match(self, others: Sequence[Covariance]) -> None:  # noqa: B027
+        """Use the same units as ``others``, which are of this kind and have this sample."""
 
     def adjust(self, influence: Influence, estimate: Corrected, g: int) -> Influence:
         """Have the last word on the error of ``estimate`` at its point ``g``."""
@@ -73,18 +101,21 @@ class Robust(Covariance):
     """Independent rows, whose errors may have any spread."""
 
     name: ClassVar[CovType] = "robust"
+    label: ClassVar[str] = "robust, and not clustered"
 
     def scores(self, linear: Linearisation) -> Floats:
         return linear.spread(linear.independent, self.sample.nobs)
 
-    def dof(self, influence: Influence) -> Floats:
-        return 1 / (2 * influence.noise + self.errors.variance_noise(influence.loading))
+    def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
+        noise = 2 * influence.noise + self.errors.variance_noise(influence.loading)
+        return influence.scores, 1 / noise
 
 
 class PlugIn(Robust):
     """Appendix C.3's large-sample variance, with the correlations of `Robust`."""
 
     name = "paper"
+    label = "the paper's, and not clustered"
 
     @classmethod
     def check(cls, panel: Panel) -> None:
@@ -95,8 +126,8 @@ class PlugIn(Robust):
                 "trends, constant terms, controls or weights. Use another cov_type."
             )
 
-    def dof(self, influence: Influence) -> Floats:
-        return np.full(len(influence.noise), np.inf)
+    def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
+        return influence.scores, np.full(len(influence.noise), np.inf)
 
     def adjust(self, influence: Influence, estimate: Corrected, g: int) -> Influence:
         _, curve, first = estimate.parts[0]
@@ -117,31 +148,23 @@ class ByPeriod(Covariance):
     """Clusters of one period each, for shocks that entities share."""
 
     name: ClassVar[CovType] = "clustered"
+    label: ClassVar[str] = "clustered by period"
     units = "periods"
     across = True
 
-    def __init__(self, sample: Panel, errors: Errors) -> None:
-        super().__init__(sample, errors)
+    def __init__(self, sample: Panel, errors: Errors, clusters: Ints) -> None:
+        super().__init__(sample, errors, clusters)
         self._periods = self._choose_periods()
 
     @classmethod
     def check(cls, panel: Panel) -> None:
-        if panel.period is None:
-            raise OptionError(
-                f"cov_type={cls.name!r} needs to know which rows share a period, and no index "
-                f"that is common to all entities tells it. {_WITHOUT_TIME}"
-            )
-        if (count := len(np.unique(panel.period))) < _FEWEST_PERIODS:
-            raise OptionError(
-                f"cov_type={cls.name!r} needs at least {_FEWEST_PERIODS} periods, and the panel "
-                f"has {count}. Use cov_type='robust'."
-            )
+        _require_periods(cls.name, panel)
 
     def scores(self, linear: Linearisation) -> Floats:
         return self._periods.scores(linear.regression, linear.errors) * linear.factor[:, None]
 
-    def dof(self, influence: Influence) -> Floats:
-        return 1 / (2 * influence.noise + 1 / self._periods.dof(influence.loading))
+    def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
+        return influence.scores, _with_noise(self._periods.dof(influence.loading), influence.noise)
 
     def _choose_periods(self) -> Periods:
         assert self.sample.period is not None
@@ -152,7 +175,8 @@ class DriscollKraay(ByPeriod):
     """Runs of neighbouring periods, for shared shocks that also persist."""
 
     name = "driscoll-kraay"
-    over_time = True
+    label = "clustered by period, with lags"
+    over_time = persistent = True
 
     @classmethod
     def check(cls, panel: Panel) -> None:
@@ -162,15 +186,129 @@ class DriscollKraay(ByPeriod):
             )
         super().check(panel)
 
-    def _choose_periods(self) -> Periods:
+    def match(self, others: Sequence[Covariance]) -> None:
+        longest = max(each._periods.length for each in others if isinstance(each, ByPeriod))
+        self._periods = self._choose_periods(longest)
+
+    def _choose_periods(self, length: int | None = None) -> Periods:
         pilot, panel = self.errors.pilot, self.errors.pilot.panel
         assert panel.period is not None and self.sample.period is not None
         in_window = float(len(np.unique(panel.period)))
         if panel.index_is_time:
             in_window *= min(1.0, _WINDOW_BANDWIDTHS * pilot.bandwidth / float(np.ptp(panel.z)))
-        return Periods.long_run(self.sample.period, self.errors.dependence(), in_window)
+        return Periods.long_run(self.sample.period, self.errors.dependence(), in_window, length)
+
+
+class ByEntity(Covariance):
+    """Clusters of one entity each, or of several, for any dependence within them."""
+
+    name: ClassVar[CovType] = "entity"
+    label: ClassVar[str] = "clustered by {}"
+    units = "entities or clusters"
+    over_time = takes_clusters = True
+
+    def __init__(self, sample: Panel, errors: Errors, clusters: Ints) -> None:
+        super().__init__(sample, errors, clusters)
+        codes, clusters = np.unique(clusters, return_inverse=True)
+        self._cluster, self._count = clusters[sample.entity], len(codes)
+
+    def scores(self, linear: Linearisation) -> Floats:
+        cluster, count = self._cluster[linear.regression.rows], self._count
+        sums = np.array([np.bincount(cluster, row, count) for row in linear.terms()])
+        return np.asarray(sums * leverage_factors(linear.regression, cluster, count))
+
+    def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
+        dof = cluster_dof(influence.loading, self._cluster)
+        return influence.scores, _with_noise(dof, influence.noise)
+
+
+class TwoWay(ByEntity):
+    """The long-run variance of the sums by period, plus what clustering by entity adds to it.
+
+    Both count each entity's own long-run variance, so that is taken off once, as in Thompson
+    (2011). The result is never below either part, as MacKinnon, Nielsen and Webb (2024) advise.
+    """
+
+    name = "two-way"
+    label = "clustered by {} and by period, with lags"
+    units = "periods"
+    across = persistent = True
+    # The working model holds down to one degree of freedom, less what the density costs.
+    fewest_dof = 0.75
+
+    def __init__(self, sample: Panel, errors: Errors, clusters: Ints) -> None:
+        super().__init__(sample, errors, clusters)
+        assert sample.period is not None
+        self._position = timeline(sample.period)
+        self._shape = (self._count, int(self._position.max()) + 1)
+
+    @classmethod
+    def check(cls, panel: Panel) -> None:
+        _require_periods(cls.name, panel)
+
+    def auxiliary(self, linear: Linearisation) -> list[Floats]:
+        rows, (count, size) = linear.regression.rows, self._shape
+        cell = self._cluster[rows] * size + self._position[rows]
+        cells = np.array([np.bincount(cell, row, count * size) for row in linear.terms()])
+        response = shock_response(linear.regression, self._position[rows], size)
+        return [cells.reshape(-1, count, size), response]
+
+    def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
+        entity_dof = cluster_dof(influence.loading, self._cluster)
+        terms = map(self._add_up, influence.scores, entity_dof, *influence.auxiliary)
+        scores, dof = map(np.array, zip(*terms, strict=True))
+        return scores, _with_noise(dof, influence.noise)
+
+    def _add_up(
+        self, by_entity: Floats, entity_dof: float, cells: Floats, response: Floats
+    ) -> tuple[Floats, float]:
+        """One term's scores, for the entities and then the cosines, and its degrees of freedom."""
+        scores = np.zeros(sum(self._shape))
+        if np.isnan(by_entity).any():
+            return np.nan * scores, np.nan
+        weights, period_dof = long_run(cells.sum(axis=0), response, self.persistent)
+        if not period_dof:
+            return scores, 0.0
+        own = cells @ weights
+        by_period = own.sum(axis=0)
+        period, entity = (
+            np.sum(by_period**2),
+            np.sum(by_entity**2) * (entity_dof >= _FEWEST_ENTITY_DOF),
+        )
+        excess = max(entity - np.sum(own**2), 0.0)
+        total = max(period + excess, entity)
+        if excess:
+            scores[: len(by_entity)] = by_entity * np.sqrt(excess / entity)
+        scores[len(by_entity) :][: len(by_period)] = by_period * np.sqrt((total - excess) / period)
+        noise = (total - excess) ** 2 / period_dof + excess**2 / max(entity_dof, 1)
+        return scores, total**2 / noise  # Satterthwaite
+
+
+class TwoWayWithoutLags(TwoWay):
+    """The same for shocks that last one period: the usual two-way clustering."""
+
+    label = "clustered by {} and by period"
+    persistent = False
+
+
+def _with_noise(dof: Floats, noise: Floats) -> Floats:
+    """Degrees of freedom, less what the ``noise`` of the density estimate costs."""
+    return dof / (1 + 2 * noise * dof)
+
+
+def _require_periods(name: CovType, panel: Panel) -> None:
+    if panel.period is None:
+        raise OptionError(
+            f"cov_type={name!r} needs to know which rows share a period, and no index that is "
+            f"common to all entities tells it. {_WITHOUT_TIME}"
+        )
+    if (count := len(np.unique(panel.period))) < FEWEST_PERIODS:
+        raise OptionError(
+            f"cov_type={name!r} needs at least {FEWEST_PERIODS} periods, and the panel has "
+            f"{count}. Use cov_type='entity' or 'robust'."
+        )
 
 
 COVARIANCES: dict[CovType, type[Covariance]] = {
-    kind.name: kind for kind in (Robust, ByPeriod, DriscollKraay, PlugIn)
+    kind.name: kind for kind in (Robust, ByEntity, TwoWay, ByPeriod, DriscollKraay, PlugIn)
 }

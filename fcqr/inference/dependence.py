@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,15 +9,10 @@ from scipy.special import chdtrc, ndtr
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference.pilot import Pilot
-from fcqr.inference.projection import net_regressors
-from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
 
 _ROUNDS = 3  # of a fixed point that settles at once
 _MOST_ERROR_PERSISTENCE = 0.75  # nearer to one, that fixed point runs away
-_LEVEL = 0.01  # the note should seldom be a false alarm
-# Dependence that adds less than this to a variance leaves 95% intervals above 92%.
-_MATERIAL = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +29,8 @@ class Dependence:
 
     Attributes
     ----------
-    across, over_time
-        The checks for the summary.
+    over_time
+        The check of consecutive periods' scores.
     comovement
         The correlation of two entities' errors in one period.
     persistence
@@ -46,30 +40,33 @@ class Dependence:
         errors were serially independent.
     """
 
-    across: Check
     over_time: Check
     comovement: float
     persistence: Floats
     absorption: float
 
 
-def measure_dependence(pilot: Pilot, errors: Floats, scale: Floats) -> Dependence:
-    """Measure dependence in the scores ``errors * scale`` of a panel that has periods."""
-    panel = pilot.panel
+def clustering(scores: Floats, unit: Ints, cluster: Ints, null: float = 1.0) -> Check:
+    """Check whether units that share a cluster are correlated. Both codes are by row.
+
+    The factor is the variance clustered so over that clustered by unit, and over ``null``.
+    """
+    owner = np.zeros(unit.max() + 1, dtype=np.int64)
+    owner[unit] = cluster
+    sums = _sums(unit, scores)
+    totals, squares, fourths = (_sums(owner, v) for v in (sums, sums**2, np.square(sums**2)))
+    independent = squares.sum(axis=1)
+    factor = _ratio(np.sum(totals**2, axis=1), null * independent, 1.0)
+    dof = _ratio(independent**2, np.sum(squares**2 - fourths, axis=1), 0.0)
+    return Check(factor, np.where(dof > 0, chdtrc(dof, dof * factor), 1.0))
+
+
+def measure_dependence(pilot: Pilot, scores: Floats, errors: Floats) -> Dependence:
+    """Measure dependence in the ``scores`` and standardised ``errors`` of a panel with periods."""
+    panel, regressors = pilot.panel, pilot.regressors
     assert panel.period is not None
     codes, period = np.unique(panel.period, return_inverse=True)
-    errors = errors - errors.mean()
-    regressors = _regressor_weights(panel)
-    scores = regressors * (errors * scale)
-    totals, squares, fourths = (
-        _by_period(period, values) for values in (scores, scores**2, np.square(scores**2))
-    )
-
-    independent = squares.sum(axis=1)
-    factor = _ratio(np.sum(totals**2, axis=1), independent, 1.0)
-    dof = _ratio(independent**2, np.sum(squares**2 - fourths, axis=1), 0.0)
-    across = Check(factor, np.where(dof > 0, chdtrc(dof, dof * factor), 1.0))
-
+    totals = _sums(period, scores)
     count = np.bincount(period)
     pairs = np.sum(np.bincount(period, errors) ** 2) - np.sum(errors**2)
     comovement = _ratio(pairs, np.sum(count * (count - 1.0)) * np.mean(errors**2), 0.0)
@@ -88,46 +85,7 @@ def measure_dependence(pilot: Pilot, errors: Floats, scale: Floats) -> Dependenc
     phi = np.clip(np.concatenate([persistence, of_regressors * true]), 0, 0.95)
     pvalue = np.concatenate([totals_pvalue, np.repeat(errors_pvalue, panel.n_terms)])
     over_time = Check((1 + phi) / (1 - phi), pvalue)
-    return Dependence(across, over_time, float(np.clip(comovement, 0, 1)), persistence, absorption)
-
-
-def describe(
-    found: Sequence[Dependence], cov_type: str, allows_across: bool, ordered: bool
-) -> str | None:
-    """Name the ``cov_type`` that the scores call for, if it is not the chosen one."""
-    across = None if allows_across else _worst([d.across for d in found])
-    over_time = _worst([d.over_time for d in found])
-    places = [
-        f"{where} (variances up to {factor:.1f} times as large)"
-        for where, factor in (("across entities", across), ("over time", over_time))
-        if factor is not None
-    ]
-    if not places:
-        return None
-    better = "clustered" if over_time is None else "driscoll-kraay"
-    note = (
-        f"The scores are correlated {' and '.join(places)}, which cov_type='{cov_type}' "
-        f"ignores, so these intervals are too narrow. Use cov_type='{better}'."
-    )
-    return note if ordered else f"{note} Pass time= to have dependence over time checked too."
-
-
-def _worst(checks: Sequence[Check]) -> float | None:
-    """The largest factor that is both material and significant, over groups and terms."""
-    factor = np.concatenate([check.factor for check in checks])
-    pvalue = np.concatenate([check.pvalue for check in checks])
-    flagged = (factor > _MATERIAL) & (pvalue * len(pvalue) < _LEVEL)
-    return float(factor[flagged].max()) if flagged.any() else None
-
-
-def _regressor_weights(panel: Panel) -> Floats:
-    """``(d, n)``: each regressor net of the others and of its entity's trend in the index."""
-    for degree in (2, 0):
-        try:
-            return net_regressors(panel, np.ones(panel.nobs), degree)
-        except Unsupported:
-            continue
-    return np.ascontiguousarray(panel.within(panel.x).T)
+    return Dependence(over_time, float(np.clip(comovement, 0, 1)), persistence, absorption)
 
 
 def _neighbours(panel: Panel) -> tuple[Ints, Ints]:
@@ -140,8 +98,8 @@ def _neighbours(panel: Panel) -> tuple[Ints, Ints]:
     return order[pair], order[pair + 1]
 
 
-def _by_period(period: Ints, values: Floats) -> Floats:
-    return np.array([np.bincount(period, row) for row in values])
+def _sums(code: Ints, values: Floats) -> Floats:
+    return np.array([np.bincount(code, row) for row in values])
 
 
 def _autocorrelation(
@@ -149,7 +107,7 @@ def _autocorrelation(
 ) -> tuple[Floats, Floats]:
     """Each row's correlation over pairs of columns, and a p-value against one above ``null``."""
     variance = np.mean(values**2, axis=1)
-    products = _by_period(period, values[:, earlier] * values[:, later])
+    products = _sums(period, values[:, earlier] * values[:, later])
     excess = products - null * np.outer(variance, np.bincount(period))
     statistic = _ratio(excess.sum(axis=1), np.sqrt(np.sum(excess**2, axis=1)), 0.0)
     return _ratio(products.sum(axis=1), variance * len(later), 0.0), ndtr(-statistic)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from fcqr.inference.dependence import Dependence, measure_dependence
 from fcqr.inference.pilot import Pilot, term_densities, without_rounding, zero_tolerance
 from fcqr.inference.projection import project
 from fcqr.inference.records import Unsupported
-from fcqr.inference.sandwich import Linearisation, Regression
+from fcqr.inference.sandwich import Fitted, Linearisation, Regression
 from fcqr.smoothing import LocalProblem
 from fcqr.smoothing.scaling import row_weights
 from fcqr.solvers.loss import CheckLoss, Loss, SquaredLoss
@@ -30,6 +30,7 @@ class Errors(ABC):
     def __init__(self, pilot: Pilot) -> None:
         self.pilot, self.resid, self.scale = pilot, pilot.resid, pilot.scale
         self._tolerance = zero_tolerance(pilot.panel)
+        self._dependence: Dependence | None = None
 
     @staticmethod
     def of(pilot: Pilot) -> Errors:
@@ -44,13 +45,15 @@ class Errors(ABC):
         if not resid.any():
             raise Unsupported("the fit passes through every row in the window")
         curvature = self.curvature(weights, scale)
-        design = project(
-            problem.shared.T.take(rows, axis=1),
-            problem.own.T.take(rows, axis=1),
-            np.searchsorted(rows, problem.starts),
-            curvature,
-            len(terms),
-        )
+        shared, own = (columns.T.take(rows, axis=1) for columns in (problem.shared, problem.own))
+        starts, d = np.searchsorted(rows, problem.starts), len(terms)
+        design = project(shared, own, starts, curvature, d)
+
+        def describe_fit() -> Fitted:
+            own, shared = (np.ascontiguousarray(each.T) for each in (design.own, design.basis))
+            regressors = design.contrast[:, :d] @ design.basis[:d]
+            return Fitted(slice(None), starts, own, shared, regressors)
+
         return Regression(
             rows=rows,
             terms=terms,
@@ -62,7 +65,21 @@ class Errors(ABC):
             scale=scale,
             loss=problem.loss,
             incidental=float(np.sum(weights * design.leverage) / weights.sum()),
+            describe_fit=cache(describe_fit),
         )
+
+    def scores(self) -> Floats:
+        """``(d, n)``: the rows' scores in a fit to the whole group, up to a factor by term."""
+        errors, scale = self.standardised()
+        scores = self.pilot.regressors * (errors * scale * row_weights(self.pilot.panel))
+        # Where many rows tie at a quantile, their signs leave the scores off centre.
+        return np.asarray(scores - scores.mean(axis=1, keepdims=True))
+
+    def dependence(self) -> Dependence:
+        """Dependence over time in the scores of a group that has periods."""
+        if self._dependence is None:
+            self._dependence = measure_dependence(self.pilot, self.scores(), self.standardised()[0])
+        return self._dependence
 
     @staticmethod
     @abstractmethod
@@ -78,8 +95,8 @@ class Errors(ABC):
         """
 
     @abstractmethod
-    def dependence(self) -> Dependence:
-        """Dependence in the scores of the whole group."""
+    def standardised(self) -> tuple[Floats, Floats | float]:
+        """The loss's slope at each residual, as a centred error of one spread times a scale."""
 
     @abstractmethod
     def variance_noise(self, loading: Floats) -> Floats | float:
@@ -103,7 +120,7 @@ class QuantileErrors(Errors):
 
     def linearise(self, regression: Regression, signed: bool) -> Linearisation:
         design, weights, q = regression.design, regression.weights, regression.loss.q
-        response = design.response()
+        response = design.response
         slope = response * weights
         own = float(np.average(design.leverage, weights=regression.window))
         if regression.incidental > _MOST_LEVERAGE:
@@ -126,8 +143,9 @@ class QuantileErrors(Errors):
             bias=slope.sum(axis=1) * quantile_shift(q, regression.incidental) / density.value,
         )
 
-    def dependence(self) -> Dependence:
-        return measure_dependence(self.pilot, np.sign(self.resid), np.ones(len(self.resid)))
+    def standardised(self) -> tuple[Floats, float]:
+        signs = np.sign(self.resid)
+        return signs - signs.mean(), 1.0
 
     def variance_noise(self, loading: Floats) -> float:
         return 0.0
@@ -167,7 +185,7 @@ class MeanErrors(Errors):
 
     def linearise(self, regression: Regression, signed: bool) -> Linearisation:
         design, weights = regression.design, regression.weights
-        slope = design.response() * weights
+        slope = design.response * weights
         errors = regression.resid / np.sqrt(np.maximum(design.retained, _LEAST_RETAINED))
         shared = regression.curvature * np.einsum("kn,kn->n", design.basis, design.basis)
         left = 1 - shared / np.maximum(1 - design.leverage, _LEAST_RETAINED)
@@ -181,8 +199,9 @@ class MeanErrors(Errors):
             bias=np.zeros(len(slope)),
         )
 
-    def dependence(self) -> Dependence:
-        return measure_dependence(self.pilot, self.resid / self.scale, self.scale)
+    def standardised(self) -> tuple[Floats, Floats]:
+        errors = self.resid / self.scale
+        return errors - errors.mean(), self.scale
 
     def variance_noise(self, loading: Floats) -> Floats:
         """Satterthwaite's approximation."""

@@ -3,36 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
-from fcqr._typing import Bias, Floats
+from fcqr._typing import Bias, Floats, Ints
 from fcqr.inference import bands
+from fcqr.inference.averages import Node, outwards, sound_nodes
 from fcqr.inference.bias import Corrected, correct_bias
+from fcqr.inference.controls import control_effects
 from fcqr.inference.covariance import Covariance
-from fcqr.inference.dependence import describe
-from fcqr.inference.records import AverageEffects, Constancy, Pointwise, Unsupported
+from fcqr.inference.influential import Carriers, find_carriers
+from fcqr.inference.records import (
+    AverageEffects,
+    Constancy,
+    Pointwise,
+    Spread,
+    Unsupported,
+    commonest,
+)
 from fcqr.inference.sandwich import Influence, combine
 from fcqr.inference.windows import Windows
-from fcqr.smoothing import PooledCurve
+from fcqr.panel.arrays import Panel
 
 Value = TypeVar("Value")
 
-_NOTHING = np.empty((0, 0))
-_CACHED_CALLS = 8  # the grid, the quartiles, the nodes and a few of the caller's own
+_CACHED_CALLS = 8  # the grid, the quartiles and a few of the caller's own
 # A band over more points takes its level from this many, whose neighbours add nothing to it.
 _MOST_BAND_POINTS = 200
+# Up to this many estimates, their correlations are worked out with their errors, as a band may
+# follow. Beyond it they would take much memory, and wait until they are asked for.
+_MOST_CORRELATED = 400
 # Points are handled in batches of about this many rows, which bounds the memory.
 _BATCH_ROWS = 4_000_000
-# An average may leave out windows without an error that hold up to this share of the rows.
-_MOST_MISSING = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class _Spread:
+class _Errors:
     """Standard errors at ``G`` points, and each term's correlation between the finite ones."""
 
     std_err: Floats
@@ -40,40 +48,92 @@ class _Spread:
     reasons: tuple[str, ...]
     correlations: tuple[Floats, ...]
 
+    @classmethod
+    def of(cls, spreads: Sequence[Spread], correlated: bool = True) -> _Errors:
+        std_err = np.array([spread.std_err for spread in spreads])
+        correlations = [
+            bands.correlation(np.array([s.scores[j] for s in spreads if np.isfinite(s.std_err[j])]))
+            for j in range(std_err.shape[1] if correlated else 0)
+        ]
+        dof, reasons = np.array([s.dof for s in spreads]), tuple(s.reason for s in spreads)
+        return cls(std_err, dof, reasons, tuple(correlations))
+
+
+@dataclass(frozen=True, eq=False)
+class _Survey:
+    """What one pass over the nodes gives: the average, and the estimates at the nodes."""
+
+    average: AverageEffects
+    spread: Spread
+    coef: Floats
+    errors: _Errors
+    carriers: list[Carriers]
+
 
 class GroupInference:
     """Inference on the pooled curves of one group, taking the group as given.
 
     Parameters
     ----------
-    curve
-        The group's pooled estimator.
+    windows
+        The group's pooled estimator, and its errors.
     covariance, bias
         The covariance's class, and ``bias`` as in ``fit``; ``None`` where nothing is smoothed.
     grid
         The points used when ``at`` is not given.
+    panel, clusters
+        The panel that the group is part of, and the cluster of each of its entities.
+    beside
+        Whether the scores will be multiplied with another estimator's.
     """
 
     def __init__(
-        self, curve: PooledCurve, covariance: type[Covariance], bias: Bias | None, grid: Floats
+        self,
+        windows: Windows,
+        covariance: type[Covariance],
+        bias: Bias | None,
+        grid: Floats,
+        panel: Panel,
+        clusters: Ints,
+        beside: bool = False,
     ) -> None:
-        self.curve = curve
-        self.covariance = covariance
-        self.bias = bias
-        self.grid = grid
+        self.windows, self.curve, self.bias, self.grid = windows, windows.curve, bias, grid
+        self._panel, self._clusters, curve = panel, clusters, windows.curve
+        # The sample whose scores are summed is the group's rows, unless others' enter too.
+        self._rows = np.arange(panel.nobs)
+        if not (curve.stage or beside):
+            self._rows, panel, clusters = curve.rows, curve.panel, clusters[windows.members(panel)]
+        self.covariance = covariance(panel, windows.errors, clusters)
+        self._signed = beside
+        #: Points that stand for the group's index values or the levels, and their shares.
+        self.nodes = curve.estimator.domain.quadrature(curve.panel, curve.bandwidth)
         self._pointwise: dict[bytes, Pointwise] = {}
-        self._joint: dict[bytes, _Spread] = {}
+        self._errors: dict[bytes, _Errors] = {}
         # Not cached_property, whose lock in Python 3.11 would make groups wait for one another.
-        self._shared: Windows | None = None
+        self._surveyed: _Survey | None = None
+
+    @staticmethod
+    def aligned(groups: Sequence[GroupInference]) -> Sequence[GroupInference]:
+        """The same groups with scores for the same units, whose products are covariances."""
+        kind = max((type(group.covariance) for group in groups), key=lambda each: each.allows_for())
+        found = [
+            GroupInference(g.windows, kind, g.bias, g.grid, g._panel, g._clusters, beside=True)
+            for g in groups
+        ]
+        for group in found:
+            group.covariance.match([other.covariance for other in found])
+        return found
 
     def pointwise(self, at: Floats | None = None) -> Pointwise:
         """The curves, their bias-corrected values and the errors of those."""
-        points = self._points(at)
+        points = np.array(self.grid if at is None else at, dtype=float, ndmin=1)
 
         def compute() -> Pointwise:
-            coef = self.curve.coef(points)
-            estimate = correct_bias(self.curve, self.bias, points)
-            errors = self._errors(estimate, joint=False)
+            coef, estimate = self.curve.coef(points), correct_bias(self.curve, self.bias, points)
+            if coef.size <= _MOST_CORRELATED:
+                errors = self._correlated(points)
+            else:
+                errors = _Errors.of(self._spreads(estimate, 0), correlated=False)
             return Pointwise(
                 coef, estimate.coef, errors.std_err, errors.dof, points, errors.reasons
             )
@@ -85,57 +145,29 @@ class GroupInference:
     ) -> Floats:
         """``(G, d)``: half-widths, in standard errors, of a band for each curve over ``at``."""
         found = self.pointwise(at)
-        points = np.unique(found.at[np.isfinite(found.std_err).any(axis=1)])
-        critical = np.full(found.dof.shape, np.nan)
+        points, critical = np.unique(found.at), np.full(found.dof.shape, np.nan)
         if len(points) > _MOST_BAND_POINTS:
-            points = points[np.linspace(0, len(points) - 1, _MOST_BAND_POINTS).astype(int)]
-        correlations = self._joint_errors(points).correlations if len(points) else ()
+            points = np.unique(found.at[np.isfinite(found.std_err).any(axis=1)])
+            count = min(len(points), _MOST_BAND_POINTS)
+            points = points[np.linspace(0, len(points) - 1, count).astype(int)]
+        correlations = self._correlated(points).correlations if len(points) else ()
         for j, correlation in enumerate(correlations):
             if len(correlation):
-                critical[:, j] = found.critical(bands.pointwise_level(correlation, alpha, seed))[
-                    :, j
-                ]
+                level = bands.pointwise_level(correlation, alpha, seed)
+                critical[:, j] = found.critical(level)[:, j]
         return critical
 
     def average_effects(self) -> AverageEffects:
         """Each curve's mean over the group's index values, or over the quantile levels."""
-        curve, (nodes, mass) = self.curve, self._nodes
-        estimate = correct_bias(curve, self.bias, nodes)
-        reasons: list[str] = []
-        if not len(curve.identified):
-            return AverageEffects(np.empty(0), np.empty(0), np.empty(0), np.empty(0))
+        return self._survey.average
 
-        def parts() -> Iterator[Influence]:
-            for g, outcome in enumerate(self._each(estimate, lambda found: found)):
-                reasons.append(outcome if isinstance(outcome, str) else "")
-                if not isinstance(outcome, str):
-                    yield outcome.times(mass[g])
-            if mass[np.array(reasons) != ""].sum() > _MOST_MISSING:
-                raise Unsupported(_commonest(reasons))
-
-        try:
-            total = combine(parts())
-        except Unsupported as error:
-            used, reason = np.ones(len(nodes), dtype=bool), str(error)
-            std_err, dof = np.full((2, len(curve.identified)), np.nan)
-        else:
-            used = np.array(reasons) == ""
-            std_err, dof, reason = self._windows.covariance.summarise(
-                total.times(1 / mass[used].sum())
-            )
-        coef = curve.average()
-        coef_bc = np.average(estimate.coef[used], axis=0, weights=mass[used])
-        coef_bc = coef if estimate.ignores_bias and used.all() and not curve.halves else coef_bc
-        if curve.panel.group_trend:  # its mean is zero by definition, so it has no error
-            trend = curve.panel.n_terms
-            coef[trend], coef_bc[trend], std_err[trend], dof[trend] = 0, 0, np.nan, np.nan
-        return AverageEffects(coef, coef_bc, std_err, dof, reason)
+    def carriers(self) -> list[Carriers]:
+        """The few rows or single entities that carry an estimate, as rows of the whole panel."""
+        return self._survey.carriers
 
     def constancy(self, seed: int = 0) -> Constancy:
         """Test, for each term, that its curve is flat."""
-        nodes, mass = self._nodes
-        coef = correct_bias(self.curve, self.bias, nodes).coef
-        errors = self._joint_errors(nodes)
+        coef, errors, mass = self._survey.coef, self._survey.errors, self.nodes[1]
         outcome = np.full((2, coef.shape[1]), np.nan)
         reason = ""
         for j, correlation in enumerate(errors.correlations):
@@ -143,76 +175,135 @@ class GroupInference:
             if j in self.curve.flat:
                 continue
             if known.sum() < 2 or mass[known].sum() < 0.5:
-                reason = _commonest(errors.reasons) or "the index takes a single value"
+                reason = commonest(errors.reasons) or "the index takes a single value"
                 continue
             std_err, dof = errors.std_err[known, j], errors.dof[known, j]
-            outcome[:, j] = bands.flatness(
-                coef[known, j], std_err, dof, mass[known], correlation, seed
+            outcome[:, j] = bands.mean_square_test(
+                coef[known, j], std_err, dof, mass[known], correlation, seed, centred=True
             )
         return Constancy(outcome[0], outcome[1], reason)
 
+    def estimates(self, at: Floats | None, most_units: int) -> tuple[Floats, list[Spread]]:
+        """Bias-corrected estimates at points, or the average, with at most so many scores each."""
+        if at is None:
+            survey = self._survey
+            return survey.average.coef_bc[None], [_folded(survey.spread, most_units)]
+        estimate = correct_bias(self.curve, self.bias, np.array(at, dtype=float, ndmin=1))
+        return estimate.coef, self._spreads(estimate, most_units)
+
+    def controls(self, most_units: int) -> tuple[Floats, Spread]:
+        """The same for the controls, with scores that go with those of an `aligned` group."""
+        kind = type(self.covariance)
+        alone = control_effects(self.curve, kind, self._clusters)[0]
+        spread = control_effects(self.curve, kind, self._clusters, like=self.covariance)[1]
+        spread = replace(spread, std_err=alone.std_err, dof=alone.dof)
+        return alone.coef_bc, _folded(spread, most_units)
+
     @property
-    def _windows(self) -> Windows:
-        self._shared = self._shared or Windows(self.curve, self.covariance)
-        return self._shared
+    def _survey(self) -> _Survey:
+        self._surveyed = self._surveyed or self._survey_nodes()
+        return self._surveyed
 
-    @cached_property
-    def _nodes(self) -> tuple[Floats, Floats]:
-        return self.curve.estimator.domain.quadrature(self.curve.panel, self.curve.bandwidth)
+    def _survey_nodes(self) -> _Survey:
+        curve, (at, mass) = self.curve, self.nodes
+        estimate, order = correct_bias(curve, self.bias, at), outwards(mass).tolist()
+        coef, spreads = estimate.coef, dict[int, Spread]()
+        carriers: list[Carriers] = []
+        used = np.column_stack([at, np.ones(len(at)), coef])
 
-    def _points(self, at: Floats | None) -> Floats:
-        return np.array(self.grid if at is None else at, dtype=float, ndmin=1)
+        def usual() -> Iterator[Node | str]:
+            outcomes = self._each(estimate, order, lambda found: (found, self._spread(found)))
+            for g, (found, spreads[g]) in zip(order, outcomes, strict=True):
+                if isinstance(found, str):
+                    yield found
+                    continue
+                starts, nobs = self.covariance.sample.starts, curve.panel.nobs
+                for each in find_carriers(found.loading, starts, at[g], mass[g], nobs):
+                    carriers.append(each._replace(rows=self._rows[each.rows]))
+                yield Node(at[g], 1.0, coef[g], found)
 
-    def _joint_errors(self, points: Floats) -> _Spread:
-        def compute() -> _Spread:
-            return self._errors(correct_bias(self.curve, self.bias, points), joint=True)
+        def parts() -> Iterator[Influence]:
+            wider = self._wider if np.isfinite(curve.bandwidth) else None
+            for g, node in sound_nodes(at, mass, nodes, wider):
+                used[g] = node.at, node.stretch, *node.coef
+                yield node.influence.times(mass[g])
 
-        return _cached(self._joint, points, compute)
+        nodes = usual()
+        try:
+            spread = self.covariance.summarise(combine(parts()))
+        except Unsupported as error:
+            spread = Spread.missing(coef.shape[1], str(error))
+        for _ in nodes:  # the test of constancy needs them even if the average cannot be had
+            pass
+        average = self._average(used[:, 0], used[:, 1], used[:, 2:], spread, estimate)
+        spread = replace(spread, std_err=average.std_err, dof=average.dof)
+        errors = _Errors.of([spreads[g] for g in range(len(at))])
+        return _Survey(average, spread, coef, errors, carriers)
 
-    def _errors(self, estimate: Corrected, joint: bool) -> _Spread:
-        def reduce(influence: Influence) -> tuple[Floats, Floats, str, Floats]:
-            units = (bands.fold(influence.scores), influence.bias) if joint else (_NOTHING,)
-            return *self._windows.covariance.summarise(influence), np.column_stack(units)
+    def _average(
+        self, at: Floats, stretch: Floats, values: Floats, spread: Spread, estimate: Corrected
+    ) -> AverageEffects:
+        """The average of the ``values`` that stand for the nodes, from these points and windows."""
+        curve, (nodes, mass) = self.curve, self.nodes
+        coef_bc, std_err, dof = mass @ values, spread.std_err.copy(), spread.dof.copy()
+        if np.array_equal(at, nodes) and np.all(stretch == 1):
+            coef = curve.average()
+        else:
+            coef = np.zeros(len(coef_bc))
+            for factor in np.unique(stretch):
+                fits = curve.fit(at[stretch == factor], bandwidth=factor * curve.bandwidth)
+                coef += mass[stretch == factor] @ curve.reported(fits.coef[:, 0])
+        coef_bc = coef if estimate.ignores_bias and not curve.halves else coef_bc
+        if curve.panel.group_trend:  # its mean is zero by definition, so it has no error
+            trend = curve.panel.n_terms
+            coef[trend], coef_bc[trend], std_err[trend], dof[trend] = 0, 0, np.nan, np.nan
+        moved = float(mass[at != nodes].sum())
+        return AverageEffects(coef, coef_bc, std_err, dof, spread.reason, moved)
 
-        std_err, dof = np.full((2, len(estimate.at), len(self.curve.identified)), np.nan)
-        reasons = [""] * len(std_err)
-        scores = {}
-        for g, outcome in enumerate(self._each(estimate, reduce)):
-            if isinstance(outcome, str):
-                reasons[g] = outcome
-            else:
-                std_err[g], dof[g], reasons[g], scores[g] = outcome
-        correlations = []
-        for j in range(std_err.shape[1] if joint else 0):
-            rows = [scores[g][j] for g in np.flatnonzero(np.isfinite(std_err[:, j])).tolist()]
-            correlations.append(bands.correlation(np.array(rows)) if rows else _NOTHING)
-        return _Spread(std_err, dof, tuple(reasons), tuple(correlations))
+    def _wider(self, at: float) -> Iterator[Node | str]:
+        """The estimates at ``at`` from windows that double, until one spans the index."""
+        stretch = 1.0
+        while stretch * self.curve.bandwidth < np.ptp(self.curve.panel.z):
+            stretch *= 2
+            estimate = correct_bias(self.curve, self.bias, np.array([at]), stretch)
+            (found,) = self._each(estimate, [0], lambda outcome: outcome)
+            yield found if isinstance(found, str) else Node(at, stretch, estimate.coef[0], found)
+
+    def _correlated(self, points: Floats) -> _Errors:
+        def compute() -> _Errors:
+            return _Errors.of(self._spreads(correct_bias(self.curve, self.bias, points)))
+
+        return _cached(self._errors, points, compute)
+
+    def _spreads(self, estimate: Corrected, most_units: int = bands.MOST_UNITS) -> list[Spread]:
+        points = range(len(estimate.at))
+        return list(self._each(estimate, points, lambda found: self._spread(found, most_units)))
+
+    def _spread(self, found: Influence | str, most_units: int = bands.MOST_UNITS) -> Spread:
+        if isinstance(found, str):
+            return Spread.missing(len(self.curve.identified), found)
+        return _folded(self.covariance.summarise(found), most_units)
 
     def _each(
-        self, estimate: Corrected, reduce: Callable[[Influence], Value]
-    ) -> Iterator[Value | str]:
-        """Each point's reduced influence in turn, or the reason that it has none."""
-        windows, nobs = self._windows, self._windows.covariance.sample.nobs
+        self, estimate: Corrected, points: Sequence[int], reduce: Callable[[Influence | str], Value]
+    ) -> Iterator[Value]:
+        """Reduce each point's influence in turn, or the reason that it has none."""
 
-        def one(g: int) -> Value | str:
+        def one(g: int) -> Value:
             try:
-                return reduce(windows.influence(estimate, g))
+                return reduce(self.windows.influence(estimate, g, self.covariance, self._signed))
             except Unsupported as error:
-                return str(error)
+                return reduce(str(error))
 
-        points, size = range(len(estimate.at)), max(2, _BATCH_ROWS // nobs)
-        for first in points[::size]:
+        nobs = self.covariance.sample.nobs
+        size = max(2, _BATCH_ROWS // nobs)
+        for first in range(0, len(points), size):
             batch = points[first : first + size]
             yield from self.curve.runner.map(one, batch, "Intervals", work=8 * nobs * len(batch))
 
 
-def dependence_note(groups: Sequence[GroupInference]) -> str | None:
-    """A note that names the ``cov_type`` to use, if the scores show that theirs does not fit."""
-    covariance, panel = groups[0].covariance, groups[0].curve.panel
-    if covariance.over_time or panel.period is None:
-        return None
-    found = [group._windows.errors.dependence() for group in groups]
-    return describe(found, covariance.name, covariance.across, panel.ordered)
+def _folded(spread: Spread, most_units: int) -> Spread:
+    return replace(spread, scores=bands.fold(spread.scores, most_units))
 
 
 def _cached(store: dict[bytes, Value], points: Floats, compute: Callable[[], Value]) -> Value:
@@ -223,7 +314,3 @@ def _cached(store: dict[bytes, Value], points: Floats, compute: Callable[[], Val
         for old in list(store)[:-_CACHED_CALLS]:
             store.pop(old, None)
     return value
-
-
-def _commonest(reasons: Sequence[str]) -> str:
-    return max(filter(None, reasons), key=reasons.count, default="")

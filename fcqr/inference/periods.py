@@ -45,11 +45,13 @@ class Periods:
         return cls(_positions(period, 1), 1, found.comovement, 1.0, np.ones_like(found.persistence))
 
     @classmethod
-    def long_run(cls, period: Ints, found: Dependence, in_window: float) -> Periods:
+    def long_run(
+        cls, period: Ints, found: Dependence, in_window: float, length: int | None = None
+    ) -> Periods:
         """Choose the lags by Andrews' rule for scores with this first autocorrelation."""
         phi = np.clip(found.persistence, 0, _MOST_PERSISTENCE)
         rule = 1.1447 * (in_window * (2 * phi.max() / (1 - phi.max() ** 2)) ** 2) ** (1 / 3)
-        length = max(2, int(np.ceil(min(rule, in_window / 4))))
+        length = length or max(2, int(np.ceil(min(rule, in_window / 4))))
         lags = np.arange(1, length)
         captured = 1 + 2 * np.sum((1 - lags / length) * phi[:, None] ** lags, axis=1)
         tail_factor = np.sqrt((1 + phi) / (1 - phi) / captured)

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference.density import Density
-from fcqr.inference.projection import net_regressors
+from fcqr.inference.projection import less_period_means, net_regressors
 from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing import Estimator, PooledCurve
 from fcqr.smoothing.design import term_columns
+from fcqr.smoothing.scaling import centred
 
 _SWEEPS = 3  # of backfitting; the factors are nearly orthogonal
 # No residual counts for more than this many times its scale.
@@ -21,6 +23,7 @@ _LARGEST_RATIO = 4.0
 _WIDEST_SCORE = 2.5  # the outermost bins hold about 1% of the rows or more
 # How far the error scale may plausibly be off, in logs, on the rows that matter to a term.
 _MISFIT = 0.25
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,22 @@ class Pilot:
             scale=error_scale(panel, resid),
             local_effects=True,
         )
+
+    @cached_property
+    def regressors(self) -> Floats:
+        """``(d, n)``: each term's column, net of the others and of the effects."""
+        panel, ones = self.panel, np.ones(self.panel.nobs)
+        if panel.time_effects != "none" and panel.period is not None and panel.n_entities > 1:
+            x = less_period_means(centred(panel, panel.x).T, panel.period, ones)
+            # A column that all the entities share is identified against other groups, if at all.
+            common = x.std(axis=1) <= _ROUNDING * panel.x.std(axis=0)
+            panel = replace(panel, x=np.where(common, panel.x, x.T))
+        for degree in (2, 0):
+            try:
+                return net_regressors(panel, ones, degree)
+            except Unsupported:
+                continue
+        return np.ascontiguousarray(panel.within(panel.x).T)
 
     @property
     def effect_bandwidth(self) -> float:

@@ -32,24 +32,24 @@ class Projection:
     retained
         The share of a homoskedastic error's variance that is left in the residual
         once those columns are fitted. With unequal weights it is not ``1 - leverage``.
+    response
+        ``(d, n)``: the curve's response to each row's weighted score.
+    own
+        ``(m, n)``: the own columns, orthonormal within each entity.
     """
 
     basis: Floats
     contrast: Floats
     leverage: Floats
     retained: Floats
-
-    def response(self) -> Floats:
-        """``(d, n)``: the curve's response to each row's weighted score."""
-        return np.asarray(np.einsum("jk,kn->jn", self.contrast, self.basis))
+    response: Floats
+    own: Floats
 
 
 def project(shared: Floats, own: Floats, starts: Ints, weights: Floats, n_terms: int) -> Projection:
     """Partial ``own`` out of ``shared`` within each entity. Both have a row per column."""
-    partialled = np.array(shared, order="C")
-    leverage, retained = np.zeros(len(weights)), np.ones(len(weights))
-    _partial_out(partialled, np.array(own, order="C"), starts, weights, leverage, retained)
-    gram = np.einsum("kn,ln->kl", partialled * weights, partialled)
+    partialled, own, leverage, retained = _within(shared, own, starts, weights)
+    gram = (partialled * weights) @ partialled.T
     before = np.einsum("kn,kn,n->k", shared, shared, weights)
     try:
         root = np.linalg.cholesky(gram)
@@ -58,8 +58,16 @@ def project(shared: Floats, own: Floats, starts: Ints, weights: Floats, n_terms:
     if not np.all(np.diag(root) ** 2 > _REDUNDANT * before):
         raise Unsupported("the regressors vary too little within entities in the window")
     inverse = np.linalg.inv(root)
-    basis = np.einsum("kl,ln->kn", inverse, partialled)
-    return Projection(basis, inverse.T[:n_terms], leverage, retained)
+    basis, contrast = inverse @ partialled, inverse.T[:n_terms]
+    return Projection(basis, contrast, leverage, retained, contrast @ basis, own)
+
+
+def span(shared: Floats, own: Floats, starts: Ints, weights: Floats) -> tuple[Floats, Floats]:
+    """Orthonormal columns for all that ``shared`` and ``own`` can fit, however they overlap."""
+    partialled, own, _, _ = _within(shared, own, starts, weights)
+    values, axes = np.linalg.eigh((partialled * weights) @ partialled.T)
+    kept = values > np.sqrt(_REDUNDANT) * values.max(initial=0)
+    return (axes[:, kept] / np.sqrt(values[kept])).T @ partialled, own
 
 
 def from_response(response: Floats, weights: Floats, leverage: Floats) -> Projection:
@@ -69,7 +77,7 @@ def from_response(response: Floats, weights: Floats, leverage: Floats) -> Projec
     except np.linalg.LinAlgError:
         raise Unsupported("the regressors vary too little apart from the effects") from None
     basis = np.einsum("kl,ln->kn", np.linalg.inv(root), response)
-    return Projection(basis, root, leverage, 1 - leverage)
+    return Projection(basis, root, leverage, 1 - leverage, response, basis[:0])
 
 
 def net_regressors(panel: Panel, weights: Floats, degree: int = 2) -> Floats:
@@ -80,9 +88,25 @@ def net_regressors(panel: Panel, weights: Floats, degree: int = 2) -> Floats:
     x = np.ascontiguousarray(centred(panel, panel.x).T)
     moves = x.any(axis=1)
     own = polynomial(panel.standard_z, degree)
-    x[moves] = project(x[moves], own, panel.starts, weights, int(moves.sum())).response()
+    x[moves] = project(x[moves], own, panel.starts, weights, int(moves.sum())).response
     x[~moves] = 1
     return x
+
+
+def _within(
+    shared: Floats, own: Floats, starts: Ints, weights: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    partialled, own = np.array(shared, order="C"), np.array(own, order="C")
+    leverage, retained = np.zeros(len(weights)), np.ones(len(weights))
+    _partial_out(partialled, own, starts, weights, leverage, retained)
+    return partialled, own, leverage, retained
+
+
+def less_period_means(columns: Floats, period: Ints, weights: Floats) -> Floats:
+    """``(k, n)`` columns less their weighted mean in each period."""
+    total = np.bincount(period, weights)[period]
+    means = [np.bincount(period, column * weights)[period] / total for column in columns]
+    return np.asarray(columns - np.reshape(means, columns.shape))
 
 
 @kernel

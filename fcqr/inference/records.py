@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,9 +43,13 @@ class Pointwise(_Estimates):
 
 @dataclass(frozen=True, eq=False)
 class AverageEffects(_Estimates):
-    """Each curve's mean and its error, each ``(d,)``; ``reason`` explains any NaN."""
+    """Each curve's mean and its error, each ``(d,)``; ``reason`` explains any NaN.
+
+    ``moved`` is the share of rows, far out in the index, that count at a nearer value.
+    """
 
     reason: str = ""
+    moved: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +59,24 @@ class Constancy:
     statistic: Floats
     pvalue: Floats
     reason: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """One estimate's errors ``(d,)``, and scores ``(d, units)`` whose squares add up to them."""
+
+    std_err: Floats
+    dof: Floats
+    reason: str
+    scores: Floats
+
+    @classmethod
+    def missing(cls, count: int, reason: str) -> Spread:
+        return cls(np.full(count, np.nan), np.full(count, np.nan), reason, np.empty((count, 0)))
+
+
+def commonest(reasons: Sequence[str]) -> str:
+    return max(filter(None, reasons), key=reasons.count, default="")
 
 
 class Unsupported(Exception):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +10,30 @@ import numpy as np
 from fcqr._typing import Floats, Ints
 from fcqr.inference.projection import Projection
 from fcqr.solvers.loss import Loss
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """What a regression's residuals were fitted on, and have therefore lost.
+
+    Attributes
+    ----------
+    rows, starts
+        The group's rows among the regression's, and where each entity starts among them.
+    own, shared
+        ``(r, m)`` and ``(r, k)`` columns, orthonormal within each entity and over all the rows.
+    regressors
+        ``(d, r)``: each term's column, net of the other terms' and of the effects.
+    periods
+        The time effect of each of the regression's rows, if there are any.
+    """
+
+    rows: Ints | slice
+    starts: Ints
+    own: Floats
+    shared: Floats
+    regressors: Floats
+    periods: Ints | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +66,12 @@ class Regression:
     scale: Floats
     loss: Loss
     incidental: float
+    #: Called only by the covariances that need it.
+    describe_fit: Callable[[], Fitted]
+
+    @property
+    def fitted(self) -> Fitted:
+        return self.describe_fit()
 
     def moved(self, positions: Ints) -> Regression:
         """The same regression, in a sample that has its rows at ``positions``."""
@@ -55,7 +85,7 @@ class Linearisation:
     Attributes
     ----------
     errors, factor
-        Row ``r`` adds ``factor[j] * design.response()[j, r] * errors[r]`` to coefficient ``j``.
+        Row ``r`` adds ``factor[j] * design.response[j, r] * errors[r]`` to coefficient ``j``.
     independent
         ``(d, r)``: those terms in the form that suits independent rows.
     loading, noise, bias
@@ -69,6 +99,15 @@ class Linearisation:
     loading: Floats
     noise: Floats
     bias: Floats
+
+    def terms(self) -> Floats:
+        """``(d, r)``: the rows' terms with no allowance for their own entity's effect.
+
+        They suit sums over whole entities, from which that effect takes nothing.
+        """
+        design = self.regression.design
+        errors = self.errors * np.sqrt(np.maximum(design.retained, 0))
+        return np.asarray(design.response * errors * self.factor[:, None])
 
     def spread(self, values: Floats, nobs: int) -> Floats:
         """Place ``(d, r)`` values among zeros for the sample's other rows."""
@@ -93,12 +132,15 @@ class Influence:
     bias
         ``(d,)``: the rough incidental-parameter bias, from estimating the entity effects. It
         counts as one more score, which every point shares.
+    auxiliary
+        Further sums that the covariance needs, each linear in the estimate and by term.
     """
 
     loading: Floats
     scores: Floats
     noise: Floats
     bias: Floats
+    auxiliary: tuple[Floats, ...] = ()
 
     @property
     def std_err(self) -> Floats:
@@ -112,6 +154,7 @@ class Influence:
             scores=self.scores * column,
             noise=self.noise,
             bias=self.bias * factor,
+            auxiliary=tuple((sums.T * factor).T for sums in self.auxiliary),
         )
 
 
@@ -120,7 +163,9 @@ def combine(parts: Iterable[Influence]) -> Influence:
     sums: list[Floats] = []
     for part in parts:
         size = part.std_err
-        terms = [part.loading, part.scores, size * part.noise, part.bias, size]
+        terms = [part.loading, part.scores, size * part.noise, part.bias, size, *part.auxiliary]
         sums = [a + b for a, b in zip(sums, terms)] if sums else terms
-    loading, scores, noise, bias, size = sums
-    return Influence(loading=loading, scores=scores, noise=noise / size, bias=bias)
+    loading, scores, noise, bias, size, *auxiliary = sums
+    return Influence(
+        loading=loading, scores=scores, noise=noise / size, bias=bias, auxiliary=tuple(auxiliary)
+    )

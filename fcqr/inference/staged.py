@@ -8,14 +8,15 @@ the whole panel. Its scores and its density come from the first stage's residual
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference.errors import errors_under
 from fcqr.inference.pilot import Pilot, error_scale, without_rounding, zero_tolerance
-from fcqr.inference.projection import from_response
-from fcqr.inference.sandwich import Regression
+from fcqr.inference.projection import from_response, less_period_means, span
+from fcqr.inference.sandwich import Fitted, Regression
 from fcqr.smoothing import FirstStage, PooledCurve
 from fcqr.smoothing.design import term_columns
 from fcqr.smoothing.scaling import row_weights
@@ -36,6 +37,7 @@ class StageErrors:
         self._curvature = errors_under(stage.estimator.loss).curvature(self._weights, self.scale)
         self._equations = NormalEquations(stage.design, self._curvature)
         self._leverage = self._equations.leverage()
+        self._spans: dict[int | None, Fitted] = {}
 
     def pilot(self, curve: PooledCurve) -> Pilot:
         """What the first stage says of one group's errors."""
@@ -63,26 +65,43 @@ class StageErrors:
             local_effects=False,
         )
 
-    def extend(self, local: Regression, group: int) -> Regression:
+    def extend(self, local: Regression, group: int, pilot: Pilot) -> Regression:
         """A group's ``local`` fit, with the error of what was subtracted from its response."""
         design, nobs = self.stage.design, self.stage.panel.nobs
         rows = np.flatnonzero(self.stage.group == group)[local.rows]
         direct, window = np.zeros((nobs, len(local.terms))), np.zeros(nobs)
-        direct[rows] = (local.design.response() * local.weights).T / self._weights[rows, None]
+        direct[rows] = (local.design.response * local.weights).T / self._weights[rows, None]
         window[rows] = local.weights
         pull = design.transposed_times(direct * self._curvature[:, None])
         indirect = design.times(self._equations.solve(pull * self.stage.subtracted[:, None]))
-        whole = self._regression((direct - indirect).T, local.terms, window, local.loss)
+        whole = self._regression(
+            (direct - indirect).T, local.terms, window, local.loss, group, pilot
+        )
         return replace(whole, incidental=max(whole.incidental, local.incidental))
 
-    def flat(self, group: int | None, chosen: Ints, terms: Ints, loss: Loss) -> Regression:
+    def flat(
+        self, group: int | None, chosen: Ints, terms: Ints, loss: Loss, pilot: Pilot
+    ) -> Regression:
         """The ``chosen`` constant terms of a group, or the controls, under the names ``terms``."""
         selector = self.stage.flat_selector(group)[:, chosen]
         response = self.stage.design.times(self._equations.solve(selector)).T
         window = self._weights if group is None else self._weights * (self.stage.group == group)
-        return self._regression(response, terms, window, loss)
+        return self._regression(response, terms, window, loss, group, pilot)
 
-    def _regression(self, response: Floats, terms: Ints, window: Floats, loss: Loss) -> Regression:
+    def _regression(
+        self,
+        response: Floats,
+        terms: Ints,
+        window: Floats,
+        loss: Loss,
+        group: int | None,
+        pilot: Pilot,
+    ) -> Regression:
+        def describe_fit() -> Fitted:
+            if group not in self._spans:
+                self._spans[group] = self._span(group, pilot)
+            return replace(self._spans[group], regressors=pilot.regressors[terms])
+
         design = from_response(response, self._curvature, self._leverage)
         return Regression(
             rows=np.arange(len(window)),
@@ -95,4 +114,18 @@ class StageErrors:
             scale=self.scale,
             loss=loss,
             incidental=float(np.average(self._leverage, weights=window)),
+            describe_fit=cache(describe_fit),
         )
+
+    def _span(self, group: int | None, pilot: Pilot) -> Fitted:
+        """What the first stage fits to a group's rows; for the controls, those and the effects."""
+        design, periods = self.stage.design, None
+        rows: Ints | slice = slice(None) if group is None else design.blocks[group].rows
+        columns = pilot.regressors if group is None else design.blocks[group].columns.T
+        curvature, starts = self._curvature[rows], pilot.panel.starts
+        if design.cell_matrix.shape[1]:
+            periods = design.cell_matrix.indices.astype(np.int64)
+            columns = less_period_means(columns, periods[rows], curvature)
+        shared, own = span(columns, design.own_columns[:, rows], starts, curvature)
+        own, shared = np.ascontiguousarray(own.T), np.ascontiguousarray(shared.T)
+        return Fitted(rows, starts, own, shared, pilot.regressors, periods)

@@ -15,6 +15,7 @@ from fcqr.inference.pilot import Pilot
 from fcqr.inference.records import Unsupported
 from fcqr.inference.sandwich import Influence, Regression, combine
 from fcqr.inference.staged import StageErrors
+from fcqr.panel.arrays import Panel
 from fcqr.smoothing import FirstStage, LocalFits, PooledCurve
 
 _LOCK = threading.Lock()
@@ -30,47 +31,44 @@ def stage_errors(stage: FirstStage) -> StageErrors:
 
 
 class Source:
-    """One curve's fits as regressions. ``positions`` places their rows in the sample."""
+    """One curve's fits as regressions."""
 
-    def __init__(self, curve: PooledCurve, positions: Ints) -> None:
-        self.curve, self.positions = curve, positions
+    def __init__(self, curve: PooledCurve) -> None:
+        self.curve = curve
         self._stage = stage_errors(curve.stage) if curve.stage else None
         self.errors = Errors.of(self._stage.pilot(curve) if self._stage else Pilot.of(curve))
 
     def regressions(self, fits: LocalFits, g: int) -> list[Regression]:
         """One for the local terms at point ``g``, and one for the constant terms."""
-        curve, found = self.curve, []
+        curve, stage, pilot, found = self.curve, self._stage, self.errors.pilot, []
         if len(curve.local):
             local = self.errors.regression(curve.problem(fits, g), curve.local)
-            found.append(self._stage.extend(local, curve.group) if self._stage else local)
-        if self._stage and len(chosen := np.flatnonzero(curve.identified[curve.flat])):
+            found.append(stage.extend(local, curve.group, pilot) if stage else local)
+        if stage and len(chosen := np.flatnonzero(curve.identified[curve.flat])):
             loss = curve.estimator.loss_at(fits.at[g])
-            found.append(self._stage.flat(curve.group, chosen, curve.flat[chosen], loss))
-        return [each.moved(self.positions) for each in found]
+            found.append(stage.flat(curve.group, chosen, curve.flat[chosen], loss, pilot))
+        return found
 
 
 class Windows:
-    """Sampling errors of one group's fits, under one covariance.
+    """One group's fits, and what is known of their errors before a covariance is chosen."""
 
-    The sample whose scores are summed is the group's rows, or with a first stage, all rows.
-    """
-
-    def __init__(self, curve: PooledCurve, covariance: type[Covariance]) -> None:
+    def __init__(self, curve: PooledCurve) -> None:
         self.curve = curve
-        self._sources = {
-            each: Source(
-                each, each.stage.rows if each.stage else curve.rows.searchsorted(each.rows)
-            )
-            for each in filter(None, (curve, curve.halves))
-        }
+        self._sources = {each: Source(each) for each in filter(None, (curve, curve.halves))}
         self.errors = self._sources[curve].errors
-        self.covariance = covariance(curve.stage.panel if curve.stage else curve.panel, self.errors)
         self._support = curve.estimator.domain.support(curve.panel)
 
-    def influence(self, estimate: Corrected, g: int) -> Influence:
+    def members(self, panel: Panel) -> Ints:
+        """The group's entities in the whole ``panel``."""
+        return np.searchsorted(panel.starts, self.curve.rows[self.curve.panel.starts[:-1]])
+
+    def influence(
+        self, estimate: Corrected, g: int, covariance: Covariance, signed: bool
+    ) -> Influence:
         """The sampling error at point ``g``; raises `Unsupported` where there is none.
 
-        It is NaN for a term that the group does not identify.
+        It is NaN for a term that the group does not identify. ``signed`` is as in `Errors`.
         """
         at, (low, high) = float(estimate.at[g]), self._support
         if abs(at - np.clip(at, low, high)) > 1e-9 * (high - low):
@@ -79,42 +77,55 @@ class Windows:
         if not known.any():
             raise Unsupported("the group identifies no term" if len(known) else "")
         # Quantile fits at two levels or bandwidths differ in the signs of their residuals.
-        signed = self.curve.estimator.loss_varies or len(estimate.parts) > 1
+        signed = signed or self.curve.estimator.loss_varies or len(estimate.parts) > 1
         parts = []
         for multiple, curve, fits in estimate.parts:
             if not np.isfinite(fits.coef[g]).all():
                 raise Unsupported("the window cannot identify the coefficients")
             source = self._sources[curve]
-            regressions = source.regressions(fits, g)
-            part = gather(regressions, len(known), source.errors, self.covariance, signed)
+            positions = self._positions(curve, covariance.sample)
+            regressions = [each.moved(positions) for each in source.regressions(fits, g)]
+            part = gather(regressions, len(known), source.errors, covariance, signed)
             parts.append(part if multiple == 1 else part.times(multiple))
         influence = parts[0] if len(parts) == 1 else combine(parts)
         if estimate.ignores_bias:
             influence = replace(influence, bias=np.zeros_like(influence.bias))
-        influence = self.covariance.adjust(influence, estimate, g)
+        influence = covariance.adjust(influence, estimate, g)
         std_err = influence.std_err[known]
         if not np.all(np.isfinite(std_err) & (std_err > 0)):
             raise Unsupported("the residuals in the window do not vary")
         return influence if known.all() else influence.times(np.where(known, 1.0, np.nan))
+
+    def _positions(self, curve: PooledCurve, sample: Panel) -> Ints:
+        """Where the rows of ``curve``'s regressions are in ``sample``: the group, or the panel."""
+        if curve.stage:
+            return curve.stage.rows
+        if sample.nobs > curve.panel.nobs:
+            return curve.rows
+        return (
+            np.arange(sample.nobs)
+            if curve is self.curve
+            else self.curve.rows.searchsorted(curve.rows)
+        )
 
 
 def gather(
     regressions: list[Regression], count: int, errors: Errors, covariance: Covariance, signed: bool
 ) -> Influence:
     """The error of ``count`` terms, each from the regression that has it; NaN if none has."""
-    fields: dict[str, Floats] = {}
+    arrays: list[Floats] = []
     for regression in regressions:
         linear = errors.linearise(regression, signed)
-        found = {
-            "loading": linear.spread(linear.loading, covariance.sample.nobs),
-            "scores": covariance.scores(linear),
-            "noise": linear.noise,
-            "bias": linear.bias,
-        }
+        loading = linear.spread(linear.loading, covariance.sample.nobs)
+        found = [loading, covariance.scores(linear), linear.noise, linear.bias]
+        found += covariance.auxiliary(linear)
         if len(regression.terms) == count:
-            return Influence(**found)
-        for name, value in found.items():
-            fields.setdefault(name, np.full((count, *value.shape[1:]), np.nan))[
-                regression.terms
-            ] = value
-    return Influence(**fields)
+            arrays = found
+            break
+        arrays = arrays or [np.full((count, *value.shape[1:]), np.nan) for value in found]
+        for array, value in zip(arrays, found, strict=True):
+            array[regression.terms] = value
+    loading, scores, noise, bias, *auxiliary = arrays
+    return Influence(
+        loading=loading, scores=scores, noise=noise, bias=bias, auxiliary=tuple(auxiliary)
+    )

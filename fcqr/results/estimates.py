@@ -11,12 +11,13 @@ import numpy as np
 from fcqr import pipeline
 from fcqr._typing import Floats, Ints
 from fcqr.inference import (
+    COVARIANCES,
     AverageEffects,
+    Carriers,
     Constancy,
+    FitInference,
     GroupInference,
     Pointwise,
-    control_effects,
-    dependence_note,
 )
 from fcqr.panel import Panel
 from fcqr.results.domain import DomainView, view_of
@@ -56,6 +57,7 @@ class Estimates:
         """A snapshot that holds every number reported at the default arguments."""
         for compute in (
             *(self.prsquared, self.averages, self.constancy, self.dependence, self.controls),
+            self._covariance,
             *(self.quartiles, self.coef, self.pointwise, self.uniform_critical),
         ):
             compute()
@@ -86,8 +88,33 @@ class Estimates:
 
     @cached_property
     def inference(self) -> list[GroupInference]:
-        options = self.fit.options
-        return [GroupInference(c, options.covariance, options.bias, self.grid) for c in self.curves]
+        return self._errors.groups(self.fit.options.bias, self.grid)
+
+    @cached_property
+    def _errors(self) -> FitInference:
+        fit = self.fit
+        with one_blas_thread():
+            return FitInference(fit.data.panel, self.curves, fit.options.cov_type, fit.clusters)
+
+    @property
+    def cov_type(self) -> str:
+        """The covariance that was used: never ``"auto"``."""
+        return self._covariance()[0]
+
+    @property
+    def covariance_label(self) -> str:
+        """What it clusters, in words."""
+        clusters = self.fit.clusters
+        unit = "entity" if clusters is None else f"cluster= ({clusters.max() + 1:,} clusters)"
+        return self._covariance()[1].format(unit)
+
+    def _covariance(self) -> list[str]:
+        def compute() -> list[str]:
+            asked = COVARIANCES.get(self.fit.options.cov_type)
+            kind = asked if asked and not asked.takes_clusters else self._errors.covariance
+            return [kind.name, kind.label]
+
+        return self._once("covariance", compute)
 
     @property
     def grid(self) -> Floats:
@@ -116,7 +143,7 @@ class Estimates:
         """The curves alone, ``(K, G, d)``."""
         if at is None:
             return self._once("coef", lambda: self.coef(self.grid))
-        return np.stack(self._by_group(lambda g: g.curve.coef(at), "Group curves"))
+        return np.stack(self._side_by_side(lambda c: c.coef(at), self.curves, "Group curves"))
 
     def pointwise(self, at: Floats | None = None) -> list[Pointwise]:
         def compute() -> list[Pointwise]:
@@ -147,15 +174,18 @@ class Estimates:
 
         return self._once("constancy", compute) if seed == 0 else compute()
 
+    def carriers(self) -> list[list[Carriers]]:
+        return self._by_group(GroupInference.carriers, "Averages")
+
     def dependence(self) -> str | None:
-        return self._once("dependence", lambda: dependence_note(self.inference))
+        return self._once("dependence", lambda: self._errors.dependence_note())
 
     def controls(self) -> AverageEffects:
         def compute() -> AverageEffects:
             if not self.fit.data.control_names:
                 return AverageEffects(np.empty(0), np.empty(0), np.empty(0), np.empty(0))
             with one_blas_thread():
-                return control_effects(self.curves[0], self.fit.options.covariance)
+                return self._errors.controls()
 
         return self._once("controls", compute)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from fcqr.results import frames
+from fcqr.results import frames, interval_notes
 from fcqr.results.estimates import Estimates
 from fcqr.results.repeats import same_groups
 from fcqr.results.text import some
@@ -37,6 +37,7 @@ def on_method(estimates: Estimates) -> Iterator[str]:
     """How to read the tables of one fit."""
     yield from estimates.domain.on_averages()
     yield _on_intervals(estimates)
+    yield interval_notes.on_covariance(estimates)
     yield from _on_model(estimates)
     yield from on_count(estimates)
 
@@ -90,6 +91,7 @@ def on_fit(estimates: Estimates, quartiles: bool) -> Iterator[str]:
         estimates.dependence(),
     ]
     yield from filter(None, found)
+    yield from interval_notes.on_estimates(estimates, quartiles)
     if fit.handovers:
         yield f"cvxpy took over {fit.handovers:,} of the {fit.problems:,} problems in the fit."
 
@@ -109,6 +111,7 @@ def _on_extrapolation(estimates: Estimates) -> Iterator[str]:
 def on_levels(levels: Sequence[Estimates]) -> Iterator[str]:
     """The notes of several fits, each said once with the levels that it concerns."""
     yield _on_intervals(levels[0])
+    yield from by_level(levels, lambda estimates: [interval_notes.on_covariance(estimates)])
     yield from _on_model(levels[0])
     if not same_groups(levels):
         yield "Groups are numbered by size at each quantile, so a number need not keep its members."

@@ -80,7 +80,7 @@ def _header(estimates: Estimates, facts: Facts) -> Table:
         *facts,
         *domain.settings(options),
         *_model_facts(estimates),
-        ("Covariance Type", options.cov_type),
+        ("Covariance Type", estimates.cov_type),
         ("Solver", options.solver),
     ]
     rows = [

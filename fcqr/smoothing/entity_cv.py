@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcqr._typing import Floats, Ints
+from fcqr._typing import Bools, Floats, Ints
 from fcqr.smoothing.entity import Batch, EntitySmoother
 from fcqr.smoothing.records import BandwidthChoice
 from fcqr.smoothing.search import search_bandwidth
+from fcqr.smoothing.tails import bulk
 
 # Leaving out single rows costs the square of an entity's length, so long ones leave out runs.
 _LONGEST_LEAVE_ONE_OUT, _FOLDS_WHEN_LONG = 128, 40
@@ -25,6 +26,7 @@ class _Folds(NamedTuple):
     at: Floats  # (B, G)
     left_out: Ints  # (G, 2) ranges of rows
     radius: Floats  # (B, G)
+    in_bulk: Bools  # (B, T) rows far out in the index are not scored
 
 
 def neighbours_left_out(n_periods: float) -> int:
@@ -49,9 +51,10 @@ def entity_bandwidth(smoother: EntitySmoother) -> BandwidthChoice:
     lowest = 4 * float(np.median(spreads)) * kernel.nu0 * rows / length
     highest = float(np.median(spans)) / math.sqrt(kernel.mu2)
 
+    ends = bulk(panel.z)
     work = panel.nobs * min(length, _LONGEST_LEAVE_ONE_OUT) / 8
     folds = runner.map(
-        lambda batch: _folds(batch, lowest * kernel.core, panel.index_is_time),
+        lambda batch: _folds(batch, lowest * kernel.core, panel.index_is_time, ends),
         smoother.batches, "Validation windows", work,
     )  # fmt: skip
 
@@ -66,7 +69,7 @@ def entity_bandwidth(smoother: EntitySmoother) -> BandwidthChoice:
     return search_bandwidth(losses_at, lowest, highest, _STEPS)
 
 
-def _folds(batch: Batch, least: float, index_is_time: bool) -> _Folds:
+def _folds(batch: Batch, least: float, index_is_time: bool, ends: tuple[float, float]) -> _Folds:
     length = batch.y.shape[1]
     count = length if length <= _LONGEST_LEAVE_ONE_OUT else _FOLDS_WHEN_LONG
     edges = np.arange(count + 1) * length // count
@@ -76,7 +79,8 @@ def _folds(batch: Batch, least: float, index_is_time: bool) -> _Folds:
     margin = neighbours_left_out(length) if index_is_time else 0
     left_out = np.column_stack([edges[:-1] - margin, edges[1:] + margin]).clip(0, length)
     of_row = np.repeat(np.arange(count), np.diff(edges))
-    return _Folds(batch, of_row, at, left_out, batch.radius(at, least, left_out))
+    in_bulk = (batch.z >= ends[0]) & (batch.z <= ends[1])
+    return _Folds(batch, of_row, at, left_out, batch.radius(at, least, left_out), in_bulk)
 
 
 def _loss(folds: _Folds, bandwidth: float, smoother: EntitySmoother) -> tuple[float, int]:
@@ -96,5 +100,5 @@ def _loss(folds: _Folds, bandwidth: float, smoother: EntitySmoother) -> tuple[fl
     loss = smoother.estimator.loss.value(resid)
     if batch.weights is not None:
         loss *= batch.weights
-    scored = possible[:, folds.of_row]
+    scored = possible[:, folds.of_row] & folds.in_bulk
     return float(loss[scored].sum()), int(scored.sum())

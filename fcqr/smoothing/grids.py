@@ -10,11 +10,13 @@ from fcqr._typing import Floats
 def index_grid(z: Floats, count: int) -> Floats:
     """Even steps over the index's range.
 
-    Where long tails would leave few of them among the data, the steps follow its density.
+    Where long tails would leave few of them among the data, the steps follow its density, and
+    stop short of values that lie further beyond the central 90% than that is wide.
     """
     least, low, high, most = np.quantile(z, [0, 0.05, 0.95, 1])
     if high - low < (most - least) / 3:
-        return spread_points(z, count)
+        near = np.abs(z - np.clip(z, low, high)) <= (high - low or np.inf)
+        return spread_points(z[near], count)
     return np.linspace(least, most, count)
 
 

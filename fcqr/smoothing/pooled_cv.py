@@ -25,6 +25,7 @@ from fcqr.smoothing.kernels import KernelShape
 from fcqr.smoothing.records import BandwidthChoice
 from fcqr.smoothing.search import search_bandwidth
 from fcqr.smoothing.sieve import LEAST_INSIDE, Sieve, row_factors
+from fcqr.smoothing.tails import bulk
 
 _PILOT_SPLINES = 8  # bends more than any curve that the narrowest candidate can follow
 _MOST_CELLS = 300  # a candidate costs their square
@@ -49,7 +50,11 @@ class _Cells(NamedTuple):
 def pooled_bandwidth(
     panel: Panel, estimator: Estimator, runner: Runner | None = None
 ) -> BandwidthChoice:
-    """The candidate with the least validation loss, for the remainder of one group's panel."""
+    """The candidate with the least validation loss, for the remainder of one group's panel.
+
+    Rows far out in the index have no say: no bandwidth suits both them and the bulk.
+    """
+    panel = _bulk_of(panel)
     kernel, span = estimator.domain.kernel, float(np.ptp(panel.z))
     # The bandwidth that gives an entity one effective row, were its index uniform.
     extent = 4 * float(np.abs(panel.within(panel.z)).mean())
@@ -62,6 +67,14 @@ def pooled_bandwidth(
         lambda bandwidths: [_loss(cells, kernel, h, h / per_row) for h in bandwidths],
         lowest, span / math.sqrt(kernel.mu2), _STEPS,
     )  # fmt: skip
+
+
+def _bulk_of(panel: Panel) -> Panel:
+    low, high = bulk(panel.z)
+    rows = np.flatnonzero((panel.z >= low) & (panel.z <= high))
+    if len(rows) == panel.nobs:
+        return panel
+    return panel.select(rows, np.unique(np.searchsorted(rows, panel.starts)))
 
 
 def _cells(panel: Panel, estimator: Estimator, runner: Runner) -> _Cells:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fcqr._typing import Floats
+from fcqr.smoothing.tails import bulk, compress
 
 # Each node costs a fit. Fewer bins would blur the constancy test, and more add nothing to a mean.
 _FEWEST_BINS, _MOST_BINS = 4, 20
@@ -21,9 +22,11 @@ def index_nodes(
     count = np.bincount(codes, weights)
     if len(values) <= 2 * _FEWEST_BINS:
         return values, count / count.sum()
-    span = values[-1] - values[0]
+    # Bins grow in a long tail, which would otherwise leave the bulk only one or two of them.
+    place = compress(values, *bulk(z))
+    span = place[-1] - place[0]
     # The odd offsets keep evenly spaced values off the edges, where rounding would place them.
-    position = (values - values[0]) / span * (1 - 2.9e-7) + 1.3e-7
+    position = (place - place[0]) / span * (1 - 2.9e-7) + 1.3e-7
     n_bins = max(_FEWEST_BINS, int(min(span / (2 * bandwidth) + 0.500013, 1e9)))
     while len(np.unique(code := np.floor(position * n_bins))) > _MOST_BINS:
         n_bins = int(n_bins * 0.9)

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.signal import lfilter
 
-from fcqr.inference import COVARIANCES, GroupInference
+from fcqr.inference import FitInference
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing import Estimator, LevelDomain, PooledCurve
 from fcqr.solvers.loss import CheckLoss, SquaredLoss
 
-COV_TYPES = ["robust", "clustered", "driscoll-kraay", "paper"]
+COV_TYPES = ["robust", "entity", "two-way", "clustered", "driscoll-kraay", "paper"]
 ESTIMATORS = {
     "quantile": Estimator(CheckLoss(0.3)),
     "mean": Estimator(SquaredLoss()),
@@ -49,9 +49,8 @@ def infer(
     if not estimator.domain.degree:
         panel, bandwidth = replace(panel, z=0 * panel.z, index_is_time=False), np.inf
         bias = None
-    return GroupInference(
-        PooledCurve(panel, estimator, bandwidth, runner), COVARIANCES[cov_type], bias, POINTS
-    )
+    curve = PooledCurve(panel, estimator, bandwidth, runner)
+    return FitInference(panel, [curve], cov_type).groups(bias, POINTS)[0]
 
 
 def dummy_design(panel, at, degree):

@@ -8,7 +8,7 @@ from inference_panels import COV_TYPES, ESTIMATORS, POINTS, draw, infer
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fcqr.exceptions import OptionError
-from fcqr.inference import COVARIANCES, dependence_note
+from fcqr.inference import COVARIANCES
 from fcqr.runtime import Runner
 from fcqr.smoothing import Estimator
 from fcqr.solvers.loss import CheckLoss
@@ -78,7 +78,6 @@ def test_a_perfect_fit_has_no_interval(kind, cov_type):
     assert np.isnan(group.average_effects().std_err).all() and group.average_effects().reason
     assert np.isnan(group.constancy().pvalue).all() and group.constancy().reason
     assert_allclose(group.average_effects().coef, [1, 2])
-    assert dependence_note([group]) is None
 
 
 def test_no_interval_beyond_the_groups_index_values():
@@ -124,23 +123,3 @@ def test_cov_types_that_need_periods_say_so():
         COVARIANCES["clustered"].check(replace(panel, period=None))
     with pytest.raises(OptionError, match="at least 4 periods"):
         COVARIANCES["clustered"].check(draw(9, periods=3))
-
-
-@pytest.mark.parametrize("kind", ESTIMATORS)
-@pytest.mark.parametrize(
-    ("dependence", "chosen", "named"),
-    [
-        ({}, "robust", None),
-        ({"shared": 0.5}, "robust", "clustered"),
-        ({"shared": 0.5}, "paper", "clustered"),
-        ({"shared": 0.5}, "clustered", None),
-        ({"rho": 0.6}, "robust", "driscoll-kraay"),
-        ({"rho": 0.6}, "clustered", "driscoll-kraay"),
-        ({"rho": 0.6}, "driscoll-kraay", None),
-    ],
-)
-def test_the_note_names_the_cov_type_that_fits(kind, dependence, chosen, named):
-    panel = draw(10, entities=30, **dependence)
-    panel = replace(panel, y=panel.y - 4 * panel.z**2 * panel.x[:, 0])
-    note = dependence_note([infer(panel, ESTIMATORS[kind], cov_type=chosen)])
-    assert note is None if named is None else f"Use cov_type='{named}'" in note

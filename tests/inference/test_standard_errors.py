@@ -56,7 +56,7 @@ def test_quantregs_densities_give_quantregs_errors(response, q):
 
     width = brentq(lambda width: kernel(width).mean() - theirs.density.iloc[0], 0.05, 2)
     design = project(problem.shared.T, problem.own.T, problem.starts, kernel(width), 2)
-    std_err = np.sqrt(q * (1 - q)) * np.linalg.norm(design.response(), axis=1)
+    std_err = np.sqrt(q * (1 - q)) * np.linalg.norm(design.response, axis=1)
     assert_allclose(std_err, theirs.std_err, rtol=1e-5)
 
 
@@ -81,7 +81,7 @@ def test_projection_matches_the_dummy_regression():
         return np.linalg.solve(columns.T * weights @ columns, columns.T * weights)
 
     hat = design[:, 6:] @ estimator(design[:, 6:])
-    assert_allclose(found.response() * weights, estimator(design)[:2], atol=1e-10)
+    assert_allclose(found.response * weights, estimator(design)[:2], atol=1e-10)
     assert_allclose(found.leverage, np.diag(hat), atol=1e-10)
     assert_allclose(found.retained, ((np.eye(panel.nobs) - hat) ** 2).sum(axis=1), atol=1e-10)
 

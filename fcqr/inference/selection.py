@@ -1,0 +1,153 @@
+"""Which dependence the scores show, and the covariance that it calls for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fcqr._typing import CovType, Floats, Ints
+from fcqr.exceptions import OptionError
+from fcqr.inference.covariance import (
+    COVARIANCES,
+    FEWEST_PERIODS,
+    ByEntity,
+    Covariance,
+    Robust,
+    TwoWay,
+    TwoWayWithoutLags,
+)
+from fcqr.inference.dependence import Check, clustering
+from fcqr.inference.errors import Errors
+from fcqr.inference.long_run import timeline
+from fcqr.panel.arrays import Panel
+
+_RUNS = 10  # slow shocks add up within a tenth of the sample, and ten sums still make a test
+_FEW_CLUSTERS = 5  # with fewer, the periods say more about a variance than the clusters do
+
+
+class Standard(NamedTuple):
+    """Dependence counts when it is significant at ``level`` and raises a variance by ``factor``."""
+
+    level: float
+    factor: float
+
+
+# Allowing for dependence that is not there costs some length; missing it costs coverage. So the
+# first sign needs the usual evidence, and once rows are known to be dependent, a hint will do.
+_FIRST, _FURTHER = Standard(0.05, 1.1), Standard(0.2, 1.1)
+# A note should seldom be a false alarm, and a variance short by a fifth still covers 92%.
+_NOTE = Standard(0.01, 1.25)
+
+
+class Evidence(NamedTuple):
+    """The checks of a whole fit.
+
+    Attributes
+    ----------
+    within, over_time
+        Whether a cluster's scores move together, and whether each period's follow the last's.
+    across
+        Whether the clusters' scores move together within a period.
+    shared
+        Further signs of that: in runs of periods, and in the errors themselves.
+    """
+
+    within: list[Check]
+    over_time: list[Check]
+    across: list[Check]
+    shared: list[Check]
+
+
+def check_covariance(cov_type: CovType, panel: Panel, clusters: Ints | None) -> None:
+    """Refuse a ``cov_type`` or ``cluster`` that the panel cannot support."""
+    if clusters is not None:
+        if cov_type != "auto" and not COVARIANCES[cov_type].takes_clusters:
+            raise OptionError(
+                f"cluster= has no meaning with cov_type={cov_type!r}, which does not cluster by "
+                "entity. Use cov_type='entity', 'two-way' or 'auto', or leave cluster= out."
+            )
+        if not clusters.any():
+            raise OptionError("cluster= puts all the entities in one cluster. Give two or more.")
+    if cov_type != "auto":
+        COVARIANCES[cov_type].check(panel)
+
+
+def gather_evidence(errors: Iterable[Errors], clusters: Iterable[Ints]) -> Evidence:
+    """Check each group's ``errors``, given the cluster of each of its entities."""
+    found = Evidence([], [], [], [])
+    for each, codes in zip(errors, clusters, strict=True):
+        panel, scores = each.pilot.panel, each.scores()
+        cluster = np.unique(codes, return_inverse=True)[1][panel.entity]
+        # Fitting an entity's effect takes from its rows' scores, but nothing from their sum.
+        null = 1 / (1 - each.pilot.absorbed_share)
+        found.within.append(clustering(scores, np.arange(panel.nobs), cluster, null))
+        if panel.period is None:
+            continue
+        period = timeline(panel.period)
+        found.across.append(_across(scores, cluster, period))
+        found.shared.append(_across(each.standardised()[0][None], cluster, period))
+        if panel.ordered:
+            found.shared.append(_across(scores, cluster, period * _RUNS // (period.max() + 1)))
+            found.over_time.append(each.dependence().over_time)
+    return found
+
+
+def choose_covariance(
+    cov_type: CovType, found: Evidence, panel: Panel, fewest_clusters: int, clustered: bool
+) -> type[Covariance]:
+    """The covariance for "auto", or for "two-way", which leaves its lags to the data.
+
+    ``fewest_clusters`` is that of any group, and ``clustered`` says that the caller gave them.
+    """
+    two_way = TwoWay if _worst(found.over_time, _FURTHER) else TwoWayWithoutLags
+    if cov_type == TwoWay.name:
+        return two_way
+    within = clustered or _worst(found.within + found.over_time, _FIRST)
+    if within:
+        across = _worst(found.across + found.shared, _FURTHER) or fewest_clusters < _FEW_CLUSTERS
+    else:
+        across = _worst(found.across, _FIRST)
+    if across and panel.period is not None and len(np.unique(panel.period)) >= FEWEST_PERIODS:
+        return two_way
+    return ByEntity if within else Robust
+
+
+def dependence_note(covariance: type[Covariance], found: Evidence, panel: Panel) -> str | None:
+    """A note on any dependence that the scores show and ``covariance`` ignores."""
+    over_time = _worst(found.over_time, _NOTE)
+    ignored = {
+        "across entities": not covariance.across and _worst(found.across, _NOTE),
+        "over time": not covariance.over_time and over_time,
+        "within entities": not (covariance.over_time or over_time) and _worst(found.within, _NOTE),
+    }
+    places = [
+        f"{where} (variances up to {factor:.1f} times as large)"
+        for where, factor in ignored.items()
+        if factor
+    ]
+    if not places:
+        return None
+    note = (
+        f"The scores are correlated {' and '.join(places)}, which cov_type='{covariance.name}' "
+        "ignores, so these intervals are too narrow."
+    )
+    if ignored["across entities"] and len(np.unique(np.asarray(panel.period))) < FEWEST_PERIODS:
+        return f"{note} There are too few periods to allow for shared shocks; try TimeEffects."
+    note += " Use cov_type='auto'."
+    return note if panel.ordered else f"{note} Pass time= to have dependence over time checked too."
+
+
+def _across(scores: Floats, cluster: Ints, period: Ints) -> Check:
+    return clustering(scores, cluster * (period.max() + 1) + period, period)
+
+
+def _worst(checks: Sequence[Check], standard: Standard) -> float:
+    """The largest factor that meets ``standard`` over all groups and terms, or zero."""
+    if not checks:
+        return 0.0
+    factor = np.concatenate([check.factor for check in checks])
+    pvalue = np.concatenate([check.pvalue for check in checks])
+    flagged = (factor > standard.factor) & (pvalue * len(pvalue) < standard.level)
+    return float(factor[flagged].max(initial=0))
