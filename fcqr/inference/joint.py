@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -90,6 +90,10 @@ def joint(
         for given, at in requests:
             group = alike[groups.index(given)]
             values, spreads = group.estimates(at, most)
+            if at is None and type(group.covariance) is type(given.covariance):
+                # Signed scores estimate an average's variance a little differently from its table.
+                table = given.average_effects()
+                spreads = [replace(spreads[0], std_err=table.std_err, dof=table.dof)]
             further = [group.controls(most)] if controls else []
             coef += [np.concatenate([row, *(each[0] for each in further)]) for row in values]
             rows += [[spread, *(each[1] for each in further)] for spread in spreads]
