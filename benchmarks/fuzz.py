@@ -1,12 +1,13 @@
 """Fit small, awkward, random panels, and check how each one ends.
 
-    python benchmarks/fuzz.py --panels 2000 --log fuzz.jsonl
+    python benchmarks/fuzz.py --panels 5000 --log fuzz.jsonl
     python benchmarks/fuzz.py --show 17      # one panel, with its traceback
 
 A panel passes if it is refused with one of fcqr's input errors, or if it fits and
 
-* a group's curve, at a random point, is optimal for a program built and solved here;
-* every NaN in its curves, intervals, tests and fitted values comes with a warning;
+* a group's curve, at a random point, is optimal for a program built and solved here, given what
+  the first stage subtracts;
+* every NaN in its curves, intervals, tests, effects and fitted values comes with a warning;
 * the summary prints, ``predict`` repeats the fitted values, and no foreign warning escapes.
 
 Anything else is a fault, as is taking longer than ``--timeout``. The log lets a run resume.
@@ -20,14 +21,18 @@ import time
 import traceback
 import warnings
 from collections import Counter
+from functools import partial
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import linprog
 
 import fcqr
+from fcqr._typing import CovType
 from fcqr.exceptions import FcqrWarning, InputError
+from fcqr.smoothing.design import term_columns
 
 TOLERANCE = 1e-6
 KERNELS = {
@@ -57,6 +62,12 @@ INDEXES = {
     "apart": lambda r, i, t: (i + r.random(len(i))) / (i.max() + 1),
     "two clumps": lambda r, i, t: r.integers(0, 2, len(i)) + 0.01 * r.normal(size=len(i)),
 }
+WEIGHTS = {
+    "mild": lambda r, i: r.uniform(0.5, 2, len(i)),
+    "by entity": lambda r, i: r.lognormal(0, 2, i.max() + 1)[i],
+    "some zero": lambda r, i: r.poisson(1.5, len(i)) * 1e6,
+    "extreme": lambda r, i: 10.0 ** r.uniform(-6, 0, len(i)),
+}
 RESPONSES = {
     "plain": lambda r, i, signal: signal + r.normal(size=len(i)),
     "Cauchy": lambda r, i, signal: signal + r.standard_cauchy(len(i)),
@@ -82,7 +93,7 @@ def draw(seed):
     def units(values):
         return values * pick(1, 1, 1, 1, 1e9, 1e-9, -3) if pick(1, 1, 1, 0) else values + 1e6
 
-    entities, periods = pick(1, 2, 3, 5, 5, 8, 8, 12, 20), pick(6, 10, 15, 25, 25, 40, 40, 60)
+    entities, periods = pick(1, 2, 3, 4, 5, 6, 8, 12), pick(6, 12, 15, 20, 20, 25, 30)
     i, t = np.divmod(np.arange(entities * periods), periods)
     if pick(0, 1):
         keep = t >= (rng.integers(0, periods, entities) * (rng.random(entities) < 0.4))[i]
@@ -96,29 +107,52 @@ def draw(seed):
     z = units(z)
     frame = pd.DataFrame({"id": i, "t": t, "z": z, "y": units(y)})
     frame = frame.assign(**{name: units(x) for name, x in xs.items()})
+    weights = pick(None, None, None, None, None, None, None, None, *WEIGHTS)
+    frame["size"] = WEIGHTS[weights](rng, i) if weights else 1.0
     if pick(0, 0, 0, 1):
         frame = pd.concat([frame, frame[frame.id == 0].assign(id=entities)], ignore_index=True)
     if pick(0, 0, 1):
-        frame = frame.mask(rng.random(frame.shape) < 0.03)
+        frame = frame.mask((rng.random(frame.shape) < 0.03) & (frame.columns != "size"))
     frame = frame.sample(frac=1, random_state=seed)
 
-    model = pick("PanelFCQuantReg", "PanelFCQuantReg", "PanelFCReg", "PanelGroupQuantReg")
+    model = pick(*["PanelFCQuantReg", "PanelFCReg"] * 2, "PanelGroupQuantReg", "PanelGroupReg")
+    indexed = "FC" in model
     terms = [pick(*["{}"] * 6, "lag({})", "diff({})", "center({})").format(name) for name in xs]
-    formula = "y ~ " + " + ".join(terms)
-    timed = "lag" in formula or "diff" in formula or pick(0, 1, 1)
-    keys = {"entity": "id", "time": "t" if timed else None}
-    options = {"method": pick("refined", "refined", "paper"), "n_jobs": 1}
-    options["cov_type"] = pick(
-        "robust", "robust", "paper", *["clustered", "driscoll-kraay"] * timed
-    )
+    terms += pick([], [], [], [], ["lag(y)"])
+    controls = terms.pop(pick(0, -1)) if len(terms) > 1 and pick(0, 0, 1) else None
+    terms = [pick(*["{}"] * 5, "const({})").format(term) for term in terms]
+    effects = [pick(*[""] * 5, "TimeEffects", "TimeEffects", "GroupTimeEffects", "EntityEffects")]
+    effects += ["GroupTrend"] * indexed * pick(0, 0, 0, 0, 0, 1)
+    if "Group" in "".join(effects) and pick(0, 0, 1):
+        terms = []
+    formula = "y ~ " + " + ".join(filter(None, terms + effects))
+    timed = any(word in f"{formula}{controls}" for word in ("lag", "diff", "Time")) or pick(0, 1, 1)
+    keys = {"entity": "id", "time": "t" if timed else None, "controls": controls}
+    keys["weights"] = "size" if weights else None
+    options = {"method": pick("refined", "refined", "refined", "paper"), "n_jobs": 1}
+    options |= pick({}, {"cov_type": pick(*get_args(CovType))})
+    if (
+        options.get("cov_type") == "paper"
+        and (controls or weights or any(effects))
+        and pick(0, 1, 1)
+    ):
+        del options["cov_type"]  # it would only be refused
     options |= pick(
         {}, {}, {}, {"n_groups": pick(1, 2, 3)}, {"groups": {k: k % 2 for k in range(21)}}
     )
+    for name, values in {
+        "entity_effects": ["varying", "constant", "constant"],
+        "dynamic": [True, False],
+        "cluster": [{k: k // size for k in range(21)} for size in (1, 2, 5)],
+        "min_group_size": [1, 2, 4],
+    }.items():
+        if pick(0, 0, 0, 0, 1):
+            options[name] = pick(*values)
     if model == "PanelFCQuantReg":
         options["q"] = pick(0.5, 0.5, 0.5, 0.25, 0.1, 0.9, 0.01, 0.999)
     if model == "PanelGroupQuantReg":
         options["trim"] = pick(0.1, 0.1, 0.01, 0.4)
-    else:
+    if indexed:
         keys["index"] = "z"
         options["kernel"] = pick("gaussian", "gaussian", *KERNELS)
         options["bias"] = pick("quadratic", "quadratic", "jackknife", "undersmooth", "none")
@@ -126,6 +160,7 @@ def draw(seed):
             if pick(0, 0, 1) and np.ptp(z):
                 options[name] = float(np.ptp(z) * pick(1e-4, 0.03, 0.3, 1e3))
     about = f"{entities} x {periods}; index {index}; response {response}; regressors {kinds}"
+    about += f"; weights {weights}"
     return frame, about, (model, formula, keys, options)
 
 
@@ -150,23 +185,25 @@ def optimality_gap(results, kernel, rng):
     """How far the loss of one reported fit is above the least, as a share of a plain fit's."""
     # The rows of a group, and the width to which a window grew, are not public.
     curve = results._estimates.curves[rng.integers(results.n_groups)]
-    panel, linear = curve.panel, not curve.estimator.domain.degree
     grid = results._fit.grid
     at = grid[rng.integers(len(grid))]
     fits = curve.fit(np.array([at]))
-    coef = fits.coef[0]
-    if np.isnan(coef).any():
+    if np.isnan(fits.coef[0]).any():
         return None
-    q = at if linear else results.q
+    objective, whole = curve.estimator.loss_at(at), curve.panel
+    q, panel = objective.q if objective.power == 1 else None, curve.remainder(objective)
     offset = panel.z - at
-    weights = np.ones(panel.nobs) if linear else KERNELS[kernel](offset / fits.bandwidth[0])
+    weights = np.ones(panel.nobs) if kernel is None else KERNELS[kernel](offset / fits.bandwidth[0])
+    weights = weights * (1 if panel.weights is None else panel.weights)
     weights = weights / weights.max()
-    powers = offset[:, None] ** np.arange(len(coef))
-    effects = np.nan_to_num(fits.effects[0])[panel.entity]
-    resid = panel.y - ((panel.x @ coef.T + effects) * powers).sum(axis=1)
+    powers = offset[:, None] ** np.arange(len(fits.coef[0]))
+    effects = np.nan_to_num(fits.effects[0])[whole.entity]
+    local = ((term_columns(whole) @ fits.coef[0].T + effects) * powers).sum(axis=1)
+    resid = whole.y - curve._subtracted(objective)[2] - local
+    coef = fits.coef[0][:, curve.local[: panel.n_terms]]
     y, x = panel.within(panel.y), panel.within(panel.x)
     unit = np.abs(y).mean()
-    if unit <= 1e-12 * np.abs(panel.y).max():
+    if unit <= 1e-7 * np.abs(whole.within(whole.y)).mean() + 1e-12 * np.abs(whole.y).max():
         return 0.0
 
     def loss(values):
@@ -210,8 +247,14 @@ def run(seed):
         except InputError as error:
             return {"outcome": "refused", "detail": f"{type(error).__name__}: {error}"}
         assert results.groups.notna().all(), "an entity has no group"
-        for name in ("coef_frame", "average_effects", "test_constancy"):
+        for name in (
+            "coef_frame",
+            "average_effects",
+            *["test_constancy"] * (model != "PanelGroupReg"),
+        ):
             explained(getattr(results, name), name)
+        for name in ["controls"] * bool(keys["controls"]) + ["time_effects"] * ("Time" in formula):
+            explained(partial(getattr, results, name), name)
         used = results._fit.data.rows
         fitted = explained(lambda: results.fittedvalues.iloc[used], "fittedvalues")
         again = results.predict(frame[frame.id.isin(results.groups.index)])[fitted.index]
@@ -229,7 +272,7 @@ def run(seed):
 def attempt(seed, timeout):
     """Run one panel. A hang prints its stack and ends the process, so the log stops before it."""
     faulthandler.dump_traceback_later(timeout, exit=True)
-    start = time.perf_counter()
+    start = time.process_time()
     try:
         record = run(seed)
     except Exception as error:
@@ -238,12 +281,12 @@ def attempt(seed, timeout):
         where = f"{Path(ours[-1].filename).name}:{ours[-1].lineno}"
         record = {"outcome": "fault", "detail": f"{where} {type(error).__name__}: {error}"}
     faulthandler.cancel_dump_traceback_later()
-    return {"seed": seed, "seconds": round(time.perf_counter() - start, 3)} | record
+    return {"seed": seed, "seconds": round(time.process_time() - start, 3)} | record
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--panels", type=int, default=2000)
+    parser.add_argument("--panels", type=int, default=5000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--timeout", type=float, default=120, help="seconds for one panel")
     parser.add_argument("--log", type=Path, help="append each outcome here, and skip those in it")

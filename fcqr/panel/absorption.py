@@ -69,7 +69,7 @@ def _measured(panel: Panel, names: Sequence[str], index: Hashable) -> Iterator[s
         yield (
             f"{few(compress(names, alone))} is a function of the index {index!r} "
             "in each entity, or very nearly. Entity effects that vary with the index absorb it, so "
-            "its coefficient means little. Remove it, or fit with entity_effects='constant'."
+            "its coefficient means little. Remove it; for a curve in the index, write GroupTrend."
         )
     for j in np.flatnonzero(product)[:1].tolist():
         yield (
@@ -97,7 +97,7 @@ def _smooth_in_entities(panel: Panel, columns: list[Floats]) -> np.ndarray:
             values = np.column_stack([column[rows] - column[rows[0]] for column in columns])
             basis = np.linalg.qr(_cubic(panel.z[rows]))[0]
             left = (values - basis @ (basis.T @ values)).std(axis=0)
-            spread = [_spread(column[own]) for column in columns]
+            spread = _spread(np.column_stack([column[own] for column in columns]))
             shares.append(np.where(values.any(axis=0), left / spread, np.nan))
     return _mostly_small(shares, len(columns))
 
@@ -140,10 +140,11 @@ def _cubic(z: Floats) -> Floats:
     return np.vander((z - z.mean()) / (np.ptp(z) or 1), _POWERS, increasing=True)
 
 
-def _spread(values: Floats) -> float:
-    """The median distance from the median, which an outlier cannot inflate; else the mean."""
-    distance = np.abs(values - np.median(values))
-    return float(np.median(distance) or distance.mean() or 1.0)
+def _spread(values: Floats) -> Floats:
+    """Each column's median distance from its median, which no outlier inflates; else the mean."""
+    distance = np.abs(values - np.median(values, axis=0))
+    median = np.median(distance, axis=0)
+    return np.where(median > 0, median, distance.mean(axis=0) + np.finfo(float).tiny)
 
 
 def _mostly_small(shares: list[Floats], width: int) -> np.ndarray:

@@ -61,7 +61,7 @@ def absorbed_by_index(term: str, index: Hashable) -> DataError:
     return DataError(
         f"The term {term!r} is the index {index!r} itself, or a function of it within each "
         "entity. The entity effect varies freely with the index, so it absorbs the term. "
-        "Remove it from the regressors."
+        "Remove it; for each group's own curve in the index, write GroupTrend."
     )
 
 
