@@ -16,7 +16,9 @@ import numpy as np
 from fcqr._typing import Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.panel.checks import absorbed_by_curve, absorbed_by_index
-from fcqr.panel.design import Design, Factor
+from fcqr.panel.design import Design
+from fcqr.panel.expression import Input, Node
+from fcqr.panel.formula import Terms
 from fcqr.panel.labels import few
 from fcqr.runtime import one_blas_thread
 
@@ -29,12 +31,16 @@ _WINDOW_ROWS = 120
 _MOST_JUMPS = 4
 
 
-def check_absorption(panel: Panel, design: Design, index: Hashable) -> list[str]:
+def check_absorption(panel: Panel, terms: Terms, design: Design, index: Hashable) -> list[str]:
     """Refuse a smooth function of the index, alone or times a regressor that has a curve.
 
-    Returns notes on steps in the index, which their jumps identify, and on what is only measured.
+    Returns notes on other functions of the index, and on what can only be measured.
     """
-    of_index = [_is_of_index(factor, index) for factor in design.factors]
+    smooth = [f.levels is None and _is_of_index(f.node, index, False) for f in design.factors]
+    of_index = [
+        known or _is_of_index(source.node, index, not panel.index_is_time)
+        for known, source in zip(smooth, terms.factors, strict=True)
+    ]
     curves = [sorted(parts, key=itemgetter(0)) for parts in design.columns[design.blocks[0]]]
     notes = []
     for name, parts in zip(design.names, design.columns, strict=True):
@@ -42,18 +48,17 @@ def check_absorption(panel: Panel, design: Design, index: Hashable) -> list[str]
         if len(rest) < len(parts) and (not rest or rest in curves):
             pair = [design.names[curves.index(rest)], name] if rest else []
             error = absorbed_by_curve(pair, index) if pair else absorbed_by_index(name, index)
-            if all(design.factors[k].levels is None for k, _ in parts if of_index[k]):
+            if all(smooth[k] for k, _ in parts if of_index[k]):
                 raise error
-            notes.append(f"{error} As it is, only its jumps tell anything of its coefficient.")
+            notes.append(f"{error} As it is, only its jumps or quick swings identify it.")
     return notes[:1] or list(_measured(panel, design.names, index))
 
 
-def _is_of_index(factor: Factor, index: Hashable) -> bool:
-    return all(
-        node.value == index
-        if node.kind == "column"
-        else node.kind == "constant" or (node.kind == "call" and node.value not in _CYCLES)
-        for node in factor.node.walk()
+def _is_of_index(factor: Node, index: Hashable, rough: bool) -> bool:
+    """Whether ``factor`` reads the index alone. Cycles and the caller's code may be ``rough``."""
+    return set(factor.inputs()) == {Input(index, False, ())} and all(
+        rough or (node.kind != "outside" and (node.kind != "call" or node.value not in _CYCLES))
+        for node in factor.walk()
     )
 
 
@@ -107,9 +112,10 @@ def _follows_curves(panel: Panel, columns: list[Floats], order: Ints) -> np.ndar
     d, shares = panel.n_terms, []
     # Regressors that all entities share need this many index values, or a fit is exact by count.
     needed = _POWERS * (np.minimum(np.arange(len(columns)), d) + 2)
+    size = max(min(_WINDOW_ROWS, panel.nobs // _WINDOWS), 2 * needed[-1])
     means = np.array([panel.entity_means(column) for column in columns]).T
     for place in range(_WINDOWS * (d > 0 and len(columns) > 1)):
-        rows = _window(panel.z, order, place, needed[-1], max(_WINDOW_ROWS, 2 * needed[-1]))
+        rows = _window(panel.z, order, place, needed[-1], size)
         z, values = panel.z[rows], np.column_stack([column[rows] for column in columns])
         spread = np.abs(values - means[np.searchsorted(panel.starts, rows, "right") - 1]).mean(0)
         values = values - np.median(values, axis=0)

@@ -185,7 +185,7 @@ def _build(
     notes = [*terms.notes, *keys.notes, *notices.typing_slips(keys, chosen)]
     notes += notices.lag_losses(keys, terms, weighed, rows)
     if index is not None and design.names:
-        notes += check_absorption(panel, design, index)
+        notes += check_absorption(panel, terms, design, index)
     if is_time and axis.kind == "number":
         check_unpacked(index, pd.unique(z))
     for note in dict.fromkeys(notes):

@@ -192,6 +192,8 @@ class Scope:
                 if isinstance(value, pd.Series) and value.dtype == object:
                     self.numbers(child, value)
             raise
+        if learn and not trial.is_summary and len(trial.result) != len(rows):
+            raise FormulaError(f"{node.text} does not give one value for each row")
         if learn and not trial.ignores_order():
             raise FormulaError(
                 f"{node.text} depends on the order of the rows, so it could run from one entity "

@@ -189,6 +189,12 @@ class _Parser:
                 f"The formula {formula!r} needs one response on the left of ~, where operators "
                 f"are not arithmetic. For that, write I({text.partition('~')[0].strip()})."
             )
+        if left and tree.args[0].args:
+            written = text.partition("~")[0].strip()
+            self.notes.append(
+                f"On the left of ~, {written} is just {left[0].name()}. For arithmetic, write "
+                f"I({written})."
+            )
         self.notes.extend(slips(tree, self._is_number))
         return self._products(description.lhs_termlist), self._products(description.rhs_termlist)
 

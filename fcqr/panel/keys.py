@@ -89,11 +89,12 @@ class Keys:
             )
         if self.clock.step is None:
             serial = self.clock.axis.kind == "number" and 10_000 < self.clock.origin < 60_000
+            distinct = len(np.unique(self.ticks[~np.isnan(self.ticks)]))
+            own = distinct > 1.5 * np.bincount(self.entity + 1)[1:].max(initial=0)
             raise DataError(
                 f"The times in {self.time_name!r} are unevenly spaced, so lag() and diff() cannot "
-                f"tell a gap from the next period. If there are no gaps, {self.numbering()}."
-                + _SERIAL_DATES
-                * serial
+                f"tell a gap from the next period.{_SERIAL_DATES * serial} If there are no gaps, "
+                f"{self.numbering(by_entity=own)}."
             )
         self.check_repeats()
         return self.lags

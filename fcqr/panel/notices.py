@@ -47,7 +47,7 @@ def typing_slips(keys: Keys, chosen: Bools) -> Iterator[str]:
     if pairs:
         yield (
             f"{keys.entity_name!r} seems to hold typing slips: {', '.join(pairs[:8])}"
-            f"{', ...' * (len(pairs) > 8)}. Each has only a row or two, and is fitted as an entity "
+            f"{', ...' * (len(pairs) > 8)}. Each has only a row or two, and counts as an entity "
             "of its own. If it is a slip, correct it with .replace()."
         )
 

@@ -40,6 +40,8 @@ def slips(tree: Any, is_number: Callable[[str], bool]) -> Iterator[str]:
         tree = SimpleNamespace(type="-", args=[last, tree.args[1]])  # b - c, of a + b - c
     elif tree.type == "**" and len(left) == 1 and tree.args[1].token.extra != "1":
         effect = f"is just {left[0].name()}"
+    elif any(arg.type == "-" and arg.args[-1].type == "ONE" for arg in tree.args):
+        effect = "takes - 1 for the intercept, and ignores it"
     elif repeated := factors[0] & factors[1]:
         effect = f"does not multiply {min(repeated)} by itself"
     elif tree.type == "/" and all(map(is_number, factors[0] | factors[1])):

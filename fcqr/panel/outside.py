@@ -32,7 +32,7 @@ class Trial:
         order = np.random.default_rng(0).permutation(self._size)
         if self.is_summary:
             return _same(np.atleast_1d(self._run(order)), np.atleast_1d(self.result))
-        return len(self.result) == self._size and _same(self._run(order), take(self.result, order))
+        return _same(self._run(order), take(self.result, order))
 
     def works_row_by_row(self) -> bool:
         """Whether rows have the same value alone as among the others."""

@@ -57,6 +57,7 @@ def test_arithmetic_on_the_left_is_refused(frame, left):
         ("x * x", "I(x * x)"),
         ("k + x - w", "I(x - w)"),
         ("x * k - x:w", "I((x * k) - (x*w))"),
+        ("x * (w - 1)", "I(x * (w - 1))"),
         ("x / w", "I(x / w)"),
         ("k + const(x - w)", "I(x - w)"),
     ],
@@ -64,6 +65,10 @@ def test_arithmetic_on_the_left_is_refused(frame, left):
 def test_an_operator_that_is_not_arithmetic_says_so(frame, right, meant):
     assert meant in complaint(f"y ~ {right}", frame)
     assert not complaint(f"y ~ {meant}", frame)
+
+
+def test_an_intercept_on_the_left_is_no_arithmetic(frame):
+    assert "I(y - 1)" in complaint("y - 1 ~ x", frame)
 
 
 def test_controls_get_the_same_warning(frame):
@@ -104,6 +109,17 @@ def test_a_term_that_is_absorbed_is_named(long, index, term):
     term = term.format(z=index)
     message = complaint(f"y ~ x + w + {term}", long, index=index)
     assert term.split(":")[-1].rstrip(")") in message and "absorb" in message
+
+
+@pytest.mark.parametrize(
+    "term", ["z.rank()", "x:np.sin(9 * z)", "x:np.sinc(z)", "I(x * np.log(z))"]
+)
+def test_a_small_panel_shows_it_too(frame, term):
+    assert term in complaint(f"y ~ x + {term}", frame)
+
+
+def test_seasons_of_a_time_index_are_not_absorbed(long):
+    assert not complaint("y ~ x * C(t % 4) + np.sin(t)", long, index="t")
 
 
 @pytest.mark.parametrize("index", ["z", "shared", "t"])
@@ -212,6 +228,7 @@ MONTHS = pd.period_range("1997-06", periods=20, freq="M")
 SPOILT = {
     "padded label": ("id", lambda f: f.id.mask(f.index == 3, "a "), r"data\['id'\].*\)(?=\.)"),
     "invisible mark": ("id", lambda f: f.id.mask(f.index == 3, "\ufeffa"), r"data\[.*\)(?=\.)"),
+    "own uneven times": ("t", lambda f: f.t**2 + f.index // 20, r"data\.groupby.*dense'\)"),
     "uneven times": ("t", lambda f: f.t**2, r"data\['t'\]\.rank.*?\)"),
     "dates as text": (
         "x",
