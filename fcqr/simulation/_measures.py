@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,18 +9,19 @@ import pandas as pd
 
 from fcqr._typing import Floats, Ints, Method
 from fcqr.datasets import SimulatedPanel
-from fcqr.exceptions import DataError, FcqrWarning
+from fcqr.exceptions import DataError
 from fcqr.metrics import nmi, purity, rmse
 from fcqr.models import PanelFCQuantReg
 from fcqr.panel import PanelData
 from fcqr.pipeline import group_curves
 from fcqr.runtime import Runner
-from fcqr.smoothing import entity_curves
+from fcqr.smoothing import EntityCurves, entity_curves
 from fcqr.state import Fit
 
 SCORES = ("nmi", "purity", "inverse_purity", "rmse_oracle", "rmse_preliminary", "rmse_post")
 MEASURES = ("true_groups", "n_groups", *SCORES, "warnings")
-_GROUPING_OPTIONS = ("n_groups", "max_groups", "threshold")
+_GROUPING_OPTIONS = ("n_groups", "max_groups", "threshold", "min_group_size", "group_alpha")
+_ENTITY_OPTIONS = ("bandwidth", "kernel", "solver")
 
 
 def measure(
@@ -33,10 +33,12 @@ def measure(
     )
 
     def estimate(**chosen: Any) -> Fit:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FcqrWarning)
-            return model.fit(q, n_jobs=1, progress=False, **chosen)._fit
+        return model.fit(q, n_jobs=1, progress=False, **chosen)._fit
 
+    # First, so that the fits that need them reuse them.
+    own = model.fit_preliminary(
+        q, n_jobs=1, progress=False, **{k: v for k, v in options.items() if k in _ENTITY_OPTIONS}
+    )
     fits = [estimate(method=method, **options) for method in methods]
     truth = _Truth(sample, fits[0].data)
     oracle = next((fit for fit in fits if nmi(fit.grouping.labels, truth.labels) == 1), None)
@@ -46,7 +48,7 @@ def measure(
     shared = {
         "true_groups": int(truth.labels.max()) + 1,
         "rmse_oracle": truth.pooled_rmse(oracle),
-        "rmse_preliminary": truth.preliminary_rmse(fits[0]),
+        "rmse_preliminary": truth.preliminary_rmse(fits[0], own._curves),
     }
     return [
         {
@@ -94,9 +96,7 @@ class _Truth:
             errors[members] = self._scored[key]
         return float(errors.mean())
 
-    def preliminary_rmse(self, fit: Fit) -> float:
-        first = fit.preliminary
-        assert first is not None
+    def preliminary_rmse(self, fit: Fit, first: EntityCurves) -> float:
         usable = np.flatnonzero(first.usable)
         curves = []
         for entity in usable:

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from fcqr._version import __version__
 from fcqr.exceptions import FileFormatError, OptionError
-from fcqr.simulation._design import Design, name_key
+from fcqr.simulation._design import name_key
 
 Rows = list[dict[str, Any]]
 
@@ -26,7 +27,7 @@ class Store:
 
     def __init__(self, path: str | os.PathLike[str], settings: dict[str, Any]) -> None:
         self.path = Path(path)
-        self.seed = settings["seed"]
+        settings = {"version": __version__} | settings
         manifest = self.path / "study.json"
         if self.path.is_file() or (not manifest.exists() and any(self.path.glob("[!.]*"))):
             raise OptionError(
@@ -35,32 +36,31 @@ class Store:
             )
         self._require_same("the study", _read_or_write(manifest, settings), settings)
 
-    def open(self, design: Design, replications: int) -> dict[int, Rows]:
-        """Check ``design`` against the stored one, and return its finished replications."""
-        settings = {"q": design.q, **design.settings}
-        trace = _trace(design, self.seed)
+    def register(self, name: str, settings: dict[str, Any], trace: list[float]) -> None:
+        """Check a design against the stored one. Its ``trace`` changes when its panels do."""
         stored = _read_or_write(
-            self._folder(design) / "design.json",
-            {"name": design.name, "settings": settings, "trace": trace},
+            self._folder(name) / "design.json", {"name": name, "settings": settings, "trace": trace}
         )
-        self._require_same(repr(design.name), stored["settings"], settings)
+        self._require_same(repr(name), stored["settings"], settings)
         if not np.allclose(stored["trace"], trace, rtol=1e-9, atol=0):
             raise OptionError(
-                f"The design {design.name!r} now draws other panels than those in {self.path}. "
-                "Rename it or use a new store, and take all its random numbers from `seed`."
+                f"The design {name!r} now draws other panels than those in {self.path}. Use a new "
+                "store. If it is a Design of yours, take all its random numbers from `seed`."
             )
-        files = {number: self._file(design, number) for number in range(replications)}
+
+    def finished(self, name: str, replications: int) -> dict[int, Rows]:
+        files = {number: self._file(name, number) for number in range(replications)}
         return {number: _read(file) for number, file in files.items() if file.exists()}
 
-    def save(self, design: Design, replication: int, rows: Rows) -> None:
-        _write(self._file(design, replication), rows)
+    def save(self, name: str, replication: int, rows: Rows) -> None:
+        _write(self._file(name, replication), rows)
 
-    def _folder(self, design: Design) -> Path:
-        readable = re.sub(r"[^A-Za-z0-9]+", "-", design.name)[:60].strip("-")
-        return self.path / f"{readable}_{name_key(design.name):016x}"
+    def _folder(self, name: str) -> Path:
+        readable = re.sub(r"[^A-Za-z0-9]+", "-", name)[:60].strip("-")
+        return self.path / f"{readable}_{name_key(name):016x}"
 
-    def _file(self, design: Design, replication: int) -> Path:
-        return self._folder(design) / f"{replication:05d}.json"
+    def _file(self, name: str, replication: int) -> Path:
+        return self._folder(name) / f"{replication:05d}.json"
 
     def _require_same(self, what: str, stored: dict[str, Any], given: dict[str, Any]) -> None:
         changes = [
@@ -73,18 +73,6 @@ class Store:
                 f"{self.path} holds results from other settings of {what}: "
                 f"{'; '.join(changes)}. Restore them, or use a new store."
             )
-
-
-def _trace(design: Design, seed: int) -> list[float]:
-    """A few sums over the first draw, which change when the function behind it does."""
-    sample = design.sample(0, seed=seed)
-    numbers = sample.data.select_dtypes("number").to_numpy(dtype=float, na_value=np.nan)
-    sizes = sample.groups.value_counts()
-    z = sample.data["z"].dropna().unique()
-    curves = sum(np.abs(sample.coef(group, z)).sum() for group in sizes.index)
-    spread = np.nansum(np.abs(numbers - np.nanmean(numbers, axis=0)))
-    formula = name_key(sample.formula) % 10**6
-    return [float(value) for value in (spread, curves, (sizes**2).sum(), formula)]
 
 
 def _read_or_write(file: Path, content: dict[str, Any]) -> Any:

@@ -6,19 +6,18 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
-from numbers import Integral
+from functools import partial
 from typing import Any, get_args
 
+import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 from fcqr._typing import Method, Progress
-from fcqr._version import __version__
-from fcqr.exceptions import FcqrError, OptionError
+from fcqr.exceptions import OptionError
 from fcqr.options import Options, check_choice, check_count, reject_unknown
-from fcqr.runtime import shows_progress
-from fcqr.simulation._design import Design
+from fcqr.simulation._design import Design, name_key
 from fcqr.simulation._measures import MEASURES, SCORES, measure
+from fcqr.simulation._run import check_seed, run
 from fcqr.simulation._store import Rows, Store
 
 _KEYS = ("name", "q", "replication", "method")
@@ -56,8 +55,8 @@ def run_study(
         runs only what is missing. A store made with other settings is refused.
     n_jobs : int, optional
         Worker processes; ``None`` uses all cores. Under
-        ``joblib.parallel_config(backend="dask")`` the work goes to the cluster. Neither
-        changes the results.
+        ``joblib.parallel_config(backend=...)`` the work goes to that backend, such as a
+        Dask cluster. Neither changes the results.
     progress : {"auto", True, False}
         Whether to show a bar; ``"auto"`` does in a terminal or notebook.
 
@@ -84,30 +83,15 @@ def run_study(
     chosen = _check_methods(methods)
     options = _check_fit_options(fit_options or {})
     Options(q=0.5, n_jobs=n_jobs, progress=progress)
-    if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
-        raise OptionError(f"seed={seed!r} is not valid. Give a whole number of 0 or more.")
+    seed = check_seed(seed)
 
-    settings = {"version": __version__, "seed": int(seed), "methods": sorted(chosen)}
-    disk = None if store is None else Store(store, settings | options)
-    done = {cell.name: disk.open(cell, replications) if disk else {} for cell in cells}
-    tasks = [
-        delayed(_replicate)(position, cell, number, seed, chosen, options)
-        for number in range(replications)
-        for position, cell in enumerate(cells)
-        if number not in done[cell.name]
-    ]
-    # One task to a batch, so that no finished replication waits in a worker's memory.
-    finished = Parallel(n_jobs or -1, return_as="generator_unordered", batch_size=1)(tasks)
-    if shows_progress(progress):
-        from tqdm import tqdm
-
-        total = len(cells) * replications
-        finished = tqdm(finished, "Replications", total, initial=total - len(tasks))
-    for position, number, rows in finished:
-        if disk:
-            disk.save(cells[position], number, rows)
-        done[cells[position].name][number] = rows
-
+    disk = None
+    if store is not None:
+        disk = Store(store, {"seed": seed, "methods": sorted(chosen)} | options)
+        for cell in cells:
+            disk.register(cell.name, {"q": cell.q, **cell.settings}, _trace(cell, seed))
+    replicates = {cell.name: partial(_replicate, cell, seed, chosen, options) for cell in cells}
+    done = run(replicates, replications, store=disk, n_jobs=n_jobs, progress=progress)
     records = [
         {"name": cell.name, **cell.settings, "q": cell.q, "replication": number, **row}
         for cell in cells
@@ -147,18 +131,21 @@ def summarize(study: pd.DataFrame, by: str | Iterable[str] = ("name", "method"))
 
 
 def _replicate(
-    position: int,
-    design: Design,
-    number: int,
-    seed: int,
-    methods: list[Method],
-    options: dict[str, Any],
-) -> tuple[int, int, Rows]:
-    try:
-        rows = measure(design.sample(number, seed=seed), design.q, methods, options)
-    except FcqrError as error:
-        raise type(error)(f"In replication {number} of {design.name!r}: {error}") from error
-    return position, number, rows
+    design: Design, seed: int, methods: list[Method], options: dict[str, Any], number: int
+) -> Rows:
+    return measure(design.sample(number, seed=seed), design.q, methods, options)
+
+
+def _trace(design: Design, seed: int) -> list[float]:
+    """A few sums over the first draw, which change when the function behind it does."""
+    sample = design.sample(0, seed=seed)
+    numbers = sample.data.select_dtypes("number").to_numpy(dtype=float, na_value=np.nan)
+    sizes = sample.groups.value_counts()
+    z = sample.data["z"].dropna().unique()
+    curves = sum(np.abs(sample.coef(group, z)).sum() for group in sizes.index)
+    spread = np.nansum(np.abs(numbers - np.nanmean(numbers, axis=0)))
+    formula = name_key(sample.formula) % 10**6
+    return [float(value) for value in (spread, curves, (sizes**2).sum(), formula)]
 
 
 def _check_designs(designs: Any) -> list[Design]:

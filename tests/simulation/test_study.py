@@ -1,4 +1,6 @@
 import itertools
+import warnings
+from dataclasses import replace
 
 import joblib
 import numpy as np
@@ -7,13 +9,13 @@ import pytest
 
 from fcqr import PanelFCQuantReg
 from fcqr.datasets import SimulatedPanel, simulate
-from fcqr.exceptions import DataError, FileFormatError, OptionError
+from fcqr.exceptions import DataError, FcqrWarning, FileFormatError, OptionError
 from fcqr.simulation import Design, _study, paper_designs, run_study, summarize
 
 pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
 
 SMALL = paper_designs(design=2, errors="normal", n_entities=8, n_periods=40, q=(0.25, 0.5))
-FIXED = {"bandwidth": 0.2, "pooled_bandwidth": 0.15}
+FIXED = {"bandwidth": 0.2, "pooled_bandwidth": 0.15, "max_groups": 2}  # which warns
 
 
 def run(designs=SMALL, replications=2, **options):
@@ -151,8 +153,17 @@ def test_a_damaged_or_foreign_store_is_named(tmp_path):
         run(store=tmp_path)
 
 
-def test_worker_processes_give_the_serial_results(serial):
-    pd.testing.assert_frame_equal(run(n_jobs=2), serial, check_exact=True)
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing", "sequential"])
+def test_each_backend_gives_the_serial_results_and_no_warning(serial, backend, tmp_path):
+    local = [replace(cell, draw=lambda **settings: simulate(**settings)) for cell in SMALL]
+    with warnings.catch_warnings(), joblib.parallel_config(backend=backend):
+        warnings.simplefilter("error", FcqrWarning)
+        filters = list(warnings.filters)
+        study = run(local, n_jobs=2, store=tmp_path)
+        assert warnings.filters == filters
+    assert study.warnings.any() and len(list(tmp_path.glob("*/0*.json"))) == 4
+    pd.testing.assert_frame_equal(study, serial, check_exact=True)
 
 
 def test_a_dask_cluster_gives_the_serial_results(serial, tmp_path):
