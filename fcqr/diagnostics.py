@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fcqr import dynamics
-from fcqr._typing import Floats
+from fcqr._typing import Bools, Floats
 from fcqr.exceptions import (
     BoundaryWarning,
     DataError,
@@ -21,12 +21,14 @@ from fcqr.exceptions import (
     SparseWindowWarning,
     TiesWarning,
 )
+from fcqr.grouping import least_pvalue
 from fcqr.options import Options
 from fcqr.panel import PanelData
 from fcqr.panel.labels import few
 from fcqr.runtime import warn
 from fcqr.smoothing import BandwidthChoice, EntityCurves, EntitySmoother, FirstStage, PooledCurve
 from fcqr.smoothing.design import term_columns
+from fcqr.smoothing.entity import least_rows
 from fcqr.smoothing.scaling import centred
 from fcqr.solvers.loss import CheckLoss
 from fcqr.state import Fit
@@ -35,6 +37,11 @@ _FEWEST_TAIL_ROWS = 5  # with fewer beyond it, an entity's quantile is close to 
 _MOST_TIED = 0.2  # about the share of rows from which the error density is estimated
 _LEAST_BIAS = 0.01  # what the jackknife leaves below this is within its own error
 _NOTABLE = 0.05  # widening that touches fewer of the rows than this stays in the plots' tails
+_SHORT_ROWS_PER_TERM = 10  # the usual rule for a regression; the entity's effect is a term too
+_PLACED = {
+    "refined": "They help to form groups through the terms that they do identify.",
+    "paper": "They were left out of the tree, then placed in the group that fits each best.",
+}
 
 #: A warning's class and text. Without a class it is only a note in the summary.
 Finding = tuple[type[FcqrWarning] | None, str]
@@ -44,12 +51,7 @@ def require_entities(data: PanelData, smoother: EntitySmoother, n_groups: int) -
     """Refuse a panel with too few entities that support a fit of their own."""
     total, usable = data.panel.n_entities, int(smoother.usable.sum())
     if not usable:
-        raise DataError(
-            f"No entity supports a fit of its own, which needs at least {smoother.least_rows} "
-            f"rows (the longest entity has {data.panel.lengths.max()}) over which "
-            f"{_must_vary(data)} vary independently. Use fewer terms or a longer panel, or "
-            "give known groups with groups=."
-        )
+        raise _no_entity_fits(data, smoother)
     if n_groups > usable:
         detail = "" if usable == total else f", of which {usable} support a fit of their own"
         raise OptionError(
@@ -58,9 +60,48 @@ def require_entities(data: PanelData, smoother: EntitySmoother, n_groups: int) -
         )
 
 
-def require_identified(data: PanelData, curves: Sequence[PooledCurve], names: pd.Index) -> None:
-    """Refuse a given group whose ``curves`` even the widest window cannot identify."""
-    for curve, name in zip(curves, names, strict=True):
+def _no_entity_fits(data: PanelData, smoother: EntitySmoother) -> DataError:
+    return DataError(
+        f"No entity supports a fit of its own, which needs at least {smoother.least_rows} "
+        f"rows (the longest entity has {data.panel.lengths.max()}) over which "
+        f"{_must_vary(data)} vary independently. The series are too short to tell groups apart. "
+        "Use fewer terms or a longer panel, pool the entities with n_groups=1, or give known "
+        "groups with groups=."
+    )
+
+
+def require_search(
+    data: PanelData, smoother: EntitySmoother, informative: Bools, options: Options
+) -> None:
+    """Refuse a search for groups that the panel cannot support."""
+    if data.panel.lengths.max() < least_rows(data.panel, smoother.estimator):
+        raise _no_entity_fits(data, smoother)
+    count, total, size = options.n_groups, int(informative.sum()), options.min_group_size
+    detail = "" if informative.all() else f", of which {total} say anything about the terms"
+    entities = f"the number of entities is {len(informative)}{detail}"
+    if count and count > total:
+        raise OptionError(f"n_groups={count} is too many: {entities}. Give at most {total}.")
+    if size != "auto" and size * (count or 1) > total:
+        raise OptionError(
+            f"min_group_size={size} is too large{f' for {count} groups' * bool(count)}: "
+            f"{entities}. Give at most {total // (count or 1)}."
+        )
+    if count is None and options.group_alpha < (least := least_pvalue(data.panel)):
+        raise OptionError(
+            f"group_alpha={options.group_alpha:g} could never admit a group: with this many "
+            f"periods the least p-value is {least:.3g}. "
+            f"Give at least {math.ceil(1e3 * least) / 1e3}."
+        )
+
+
+def require_identified(
+    data: PanelData, curves: Sequence[PooledCurve], names: pd.Index | None
+) -> None:
+    """Refuse a given group whose ``curves`` even the widest window cannot identify.
+
+    There are no ``names`` for the whole panel as one group.
+    """
+    for k, curve in enumerate(curves):
         if not curve.identified.all():
             cause = _why_unidentified(data, curve)
         elif np.isnan(curve.windows(np.array([curve.panel.z.mean()]))).all():
@@ -70,8 +111,10 @@ def require_identified(data: PanelData, curves: Sequence[PooledCurve], names: pd
             )
         else:
             continue
+        if names is None:
+            raise DataError(f"The panel's curves cannot be estimated: {cause}. Use fewer terms.")
         raise DataError(
-            f"The curves of group {few([name])} cannot be estimated: {cause}. Merge the "
+            f"The curves of group {few([names[k]])} cannot be estimated: {cause}. Merge the "
             "group with another, or drop the term."
         )
 
@@ -103,13 +146,16 @@ def _why_unidentified(data: PanelData, curve: PooledCurve) -> str:
 
 
 def report_fit(
-    fit: Fit, curves: Sequence[PooledCurve], windows: Sequence[Floats]
+    fit: Fit, usable: Bools | None, curves: Sequence[PooledCurve], windows: Sequence[Floats]
 ) -> tuple[str, ...]:
-    """Give a fit's warnings, and return their texts with those of its notes."""
+    """Give a fit's warnings, and return their texts with those of its notes.
+
+    The ``usable`` entities support fits of their own; it is ``None`` if no groups were sought.
+    """
     findings = list(_on_response(fit.data, fit.options))
-    if fit.preliminary is not None and fit.grouping.selection is not None:
-        placed = "They were left out of the tree, then placed in the group that fits each best."
-        findings += _on_entity_curves(fit.data, fit.preliminary, placed)
+    if usable is not None:
+        findings += _on_entities(fit, usable)
+        findings += _on_entity_curves(fit.preliminary) if fit.preliminary else []
         findings += _on_count(fit)
     findings += _on_pooled_curves(fit, curves, windows)
     findings += _on_terms(fit, curves)
@@ -119,7 +165,8 @@ def report_fit(
 
 def report_preliminary(data: PanelData, options: Options, curves: EntityCurves) -> None:
     """Give the warnings of the per-entity step."""
-    _give([*_on_response(data, options), *_on_entity_curves(data, curves, "They have no curves.")])
+    lacking = _on_lacking(data, ~curves.usable, "They have no curves.")
+    _give([*_on_response(data, options), *lacking, *_on_entity_curves(curves)])
 
 
 def _give(findings: Iterable[Finding]) -> tuple[str, ...]:
@@ -166,14 +213,31 @@ def _on_response(data: PanelData, options: Options) -> Iterator[Finding]:
         )
 
 
-def _on_entity_curves(data: PanelData, curves: EntityCurves, outcome: str) -> Iterator[Finding]:
-    if not curves.usable.all():
+def _on_entities(fit: Fit, usable: Bools) -> Iterator[Finding]:
+    informative, outcome = fit.grouping.informative, _PLACED[fit.options.method]
+    assert informative is not None
+    yield from _on_lacking(fit.data, ~usable & informative, outcome)
+    if len(silent := fit.data.entities[~informative]):
         yield (
             ShortEntityWarning,
-            f"{(~curves.usable).sum()} of {len(curves.usable)} entities are too short for a fit "
-            f"of their own, or {_must_vary(data)} do not vary enough within them: "
-            f"{few(data.entities[~curves.usable], 8)}. {outcome} Drop them to leave them out.",
+            f"{len(silent)} of {len(usable)} entities say nothing about any term, being "
+            f"too short or having terms that never vary: {few(silent, 8)}. "
+            "They could belong to any group, and were put in the largest. membership marks them "
+            "as not informative. Drop them to leave them out.",
         )
+
+
+def _on_lacking(data: PanelData, lacking: Bools, outcome: str) -> Iterator[Finding]:
+    if lacking.any():
+        yield (
+            ShortEntityWarning,
+            f"{lacking.sum()} of {len(lacking)} entities are too short for a fit "
+            f"of their own, or {_must_vary(data)} do not vary enough within them: "
+            f"{few(data.entities[lacking], 8)}. {outcome} Drop them to leave them out.",
+        )
+
+
+def _on_entity_curves(curves: EntityCurves) -> Iterator[Finding]:
     if curves.widened:
         yield (
             _widening(curves.widened, curves.bandwidth),
@@ -185,17 +249,25 @@ def _on_entity_curves(data: PanelData, curves: EntityCurves, outcome: str) -> It
         yield _on_boundary("bandwidth", "the per-entity curves", end)
 
 
+def short_series(data: PanelData) -> str | None:
+    """A sentence, if the entities' rows are too few to place them in any but distant groups."""
+    rows, terms = float(np.median(data.panel.lengths)), len(data.terms)
+    if rows > _SHORT_ROWS_PER_TERM * (terms + 1):
+        return None
+    return (
+        f"With {rows:g} rows for {terms} term{'s' * (terms != 1)} in a typical entity, the series "
+        "are too short to tell groups apart unless they differ widely."
+    )
+
+
 def _on_count(fit: Fit) -> Iterator[Finding]:
     count, options = len(fit.group_names), fit.options
-    assert fit.grouping.selection is not None
-    if options.n_groups is None and 1 < count == options.max_groups < len(
-        fit.grouping.selection.leaves
-    ):
-        yield (
-            BoundaryWarning,
-            f"The count chosen, {count}, is the largest tried. Raise max_groups= to look further. "
-            "If it keeps rising, entities differ by degree: fix n_groups= at a useful number.",
+    if options.n_groups is None and 1 < count == options.max_groups < len(fit.data.entities):
+        advice = short_series(fit.data) or (
+            "Raise max_groups= to look further. If it keeps rising, entities differ by degree: "
+            "fix n_groups= at a useful number."
         )
+        yield BoundaryWarning, f"The count chosen, {count}, is the largest tried. {advice}"
 
 
 def _on_pooled_curves(

@@ -61,6 +61,7 @@ class Options:
     entity_effects: EntityEffects = "auto"
     dynamic: Dynamic = "auto"
     min_group_size: Literal["auto"] | int = "auto"
+    group_alpha: float = 0.05
     solver: str = "auto"
     n_jobs: int | None = None
     progress: Progress = "auto"
@@ -92,6 +93,17 @@ class Options:
             plain["n_groups"] = check_count("n_groups", self.n_groups)
         if not (isinstance(self.min_group_size, str) and self.min_group_size == "auto"):
             plain["min_group_size"] = check_count("min_group_size", self.min_group_size)
+            if self.method == "paper" and self.min_group_size > 1:
+                raise OptionError(
+                    'method="paper" cuts the tree, whatever the sizes. Leave out min_group_size=, '
+                    'or use method="refined".'
+                )
+        if not (_is_number(self.group_alpha) and 0 < self.group_alpha <= 1):
+            raise OptionError(
+                f"group_alpha={self.group_alpha!r} is not valid. Give the level of the test of a "
+                "further group, such as 0.05, or 1 to leave the count to the criterion."
+            )
+        plain["group_alpha"] = float(self.group_alpha)
         for name in ("dynamic", "progress"):
             if isinstance(value := getattr(self, name), bool | np.bool_):
                 plain[name] = bool(value)

@@ -2,21 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from fcqr import diagnostics, dynamics
-from fcqr._typing import Floats, Ints
-from fcqr.grouping import Grouping, find_groups, given_groups, has_common_parts, improved, net_panel
+from fcqr._typing import Bools, Floats, Ints
+from fcqr.grouping import (
+    Counts,
+    Floor,
+    Grouping,
+    Pilot,
+    Refit,
+    Rule,
+    Selection,
+    Verdict,
+    describing_tree,
+    given_groups,
+    has_common_parts,
+    net_panel,
+    paper_groups,
+    refined_groups,
+    search,
+)
 from fcqr.inference import check_covariance
 from fcqr.options import Options
 from fcqr.panel import Panel, PanelData
 from fcqr.runtime import Runner, one_blas_thread
 from fcqr.smoothing import (
     BandwidthChoice,
+    Effects,
     EntityCurves,
     EntitySmoother,
     FirstStage,
@@ -27,10 +44,9 @@ from fcqr.smoothing import (
     pooled_bandwidth,
     pooled_curves,
 )
+from fcqr.smoothing.entity import least_rows
 from fcqr.solvers.jit import compile_notice
 from fcqr.state import Fit
-
-_MOST_REFITS = 10  # a guard; the groups settle in two or three
 
 
 def estimate(
@@ -47,15 +63,12 @@ def estimate(
     stages = _Stages(data, options, runner)
     with compile_notice(options.progress), one_blas_thread():
         if known is None:
-            smoother = EntitySmoother(stages.net(), estimator, runner)
-            diagnostics.require_entities(data, smoother, options.n_groups or 1)
-            curves = curves or _entity_curves(smoother, options)  # (3.1)
-            grouping = _find_groups(smoother, curves, stages, options)  # (3.2) and (3.3)
+            grouping, curves, usable = _find_groups(stages, options, curves)  # (3.1) to (3.3)
             names = pd.RangeIndex(1, grouping.labels.max() + 2)
         else:
             labels, names = _codes(known)
             diagnostics.require_identified(data, stages.widest(labels), names)
-            grouping = given_groups(stages.net(labels), estimator, labels, runner)
+            grouping, usable = given_groups(stages.pilot(labels), labels), None
 
         grid = np.unique(data.axis.snap(estimator.domain.grid(panel)))
 
@@ -82,7 +95,7 @@ def estimate(
             problems=runner.problems,
             handovers=runner.handovers,
         )
-        return replace(fit, notes=diagnostics.report_fit(fit, groups, windows))
+        return replace(fit, notes=diagnostics.report_fit(fit, usable, groups, windows))
 
 
 def preliminary(data: PanelData, options: Options) -> EntityCurves:
@@ -117,6 +130,39 @@ def group_curves(fit: Fit) -> list[PooledCurve]:
     return curves
 
 
+def counts(fit: Fit) -> Counts:
+    """The refined method's search again, carried on to every candidate count."""
+    stages = _Stages(fit.data, fit.options, _runner(fit.options))
+    with compile_notice(fit.options.progress), one_blas_thread():
+        found = search(stages.pilot(), _rule(fit.data, fit.options), stages.refit)
+        return found.counts(found.most)
+
+
+def tree(fit: Fit, curves: Callable[[], EntityCurves]) -> Selection:
+    """The tree and the paper's ratio, for a fit whose method needed neither."""
+    data, options, informative = fit.data, fit.options, fit.grouping.informative
+    assert informative is not None
+    with compile_notice(options.progress), one_blas_thread():
+        smoother = EntitySmoother(entity_panel(data, options), options.estimator, _runner(options))
+        most = _rule(data, options).most(int(informative.sum()))
+        own = curves() if smoother.usable.any() else None
+        return describing_tree(smoother, own, most, options.threshold)
+
+
+def homogeneity(fit: Fit) -> Verdict:
+    """The test that all the entities share their curves."""
+    with one_blas_thread():
+        pilot = _Stages(fit.data, fit.options, _runner(fit.options)).pilot()
+        return pilot.test(pilot.whole)
+
+
+def fitted_pilot(fit: Fit) -> Pilot:
+    """The spline design of the panel, less its common parts as ``fit`` has them."""
+    stages = _Stages(fit.data, fit.options, _runner(fit.options))
+    stages.of(fit.grouping.labels, fit.effects)
+    return stages.pilot(fit.grouping.labels)
+
+
 class _Stages:
     """The first stage under the latest grouping that was asked for."""
 
@@ -124,9 +170,11 @@ class _Stages:
         self.data, self.estimator, self.runner = data, options.estimator, runner
         self._latest: FirstStage | None = None
 
-    def of(self, labels: Ints) -> FirstStage | None:
+    def of(self, labels: Ints, known: Effects | None = None) -> FirstStage | None:
         if not (self._latest and np.array_equal(self._latest.labels, labels)):
-            self._latest = first_stage_of(self.data.panel, labels, self.estimator, self.runner)
+            self._latest = first_stage_of(
+                self.data.panel, labels, self.estimator, self.runner, known
+            )
             if self._latest:
                 diagnostics.require_stage(self.data, self._latest)
         return self._latest
@@ -137,6 +185,17 @@ class _Stages:
         labels = np.zeros(panel.n_entities, dtype=np.int64) if labels is None else labels
         return net_panel(panel, self.of(labels) if has_common_parts(panel) else None)
 
+    def pilot(self, labels: Ints | None = None) -> Pilot:
+        """The spline design of that panel."""
+        panel, net = self.data.panel, self.net(labels)
+        n_paths = net.const.shape[1] - panel.const.shape[1]
+        by_group = panel.time_effects == "group"
+        return Pilot(net, self.estimator, self.runner, n_paths if by_group else None)
+
+    @property
+    def refit(self) -> Refit | None:
+        return self.pilot if has_common_parts(self.data.panel) else None
+
     def widest(self, labels: Ints) -> list[PooledCurve]:
         """The groups' curves before their bandwidths are chosen."""
         panel, bandwidths = self.data.panel, [np.inf] * (labels.max() + 1)
@@ -146,33 +205,45 @@ class _Stages:
 
 
 def _find_groups(
-    smoother: EntitySmoother, curves: EntityCurves, stages: _Stages, options: Options
-) -> Grouping:
-    """Search, and look again once the common parts are refitted in the groups found.
+    stages: _Stages, options: Options, curves: EntityCurves | None
+) -> tuple[Grouping, EntityCurves | None, Bools | None]:
+    """The groups, the per-entity curves if they were needed, and the entities that support some.
 
-    Fitted to one group, they hold some of the differences between the true ones.
+    The refined method needs no such curves. It fits them only to check a ``bandwidth=``.
     """
-    search = partial(
-        find_groups,
-        smoother,
-        curves,
-        method=options.method,
+    data, pilot = stages.data, stages.pilot()
+    if options.n_groups == 1:
+        whole = np.zeros(data.panel.n_entities, dtype=np.int64)
+        diagnostics.require_identified(data, stages.widest(whole), None)
+    smoother = EntitySmoother(pilot.sieve.panel, stages.estimator, stages.runner)
+    if options.method == "paper" and (options.n_groups != 1 or smoother.usable.any()):
+        diagnostics.require_entities(data, smoother, options.n_groups or 1)
+        curves = curves or _entity_curves(smoother, options)
+        grouping = paper_groups(
+            smoother,
+            curves,
+            pilot,
+            n_groups=options.n_groups,
+            max_groups=options.max_groups,
+            threshold=options.threshold,
+        )
+        return grouping, curves, smoother.usable
+    if options.n_groups == 1:
+        return refined_groups(pilot, _rule(data, options), None), None, None
+    diagnostics.require_search(data, smoother, pilot.informative, options)
+    checked = options.bandwidth != "cv" and smoother.usable.any()
+    curves = (curves or _entity_curves(smoother, options)) if checked else None
+    return refined_groups(pilot, _rule(data, options), stages.refit), curves, smoother.usable
+
+
+def _rule(data: PanelData, options: Options) -> Rule:
+    short = data.panel.lengths.max() < least_rows(data.panel, options.estimator)
+    return Rule(
         n_groups=options.n_groups,
-        max_groups=options.max_groups,
+        max_groups=1 if short else options.max_groups,
+        floor=Floor(options.min_group_size),
+        alpha=options.group_alpha,
     )
-    grouping, panel = search(smoother.panel, threshold=options.threshold), stages.data.panel
-    if not (has_common_parts(panel) and grouping.labels.any() and options.method == "refined"):
-        return grouping
-    if panel.time_effects != "group":
-        assert grouping.selection is not None
-        return search(stages.net(grouping.labels), threshold=grouping.selection.threshold)
-    # The groups' own time effects suit these groups, so they may move entities but not the count.
-    for _ in range(_MOST_REFITS):
-        before = grouping.labels
-        grouping = improved(stages.net(before), smoother.estimator, grouping, smoother.runner)
-        if np.array_equal(grouping.labels, before):
-            break
-    return grouping
 
 
 def _runner(options: Options) -> Runner:

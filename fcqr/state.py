@@ -20,7 +20,7 @@ class Fit:
     Attributes
     ----------
     preliminary
-        ``None`` when the groups were given, since nothing then needs it.
+        ``None`` unless the choice of the groups needed it.
     group_names
         The label of each code in ``grouping.labels``.
     bandwidths

@@ -1,15 +1,29 @@
-"""Distances, the tree, the ratio criterion and the refined search."""
+"""The test for groups, the refined search, and the paper's tree and ratio."""
 
-from fcqr.grouping.choose import find_groups, given_groups, improved
+from fcqr.grouping.choose import Refit, Rule, given_groups, refined_groups, search
+from fcqr.grouping.homogeneity import Verdict, least_pvalue, unchecked
 from fcqr.grouping.net import has_common_parts, net_panel
-from fcqr.grouping.records import Grouping, Selection
+from fcqr.grouping.paper import describing_tree, paper_groups
+from fcqr.grouping.pilot import Pilot
+from fcqr.grouping.records import Counts, Grouping, Selection
+from fcqr.grouping.sizes import Floor
 
 __all__ = [
+    "Floor",
     "Grouping",
+    "Pilot",
+    "Refit",
+    "Rule",
     "Selection",
-    "find_groups",
+    "Verdict",
     "given_groups",
     "has_common_parts",
-    "improved",
     "net_panel",
+    "paper_groups",
+    "refined_groups",
+    "describing_tree",
+    "Counts",
+    "unchecked",
+    "least_pvalue",
+    "search",
 ]

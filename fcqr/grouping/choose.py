@@ -1,89 +1,150 @@
-"""From preliminary curves to groups, by either method."""
+"""The refined method's choice: the criterion's best count among those that the test admits."""
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Literal
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from fcqr._typing import Floats, Ints, Method
-from fcqr.grouping.ratio import deviation, noise_floor, ratios
-from fcqr.grouping.reassign import Solution
-from fcqr.grouping.records import Grouping, Selection
-from fcqr.grouping.refine import assess, improve, refine
-from fcqr.grouping.tree import by_falling_size, complete_linkage, cut
-from fcqr.panel.arrays import Panel
-from fcqr.runtime import Runner
-from fcqr.smoothing import EntityCurves, EntitySmoother, Estimator
-from fcqr.smoothing.design import term_columns
-from fcqr.smoothing.scaling import spread
+from fcqr._typing import Ints
+from fcqr.grouping.pilot import Pilot
+from fcqr.grouping.reassign import Solution, at_labels, reassign
+from fcqr.grouping.records import Counts, Grouping
+from fcqr.grouping.refine import Ladder, calibrated, one_group
+from fcqr.grouping.sizes import Floor
+from fcqr.grouping.tree import by_falling_size
+
+_MOST_REFITS = 10  # a guard; the groups settle in two or three
+
+#: The pilot of the panel less its common parts, as they are fitted in the groups that it is given.
+Refit = Callable[[Ints], Pilot]
 
 
-def find_groups(
-    smoother: EntitySmoother,
-    curves: EntityCurves,
-    panel: Panel,
-    *,
-    method: Method,
-    n_groups: int | None,
-    max_groups: int,
-    threshold: Literal["auto"] | float,
-) -> Grouping:
-    """Group the entities at every candidate count, and keep ``n_groups`` or the best count.
+@dataclass(frozen=True)
+class Rule:
+    """The options that bear on the count."""
 
-    The ``curves`` come from ``smoother``, and the search is made on ``panel``.
+    n_groups: int | None
+    max_groups: int
+    floor: Floor
+    alpha: float
+
+    def most(self, n_entities: int) -> int:
+        """The largest candidate count."""
+        return min(max(self.max_groups, self.n_groups or 1), self.floor.most_groups(n_entities))
+
+
+class Search:
+    """The counts of one panel, each searched and tested only when that is needed.
+
+    One group is tested on the pilot ``first``, if the common parts have since been refitted.
     """
-    estimator, runner = smoother.estimator, smoother.runner
-    leaves = np.flatnonzero(curves.usable)
-    coef = curves.coef[leaves]
-    counts = range(1, min(max(max_groups, n_groups or 1), len(leaves)) + 1)
 
-    def cuts_of(linkage: Floats) -> list[Ints]:
-        labels = np.full((len(counts), panel.n_entities), -1)
-        labels[:, leaves] = [cut(linkage, count) for count in counts]
-        return list(labels)
+    def __init__(self, pilot: Pilot, rule: Rule, first: Pilot | None = None) -> None:
+        self.pilot, self.rule, self._first = pilot, rule, first or pilot
+        self.most = rule.most(int(pilot.informative.sum()))
 
-    linkage = complete_linkage(coef, curves.mass, runner)
-    cuts = cuts_of(linkage)
-    deviations = np.array([deviation(coef, curves.mass, labels[leaves]) for labels in cuts])
+    @cached_property
+    def ladder(self) -> Ladder:
+        return Ladder(calibrated(self.pilot, self.most, self.rule.floor))
 
-    def find_omega() -> float:
-        return noise_floor(smoother, curves) if threshold == "auto" else float(threshold)
+    def pvalue(self, count: int) -> float:
+        """The chance that noise gains as much from ``count`` groups over one fewer."""
+        if count > 2:
+            return self.pilot.test(self.ladder[count - 1].labels).pvalue
+        return self._first.test(self._first.whole).pvalue
 
-    if method == "paper":
-        omega, criterion = find_omega(), None
-    else:
-        sizes = spread(smoother.panel, term_columns(smoother.panel))
-        linkage = complete_linkage(coef * sizes, curves.mass, runner)
-        search = partial(refine, panel, estimator, cuts_of(linkage), runner)
-        solutions, omega = runner.both(search, find_omega, "Refining groups", 50 * panel.nobs)
-        criterion = np.array([solution.criterion for solution in solutions])
-        criterion -= criterion.min()
+    @cached_property
+    def admitted(self) -> int:
+        """The last count before the first that the test refuses."""
+        count, alpha = 1, self.rule.alpha
+        while count < self.most and (alpha == 1 or self.pvalue(count + 1) <= alpha):
+            count += 1
+        return count
 
-    ratio = ratios(deviations, omega)
-    ratio_choice = int(ratio.argmin()) + 1
-    if criterion is None:
-        chosen = assess(panel, estimator, cuts[(n_groups or ratio_choice) - 1], runner)
-    else:
-        chosen = solutions[n_groups - 1 if n_groups else int(criterion.argmin())]
+    @cached_property
+    def count(self) -> int:
+        if self.rule.n_groups:
+            return self.rule.n_groups
+        return self.ladder.best_count(self.admitted) if self.admitted > 1 else 1
 
-    selection = Selection(linkage, leaves, deviations, ratio, omega, ratio_choice, criterion)
-    return _numbered(chosen, selection)
+    @property
+    def forced(self) -> bool:
+        """Whether the criterion would rather have fewer groups than were asked for."""
+        return self.ladder.best_count(self.count) < self.count
+
+    @cached_property
+    def solution(self) -> Solution:
+        """The groups at ``count``.
+
+        The criterion meets a forced count with groups as small as it may, which are the nearest
+        thing to fewer. Such a count is therefore searched without the term for the groups' sizes.
+        """
+        if self.count == 1:
+            return one_group(self.pilot.likelihood(self.pilot.whole))
+        if self.forced:
+            return Ladder(replace(self.ladder.likelihood, equal_shares=True))[self.count]
+        return self.ladder[self.count]
+
+    def counts(self, last: int) -> Counts:
+        """The criterion up to the count ``last``, and the p-values up to the next."""
+        criterion = np.full(min(last + 1, self.most), np.nan)
+        criterion[:last] = [self.ladder[k + 1].criterion for k in range(last)] if last > 1 else 0
+        pvalue = [np.nan, *map(self.pvalue, range(2, len(criterion) + 1))]
+        return Counts(criterion=criterion - np.nanmin(criterion), pvalue=np.array(pvalue))
 
 
-def improved(panel: Panel, estimator: Estimator, grouping: Grouping, runner: Runner) -> Grouping:
-    """The same count of groups, with entities moved to those that suit ``panel``."""
-    return _numbered(improve(panel, estimator, grouping.labels, runner), grouping.selection)
+def search(pilot: Pilot, rule: Rule, refit: Refit | None) -> Search:
+    """Search, and look again once the common parts are refitted in the groups found.
+
+    Fitted to one group, they hold some of the differences between the true ones. The groups'
+    own time effects would suit the groups found, so they do not bear on the count.
+    """
+    first = Search(pilot, rule)
+    if refit is None or pilot.n_paths is not None or first.count == 1:
+        return first
+    return Search(refit(first.solution.labels), rule, first=pilot)
 
 
-def _numbered(solution: Solution, selection: Selection | None) -> Grouping:
+def refined_groups(pilot: Pilot, rule: Rule, refit: Refit | None) -> Grouping:
+    """The groups of the refined method. ``refit`` is ``None`` where there are no common parts."""
+    found = search(pilot, rule, refit)
+    solution = found.solution
+    if refit and pilot.n_paths is not None and found.count > 1:
+        for _ in range(_MOST_REFITS):
+            labels = solution.labels
+            likelihood = refit(labels).likelihood(np.where(pilot.informative, labels, -1))
+            likelihood = replace(likelihood, floor=rule.floor, equal_shares=found.forced)
+            start = at_labels(likelihood, labels)
+            solution = reassign(likelihood, start, start.members)
+            if np.array_equal(solution.labels, labels):
+                break
+    tested = rule.n_groups is None and rule.alpha < 1 and found.most > 1
+    return replace(
+        numbered(solution, pilot),
+        counts=np.array(found.counts(found.admitted)) if tested else None,
+        homogeneity=np.array(pilot.test(pilot.whole)) if tested else None,
+    )
+
+
+def numbered(solution: Solution, pilot: Pilot) -> Grouping:
+    """The record of estimated groups, in order of falling size."""
     labels = by_falling_size(solution.labels)
     former = solution.labels[np.unique(labels, return_index=True)[1]]
-    return Grouping(labels, solution.evidence[:, former], solution.marked, selection)
+    return Grouping(
+        labels=labels,
+        evidence=solution.evidence[:, former],
+        outlying=solution.marked,
+        selection=None,
+        informative=pilot.informative,
+    )
 
 
-def given_groups(panel: Panel, estimator: Estimator, labels: Ints, runner: Runner) -> Grouping:
+def given_groups(pilot: Pilot, labels: Ints) -> Grouping:
     """The caller's groups, with the evidence for them."""
-    solution = assess(panel, estimator, labels, runner)
-    return Grouping(labels, solution.evidence, solution.marked, None)
+    solution = at_labels(pilot.likelihood(labels), labels)
+    return Grouping(
+        labels=labels, evidence=solution.evidence, outlying=solution.marked, selection=None
+    )

@@ -19,16 +19,16 @@ from functools import cached_property
 import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
+from fcqr.grouping.sizes import Floor
+from fcqr.grouping.splits import split_prices
 from fcqr.panel.arrays import Panel
-from fcqr.runtime import Runner
-from fcqr.smoothing.design import LocalDesign, largest_basis
+from fcqr.smoothing.design import largest_basis
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.sieve import Losses, Sieve
 
-_PILOT_SPLINES = 6  # follows a curve with two turns, and leaves a short entity most of its rows
 _SPLINES = (2, 4, 6, 9, 13)  # a line, a cubic, then half as many again each time
 _PER_SPLINE = 2.0  # twice Akaike's price, since detail that noise buys helps false splits
-_MOST_FITTED = 0.6  # of an entity's rows; past it, small groups overfit
+_MOST_FITTED = 0.6  # of an entity's rows; past it, a small group can pass through them all
 _SPARE_ROWS = 5  # that an entity's own curves must leave, for their loss to mean anything
 # Splitting a group that is really one gains about one unit for each coefficient, through
 # fitting noise and through choosing the split to suit it.
@@ -48,6 +48,8 @@ class Likelihood:
     rate: float
     penalty: float
     alone: Floats  # (N,) the cost of being outlying; infinite for a short entity
+    floor: Floor = Floor(1)
+    equal_shares: bool = False  # drop the term for the groups' sizes
 
     @classmethod
     def around(cls, sieve: Sieve, coef: Floats, fit: Losses, counted: Bools) -> Likelihood:
@@ -56,10 +58,11 @@ class Likelihood:
         losses, (rate, levels) = sieve.runner.both(
             sieve.alone, lambda: _calibrate(sieve, coef, fit), "", 20 * panel.nobs
         )
-        penalty = _PER_COEFFICIENT * sieve.n_coef * levels + _PER_LOG_ROW * math.log(panel.nobs)
+        penalty = group_penalty(sieve, levels)
         alone = rate * sieve.free_rows * np.log(losses) + _ALONE * penalty
         alone[~counted | (sieve.free_rows < 1.5 * sieve.n_coef + _SPARE_ROWS)] = np.inf
-        return cls(sieve, counted, rate, penalty, alone + math.log(panel.n_entities))
+        alone += math.log(panel.n_entities)
+        return cls(sieve=sieve, counted=counted, rate=rate, penalty=penalty, alone=alone)
 
     @cached_property
     def overfitting(self) -> Floats:
@@ -74,30 +77,49 @@ class Likelihood:
         """The cost of each entity's ``loss``, ``(N,)`` or ``(N, K)``."""
         return np.asarray((self.rate * self.sieve.free_rows * np.log(loss.T)).T)
 
+    def penalties(self, members: Bools) -> float:
+        """The price of the curves of the groups ``members`` ``(K, N)``.
 
-def pilot_likelihood(
-    panel: Panel, estimator: Estimator, labels: Ints, runner: Runner
-) -> Likelihood:
-    """The likelihood with a middling number of splines, calibrated at ``labels``.
+        As in Hurvich and Tsai's corrected AIC, it grows as a group's coefficients approach
+        its rows.
+        """
+        p, rows = self.sieve.n_coef, members @ self.sieve.free_rows
+        return float(self.penalty * np.sum(1 + p / np.maximum(rows - p, 1)))
 
-    An entity labelled -1 is not counted.
-    """
-    size = min(_PILOT_SPLINES, largest_basis(panel))
-    sieve, coef, fit = Sieve.build(
-        panel, LocalDesign.of(panel), estimator, size, size, runner
-    ).settled(labels)
-    return Likelihood.around(sieve, coef[labels.clip(0)], fit, labels >= 0)
+    def log_shares(self, sizes: Ints) -> Floats:
+        if self.equal_shares:
+            return np.zeros(len(sizes))
+        return np.asarray(np.log(sizes / self.counted.sum()))
+
+    def least(self, count: int) -> int:
+        """The fewest entities in each of ``count`` groups."""
+        return self.floor.at(count, int(self.counted.sum()))
+
+    def split_prices(self, size: int) -> Floats:
+        prices = split_prices(size, self.penalty, self.least(2))
+        return np.where(np.isfinite(prices), self.penalty, np.inf) if self.equal_shares else prices
+
+
+def group_penalty(sieve: Sieve, levels: float = 1.0) -> float:
+    """The price of one group's curves, which have ``levels`` times the sieve's coefficients."""
+    return _PER_COEFFICIENT * sieve.n_coef * levels + _PER_LOG_ROW * math.log(sieve.panel.nobs)
+
+
+def most_splines(panel: Panel) -> int:
+    """The most splines with which an entity's curves and effect leave it enough of its rows."""
+    rows = _MOST_FITTED * np.median(panel.lengths) - panel.const.shape[1]
+    return int(np.clip(rows / (panel.n_terms + 1), 1, largest_basis(panel)))
 
 
 def suited_likelihood(
-    pilot: Likelihood, estimator: Estimator, labels: Ints, resid: Floats, runner: Runner
+    pilot: Likelihood, estimator: Estimator, labels: Ints, resid: Floats
 ) -> Likelihood:
     """The likelihood whose number of splines suits the groups ``labels``.
 
     Entity effects keep at least the pilot's number: a direct effect of the index that they
     missed would pass for a difference in slopes.
     """
-    tuned, panel = pilot.sieve.tuned(resid), pilot.sieve.panel
+    tuned, panel, runner = pilot.sieve.tuned(resid), pilot.sieve.panel, pilot.sieve.runner
 
     def fitted(size: int, n_own: int) -> tuple[Sieve, Floats, Losses]:
         sieve = tuned
@@ -111,9 +133,7 @@ def suited_likelihood(
         cost = pilot.cost(fit.loss)[labels >= 0].sum()
         return float(cost + _PER_SPLINE * sieve.n_coef * (labels.max() + 1))
 
-    # Where one entity's curves and effect could fit most of its rows, small groups overfit.
-    room = _MOST_FITTED * float(np.median(panel.lengths)) / (panel.n_terms + 1)
-    most = min(largest_basis(panel), max(room, tuned.size))
+    most = most_splines(panel)
     sizes = sorted({tuned.size, *(size for size in _SPLINES if size <= most)}, reverse=True)
     _, size = min(zip(runner.map(price, sizes, "Curve detail", 50 * panel.nobs), sizes))
     return Likelihood.around(*fitted(size, max(size, tuned.n_own)), pilot.counted)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fcqr._typing import Floats, Ints
+from fcqr.grouping.rotation import neutral_order
 from fcqr.smoothing import EntityCurves, EntitySmoother
 
 # The floor is a mean over refitted curves; this many give it to a few percent.
@@ -33,8 +34,7 @@ def noise_floor(smoother: EntitySmoother, curves: EntityCurves) -> float:
     the truth, and about a tenth more: the margin by which a correct grouping falls below it.
     """
     panel, usable, lengths = smoother.panel, curves.usable, []
-    # Weights are dealt out in an order that the data fix, not the entities' labels.
-    rows = panel.rows_of(np.argsort(panel.entity_means(panel.within(panel.y) ** 2), kind="stable"))
+    rows = panel.rows_of(neutral_order(panel))
     generator, weights = np.random.default_rng(0), np.empty(panel.nobs)
     for _ in range(min(-(-_REPLICATED_CURVES // int(usable.sum())), _MOST_REPLICATES)):
         weights[rows] = generator.exponential(size=panel.nobs)

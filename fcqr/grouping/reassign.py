@@ -47,20 +47,19 @@ def evaluate(
     everyone = np.arange(n_entities)
     losses, effects = sieve.losses_by_group(coef, own)
     data_cost = likelihood.cost(losses)
-    cost = data_cost - np.log(sizes / sizes.sum())
+    cost = data_cost - likelihood.log_shares(sizes)
+    least = likelihood.least(count)
     if labels is None:
-        labels = _cheapest(cost, likelihood.counted)
+        labels = _cheapest(cost, likelihood.counted, least)
     labels = np.where(labels < 0, cost.argmin(axis=1), labels)
     excess = cost[everyone, labels] - likelihood.alone
-    outlying = _outlying(excess, labels, likelihood.counted)
+    outlying = _outlying(excess, labels, likelihood.counted, least)
     marked = outlying & (excess > likelihood.overfitting)
     members = (labels == np.arange(count)[:, None]) & likelihood.counted & ~outlying
-    shares = members.sum(axis=1) / likelihood.counted.sum()
-    paid = np.where(
-        outlying, likelihood.alone, data_cost[everyone, labels] - np.log(shares[labels])
-    )
+    shares = likelihood.log_shares(members.sum(axis=1))
+    paid = np.where(outlying, likelihood.alone, data_cost[everyone, labels] - shares[labels])
     fit = sieve.losses(labels, coef, effects[everyone, labels])
-    criterion = float(paid[likelihood.counted].sum() + count * likelihood.penalty)
+    criterion = float(paid[likelihood.counted].sum() + likelihood.penalties(members))
     return Solution(labels, outlying, marked, members, coef, fit, cost, criterion)
 
 
@@ -91,20 +90,26 @@ def reassign(likelihood: Likelihood, near: Solution, members: Bools) -> Solution
     return best
 
 
-def _cheapest(cost: Floats, counted: Bools) -> Ints:
-    """Each entity's cheapest group, except that every group keeps a counted one."""
-    labels, count = cost.argmin(axis=1), cost.shape[1]
-    for k in np.flatnonzero(np.bincount(labels, counted, count) == 0):
-        spare = counted & (np.bincount(labels, counted, count)[labels] > 1)
-        labels[np.argmin(np.where(spare, cost[:, k] - cost.min(axis=1), np.inf))] = k
+def _cheapest(cost: Floats, counted: Bools, least: int) -> Ints:
+    """Each entity's cheapest group, except that every group keeps ``least`` counted ones."""
+    labels, regret = cost.argmin(axis=1), cost - cost.min(axis=1, keepdims=True)
+    sizes = np.bincount(labels[counted], minlength=cost.shape[1])
+    for k in np.flatnonzero(sizes < least):
+        for i in np.argsort(regret[:, k], kind="stable"):
+            if sizes[k] == least:
+                break
+            if counted[i] and sizes[labels[i]] > least:
+                sizes[labels[i]] -= 1
+                labels[i], sizes[k] = k, sizes[k] + 1
     return labels
 
 
-def _outlying(excess: Floats, labels: Ints, counted: Bools) -> Bools:
-    """The entities that gain most from curves of their own; never a whole group."""
+def _outlying(excess: Floats, labels: Ints, counted: Bools, least: int) -> Bools:
+    """The entities that gain most from curves of their own, leaving each group ``least``."""
     outlying = np.zeros(len(labels), dtype=bool)
+    sizes = np.bincount(labels[counted], minlength=labels.max() + 1)
     worst = np.argsort(-excess, kind="stable")[: int(np.ceil(_MOST_OUTLYING * len(labels)))]
-    outlying[worst] = excess[worst] > 0
-    for k in np.flatnonzero(np.bincount(labels, counted & ~outlying) == 0):
-        outlying[np.argmin(np.where(outlying & (labels == k), excess, np.inf))] = False
+    for i in worst[excess[worst] > 0]:
+        if sizes[labels[i]] > least:
+            outlying[i], sizes[labels[i]] = True, sizes[labels[i]] - 1
     return outlying

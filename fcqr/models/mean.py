@@ -27,6 +27,7 @@ class PanelFCReg(IndexedModel):
         n_groups: int | None = None,
         max_groups: int = 5,
         min_group_size: Literal["auto"] | int = "auto",
+        group_alpha: float = 0.05,
         groups: Any = None,
         threshold: Literal["auto"] | float = "auto",
         bandwidth: Literal["cv"] | float = "cv",

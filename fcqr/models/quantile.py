@@ -48,6 +48,7 @@ class PanelFCQuantReg(IndexedModel):
         n_groups: int | None = None,
         max_groups: int = 5,
         min_group_size: Literal["auto"] | int = "auto",
+        group_alpha: float = 0.05,
         groups: Any = None,
         threshold: Literal["auto"] | float = "auto",
         bandwidth: Literal["cv"] | float = "cv",
@@ -70,15 +71,19 @@ class PanelFCQuantReg(IndexedModel):
         q
             The quantile level, strictly between 0 and 1.
         method
-            ``"refined"`` reassigns entities by their loss and chooses the count by a
-            classification likelihood. ``"paper"`` cuts the tree where the ratio
-            criterion says.
+            ``"refined"`` reassigns entities by their loss, and takes a further group when
+            both a test and a classification likelihood call for it. ``"paper"`` cuts the
+            tree where the ratio criterion says.
         n_groups
             Fix the number of groups.
         max_groups
             The largest number tried.
         min_group_size
-            The fewest entities in a group.
+            The fewest entities in a group of the refined method. ``"auto"`` is five, or an
+            eighth of a smaller panel.
+        group_alpha
+            The level of the test that each further group must pass. At 1 the criterion
+            chooses alone, which finds groups that are not there if entities share shocks.
         groups
             Known groups: a column name, or a mapping or Series by entity. Their labels
             are kept.

@@ -28,6 +28,7 @@ class PanelGroupReg(LinearModel):
         n_groups: int | None = None,
         max_groups: int = 5,
         min_group_size: Literal["auto"] | int = "auto",
+        group_alpha: float = 0.05,
         groups: Any = None,
         threshold: Literal["auto"] | float = "auto",
         cov_type: CovType = DEFAULT_COV_TYPE,

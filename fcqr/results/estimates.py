@@ -21,6 +21,7 @@ from fcqr.inference import (
 )
 from fcqr.panel import Panel
 from fcqr.results.domain import DomainView, view_of
+from fcqr.results.evidence import Evidence
 from fcqr.results.hues import Hues
 from fcqr.runtime import one_blas_thread
 from fcqr.smoothing import EntityCurves, PooledCurve
@@ -61,6 +62,7 @@ class Estimates:
             *(self.quartiles, self.coef, self.pointwise, self.uniform_critical),
         ):
             compute()
+        self.evidence.complete()
         return self.snapshot()
 
     def _once(self, name: str, compute: Callable[[], Value]) -> Value:
@@ -115,6 +117,10 @@ class Estimates:
             return [kind.name, kind.label]
 
         return self._once("covariance", compute)
+
+    @property
+    def evidence(self) -> Evidence:
+        return Evidence(self.fit, self._once, self.preliminary)
 
     @property
     def grid(self) -> Floats:

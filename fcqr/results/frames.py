@@ -160,30 +160,3 @@ def time_effects_frame(fit: Fit) -> pd.DataFrame:
     columns = group_index(fit) if kind == "group" else pd.Index(["effect"])
     values = fit.effects.periods[: len(columns)].T
     return pd.DataFrame(values, periods.copy(name=fit.data.time_name), columns, copy=True)
-
-
-def selection_frame(fit: Fit) -> pd.DataFrame:
-    selection = fit.grouping.selection
-    names = ["deviation", "ratio"] + (["criterion"] if fit.options.method == "refined" else [])
-    columns = {
-        name: np.empty(0) if selection is None else getattr(selection, name) for name in names
-    }
-    counts = pd.RangeIndex(1, len(columns["ratio"]) + 1, name="n_groups")
-    return pd.DataFrame(columns, counts, copy=True)
-
-
-def membership_frame(fit: Fit) -> pd.DataFrame:
-    grouping, names = fit.grouping, fit.group_names
-    own = np.arange(len(grouping.labels)), grouping.labels
-    rivals = grouping.evidence.copy()
-    rivals[own] = -1
-    alone = len(names) == 1
-    columns = {
-        "group": names.take(grouping.labels),
-        "runner_up": np.nan if alone else names.take(rivals.argmax(axis=1)),
-        "margin": grouping.evidence[own] - np.maximum(rivals.max(axis=1), 0),
-        "outlying": grouping.outlying,
-    }
-    entities = fit.data.entities.copy(deep=True)
-    evidence = pd.DataFrame(grouping.evidence, entities, [f"evidence_{name}" for name in names])
-    return pd.concat([pd.DataFrame(columns, entities), evidence], axis=1).copy()

@@ -15,6 +15,7 @@ from fcqr.options import check_count, check_fraction
 from fcqr.panel import PanelData
 from fcqr.results import frames, prediction, storage
 from fcqr.results.estimates import Estimates
+from fcqr.results.grouping import GroupEvidence
 from fcqr.results.plots import Plots
 from fcqr.results.preliminary import PreliminaryResults
 from fcqr.runtime import warn
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 MODELS: dict[tuple[str, str], Callable[[PanelData], Any]] = {}
 
 
-class PanelResults(Plots):
+class PanelResults(GroupEvidence, Plots):
     """Groups, coefficient curves and intervals, as ``fit`` returns them.
 
     Curves, intervals and fitted values are computed when first asked for, and kept.
@@ -96,7 +97,7 @@ class PanelResults(Plots):
 
     @property
     def preliminary(self) -> PreliminaryResults:
-        """The per-entity fits. With known groups they are computed on first use."""
+        """The per-entity fits. Unless the method needed them, they are made on first use."""
         return PreliminaryResults(self._fit.data, self._fit.options, self._estimates.preliminary())
 
     @property
@@ -115,26 +116,6 @@ class PanelResults(Plots):
     def group_sizes(self) -> pd.Series:
         """The number of entities in each group."""
         return pd.Series(self._estimates.sizes, frames.group_index(self._fit), name="size")
-
-    @property
-    def selection(self) -> pd.DataFrame:
-        """A row per candidate count, or none when the groups were given.
-
-        ``deviation`` and ``ratio`` are the paper's (3.2) and (3.3). ``criterion`` is
-        there under ``method="refined"``. Each method chooses its least value.
-        """
-        return frames.selection_frame(self._fit)
-
-    @property
-    def membership(self) -> pd.DataFrame:
-        """How firmly each entity belongs to its group.
-
-        ``evidence_<group>`` are quasi-posterior probabilities that sum to one.
-        ``runner_up`` is the best other group, and ``margin`` is the evidence for
-        ``group`` less that for the runner-up. ``outlying`` marks an entity that
-        curves of its own fit far better than any group's.
-        """
-        return frames.membership_frame(self._fit)
 
     def compare_groups(self, labels: Any) -> pd.Series:
         """Measure how well the groups agree with another labelling.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from fcqr.results import frames, interval_notes
+from fcqr.results import frames, group_notes, interval_notes
 from fcqr.results.estimates import Estimates
 from fcqr.results.repeats import same_groups
 from fcqr.results.text import some
@@ -17,29 +17,13 @@ def corrects_bias(estimates: Estimates) -> bool:
     return estimates.fit.options.bias not in ("none", None) or estimates.fit.options.dynamic is True
 
 
-def headline(estimates: Estimates) -> str:
-    """How many groups there are, and why."""
-    fit = estimates.fit
-    if fit.grouping.selection is None:
-        return "The groups were given."
-    if fit.options.n_groups is not None:
-        return f"The number of groups was fixed at {len(fit.group_names)}."
-    return f"The {fit.options.method} method chose {len(fit.group_names)} as the number of groups."
-
-
-def on_count(estimates: Estimates) -> Iterator[str]:
-    fit = estimates.fit
-    if fit.grouping.selection is not None and fit.options.method != "paper":
-        yield f"The paper's ratio would have chosen {fit.grouping.selection.ratio_choice}."
-
-
 def on_method(estimates: Estimates) -> Iterator[str]:
     """How to read the tables of one fit."""
     yield from estimates.domain.on_averages()
     yield _on_intervals(estimates)
     yield interval_notes.on_covariance(estimates)
     yield from _on_model(estimates)
-    yield from on_count(estimates)
+    yield from group_notes.on_groups(estimates)
 
 
 def _on_model(estimates: Estimates) -> Iterator[str]:
@@ -58,7 +42,7 @@ def _on_model(estimates: Estimates) -> Iterator[str]:
 
 
 def _on_intervals(estimates: Estimates) -> str:
-    estimated = estimates.fit.grouping.selection is not None
+    estimated = estimates.fit.grouping.estimated
     note = "Intervals are pointwise and take the groups as given"
     note += (
         ": they omit the error of estimating them, and cannot show that two groups differ."
@@ -119,6 +103,7 @@ def on_levels(levels: Sequence[Estimates]) -> Iterator[str]:
         "The share crossing is that of rows whose fitted quantiles are out of order; predict "
         "sorts them."
     )
+    yield from by_level(levels, group_notes.cautions)
     yield from by_level(levels, lambda estimates: on_fit(estimates, quartiles=False))
 
 

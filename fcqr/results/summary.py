@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from fcqr._typing import Floats
-from fcqr.results import frames, notes
+from fcqr.results import frames, group_notes, notes
 from fcqr.results.estimates import Estimates
+from fcqr.results.grouping import selection_frame
 from fcqr.results.repeats import same_groups
 from fcqr.results.tables import Report, Table
 from fcqr.results.text import Number, fitting, number, numbers
@@ -76,7 +77,7 @@ def _header(estimates: Estimates, facts: Facts) -> Table:
     if data.n_zero_weight:
         sample.append(("Dropped, no weight", _count(data.n_zero_weight)))
     settings: Facts = [
-        ("Method", "known groups" if fit.grouping.selection is None else options.method),
+        ("Method", options.method if fit.grouping.estimated else "known groups"),
         *facts,
         *domain.settings(options),
         *_model_facts(estimates),
@@ -115,7 +116,7 @@ def _selection(estimates: Estimates) -> Table:
     fit = estimates.fit
     selection = fit.grouping.selection
     assert selection is not None
-    frame = frames.selection_frame(fit)
+    frame = selection_frame(estimates)
     columns = [[_count(count) for count in frame.index]]
     columns += [numbers(frame[name].tolist()) for name in frame]
     chosen = {"ratio": selection.ratio_choice}
@@ -141,7 +142,7 @@ def _groups(estimates: Estimates) -> Table:
         columns[f"bandwidth{unit}"] = [number(choice.value) for choice in fit.bandwidths]
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     members = _members(estimates)
-    return _with_members(rows, list(columns), members, "Groups", notes.headline(estimates))
+    return _with_members(rows, list(columns), members, "Groups", group_notes.headline(estimates))
 
 
 def _members(estimates: Estimates) -> list[pd.Index]:
@@ -210,7 +211,7 @@ def _groups_by_level(levels: Sequence[Estimates]) -> Table:
         names, sizes = estimates.fit.group_names, estimates.sizes
         rows += [["" if k else q, names[k], _count(size)] for k, size in enumerate(sizes)]
         members += _members(estimates)
-    headlines = " ".join(notes.by_level(levels, lambda each: [notes.headline(each)]))
+    headlines = " ".join(notes.by_level(levels, lambda each: [group_notes.headline(each)]))
     headers = ["quantile", "group", "entities"]
     return _with_members(rows, headers, members, "Groups by quantile", headlines)
 

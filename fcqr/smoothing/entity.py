@@ -100,13 +100,18 @@ class Batch:
         return np.insert(slopes, self.n_curves, trend, axis=2)
 
 
+def least_rows(panel: Panel, estimator: Estimator) -> int:
+    """The rows that an entity needs for a fit of its own, one of which may be left out."""
+    columns = (panel.n_terms + 1) * (estimator.domain.degree + 1) + panel.const.shape[1]
+    return int(columns + _SPARE_ROWS + 1)
+
+
 class EntitySmoother:
     """The per-entity fits of one panel. ``usable`` marks the entities that support one."""
 
     def __init__(self, panel: Panel, estimator: Estimator, runner: Runner) -> None:
         self.panel, self.estimator, self.runner = panel, estimator, runner
-        columns = (panel.n_terms + 1) * (estimator.domain.degree + 1) + panel.const.shape[1]
-        self.least_rows = columns + _SPARE_ROWS + 1
+        self.least_rows = least_rows(panel, estimator)
         self._regressors = np.hstack([panel.x, panel.const])
         self.usable: Bools = np.zeros(panel.n_entities, dtype=bool)
         self.batches: list[Batch] = []

@@ -86,7 +86,7 @@ def _cells(panel: Panel, estimator: Estimator, runner: Runner) -> _Cells:
     curvature = np.repeat(max(inside.mean(), LEAST_INSIDE) / (2 * sieve.width[:, 0]), panel.lengths)
     psi, curvature, score_variance = estimator.loss.derivatives(fit.resid[0], psi, curvature)
     if panel.group_trend:  # the intercept is then a curve to predict, so it is not partialled out
-        factor = row_factors(panel, estimator)
+        factor = row_factors(panel, estimator.loss)
         x, fitted = np.vstack([scaled.x * factor, factor]), scaled.y * factor - fit.resid[0]
     else:
         x = sieve.regressors()

@@ -21,6 +21,7 @@ from fcqr.runtime import Runner
 from fcqr.smoothing.design import LocalDesign, polynomial, spline_basis
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.scaling import entity_medians, row_weights, typical_size
+from fcqr.solvers.blocks import BlockDesign
 from fcqr.solvers.loss import Loss
 from fcqr.solvers.smoothed import group_minimisers, orthonormalise, profile
 
@@ -28,9 +29,19 @@ from fcqr.solvers.smoothed import group_minimisers, orthonormalise, profile
 LEAST_INSIDE = 0.03
 
 
-def row_factors(panel: Panel, estimator: Estimator) -> Floats:
+def row_factors(panel: Panel, loss: Loss) -> Floats:
     """What each row is multiplied by, so that its loss is multiplied by its sampling weight."""
-    return np.asarray(row_weights(panel) ** (1 / estimator.loss.power))
+    return np.asarray(row_weights(panel) ** (1 / loss.power))
+
+
+def _design(
+    panel: Panel, scaled: LocalDesign, size: int, own: Floats, factor: Floats
+) -> BlockDesign:
+    basis = spline_basis(panel.z, size)
+    flat = np.vstack([basis[1:], scaled.const]) if panel.group_trend else scaled.const
+    design = replace(scaled, const=flat).blocks(basis, own)
+    design.columns[:] *= factor
+    return design
 
 
 def _orthonormalise(
@@ -84,14 +95,11 @@ class Sieve:
         A group's trend takes the place of the entities' own splines.
         """
         n_own = 1 if panel.group_trend else n_own
-        basis = spline_basis(panel.z, size)
-        own = basis.copy() if n_own == size else spline_basis(panel.z, n_own)
+        own = spline_basis(panel.z, n_own)
         # The same span with the smoothest columns first, since a short entity keeps only those.
         own[:3] = polynomial(panel.standard_z, min(n_own, 3) - 1)
-        flat = np.vstack([basis[1:], scaled.const]) if panel.group_trend else scaled.const
-        design = replace(scaled, const=flat).blocks(basis, own)
-        factor = row_factors(panel, estimator)
-        design.columns[:] *= factor
+        factor = row_factors(panel, estimator.loss)
+        design = _design(panel, scaled, size, own, factor)
         rank = np.maximum(panel.lengths // 2, 1)
         gram = np.empty((panel.n_entities, design.n_shared, design.n_shared))
         _orthonormalise(design.columns, panel.starts, n_own, rank, gram, runner)
@@ -177,6 +185,16 @@ class Sieve:
         _orthonormalise(columns, self.panel.starts, m, np.full(n_entities, m), gram, self.runner)
         design = replace(self, columns=columns, n_own=m, gram=gram)
         return design.start(np.zeros(n_entities, dtype=np.int64), 1)[1].loss
+
+    def effects(self, coef: Floats, fit: Losses) -> Floats:
+        """``(L, n)``: each row's entity effect in a ``fit`` whose ``coef`` are by entity."""
+        panel = self.panel
+        factor, none = row_factors(panel, self.exact[0]), np.empty((0, panel.nobs))
+        *columns, y = _design(panel, self.scaled, self.size, none, factor).columns
+        effects = y - fit.resid
+        for column, by_entity in zip(columns, coef.T, strict=True):
+            effects -= np.repeat(by_entity, panel.lengths, axis=1) * column
+        return np.asarray(effects)
 
     def directions(self) -> Floats:
         """``(terms, p)``: the coefficients that raise each term by one, or tilt the trend."""

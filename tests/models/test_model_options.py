@@ -109,4 +109,4 @@ def test_progress_is_silent_unless_asked_for(capsys):
     build().fit()
     assert capsys.readouterr() == ("", "")
     build().fit(progress=True)
-    assert "Cross-validating" in capsys.readouterr().err
+    assert "Testing groups" in capsys.readouterr().err

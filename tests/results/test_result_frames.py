@@ -34,7 +34,7 @@ def test_groups_are_labelled_by_entity_and_numbered_by_size(results):
     assert results.group_sizes.to_dict() == {1: 7, 2: 5}
     assert (results.n_groups, results.nobs, results.q) == (2, 479, 0.5)
     assert results.selection["criterion"].idxmin() == 2
-    assert list(results.selection) == ["deviation", "ratio", "criterion"]
+    assert list(results.selection) == ["deviation", "ratio", "criterion", "pvalue"]
 
 
 def test_known_groups_keep_their_labels(fits):

@@ -87,7 +87,7 @@ class Plots:
         """Plot each column of ``selection`` against the number of groups."""
         from fcqr.results.plots.choices import selection
 
-        return selection(self._estimates.fit, figsize)
+        return selection(self._estimates, figsize)
 
     def plot_dendrogram(self, *, figsize: tuple[float, float] | None = None) -> Figure:
         """Plot the complete-linkage tree, above a strip that shows each entity's final group.
@@ -103,8 +103,8 @@ class Plots:
         """Plot the cross-validated loss behind each bandwidth that the fit chose."""
         from fcqr.results.plots.choices import bandwidths
 
-        fit = self._estimates.fit
-        first = fit.preliminary.bandwidth if fit.preliminary else None
+        tree = self._estimates.evidence.tree()
+        first = self._estimates.preliminary().bandwidth if tree and len(tree.leaves) else None
         return bandwidths(self._estimates.domain, first, self._estimates, figsize)
 
     def plot_map(

@@ -11,25 +11,29 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from fcqr.exceptions import OptionError
-from fcqr.results import frames
 from fcqr.results.domain import DomainView
 from fcqr.results.estimates import Estimates
+from fcqr.results.grouping import selection_frame
 from fcqr.results.plots import style
 from fcqr.results.plots.style import Size
 from fcqr.results.text import for_plot
 from fcqr.smoothing import BandwidthChoice
-from fcqr.state import Fit
 
-_TITLES = {"deviation": "Deviation", "ratio": "The paper's ratio", "criterion": "Refined criterion"}
+_TITLES = {
+    "deviation": "Deviation",
+    "ratio": "The paper's ratio",
+    "criterion": "Refined criterion",
+    "pvalue": "p-value of the last group",
+}
 _RING: dict[str, Any] = {"marker": "o", "ms": 10, "mfc": "none", "ls": "none"}
 
 
-def selection(fit: Fit, size: Size) -> Figure:
-    """The deviation, the ratio and the criterion against the number of groups."""
-    chosen = fit.grouping.selection
+def selection(estimates: Estimates, size: Size) -> Figure:
+    """The deviation, the ratio, the criterion and the p-value against the number of groups."""
+    fit, chosen = estimates.fit, estimates.evidence.tree()
     if chosen is None:
         raise OptionError("The groups were given, so none were selected. Fit without groups=.")
-    frame = frames.selection_frame(fit).replace([np.inf, -np.inf], np.nan)
+    frame = selection_frame(estimates).replace([np.inf, -np.inf], np.nan)
     count = frame.shape[1]
     figure, axes = style.new_figure(1, count, size, (2.5 * count, 2.8), sharex=True)
     for ax, name in zip(axes.flat, frame.columns, strict=True):
@@ -38,6 +42,9 @@ def selection(fit: Fit, size: Size) -> Figure:
         used = ax.axvline(len(fit.group_names), color=style.GREY, lw=0.8, ls="--", label="Used")
         if name == "deviation":
             line = ax.axhline(chosen.threshold, color="0.15", lw=0.9, ls=":", label="Threshold")
+        elif name == "pvalue":
+            ax.axhline(fit.options.group_alpha, color="0.15", lw=0.9, ls=":")
+            ax.set_ylim(-0.05, 1.05)
         elif values.notna().any():
             best = chosen.ratio_choice if name == "ratio" else values.idxmin()
             ax.plot(best, values[best], color="0.15", **_RING)
@@ -45,7 +52,7 @@ def selection(fit: Fit, size: Size) -> Figure:
         ax.set_xlabel("Number of groups")
         ax.margins(0.08)
         ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
-    style.legend_below(figure, [line, Line2D([], [], color="0.15", label="Choice", **_RING), used])
+    style.legend_below(figure, [line, Line2D([], [], color="0.15", label="Least", **_RING), used])
     return figure
 
 

@@ -21,7 +21,7 @@ _MOST_LINKS = 500
 def dendrogram(estimates: Estimates, size: Size) -> Figure:
     """The tree, with a branch coloured when all its entities end in one group."""
     fit = estimates.fit
-    selection = fit.grouping.selection
+    selection = estimates.evidence.tree()
     if selection is None:
         raise OptionError("The groups were given, so there is no tree. Fit without groups=.")
     linkage, count = selection.linkage, len(selection.leaves)

@@ -1,0 +1,165 @@
+"""The test that the entities of each group share their curves.
+
+The statistic is the gain of the best split of one group, studentised as Wald's is, over the
+criterion's price for that split. Its reference distribution repeats the search for the split on
+residuals moved in time. So the p-value allows for the search, for heteroskedasticity, and for
+dependence over time and between entities.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fcqr._typing import Bools, Floats, Ints
+from fcqr.grouping.likelihood import group_penalty
+from fcqr.grouping.rotation import FEWEST_DRAWS, Calendar, neutral_order, rearrangements
+from fcqr.grouping.scores import Draws, WorkingResiduals
+from fcqr.grouping.splits import best_splits, split_prices
+from fcqr.panel.arrays import Panel
+
+_UNREMARKABLE = 0.2  # a p-value from the first draws that more could hardly bring down to 0.05
+# A larger group is tested on a sample, in which a subgroup of 1% still has twenty members. Long
+# series say more about each entity, and get fewer of them.
+_MOST_ENTITIES, _MOST_CELLS, _FEWEST_SAMPLED = 2000, 500_000, 200
+_POWER_STEPS = 8  # a path that stands out of the noise is found in a few
+
+Statistic = Callable[[Draws, Ints], Floats]
+
+
+class Verdict(NamedTuple):
+    statistic: float
+    pvalue: float
+
+
+def split_test(working: WorkingResiduals, labels: Ints, n_paths: int | None = None) -> Verdict:
+    """Whether a further group gains more than noise would. A label of -1 is left out.
+
+    Where each group has time effects, the last ``n_paths`` columns stand for them. Since those
+    were fitted to these residuals, the time effects are tested apart, with Bonferroni's bound.
+    """
+    groups = [_sample(working, labels == k) for k in range(labels.max() + 1)]
+    draws = [Draws(working, group) for group in groups if len(group) > 1]
+    if not draws:
+        return Verdict(statistic=0.0, pvalue=1.0)
+    p = working.sieve.n_coef - (n_paths or 0)
+    together = not trend_is_a_shock(working.sieve.panel)
+    statistics: list[Statistic] = [partial(_studentised_gain, p=p, together=together)] if p else []
+    if n_paths is not None:
+        statistics.append(_common_path)
+    best = min((_rank(each, draws) for each in statistics), key=lambda verdict: verdict.pvalue)
+    return best._replace(pvalue=min(1.0, len(statistics) * best.pvalue))
+
+
+def least_pvalue(panel: Panel) -> float:
+    """The smallest p-value that the test can give."""
+    tests = 2 if panel.time_effects == "group" else 1
+    return tests / len(rearrangements(Calendar.of(panel).length))
+
+
+def unchecked(panel: Panel) -> str | None:
+    """A sentence on the dependence that the test cannot allow for in this panel."""
+    shared = Calendar.of(panel).shared
+    if not panel.ordered:
+        what = (
+            "took rows with the same index value as simultaneous, and guessed their order, so it "
+            "could not check serial correlation in full"
+            if shared
+            else "could not check for common shocks or serial correlation"
+        )
+        return f"Without time=, the test for groups {what}. That can pass for groups: give time=."
+    if not shared:
+        return "Few entities share their periods, so the test could not check for common shocks."
+    if panel.time_effects == "group" or trend_is_a_shock(panel):
+        return (
+            "The groups have paths in time of their own, so a shock that entities share unequally "
+            "counts as a difference between them."
+        )
+    return None
+
+
+def trend_is_a_shock(panel: Panel) -> bool:
+    """Whether a group's trend runs along the calendar, where it is a shock that they share.
+
+    Moved together, the residuals would keep it, so each entity's then move alone.
+    """
+    return panel.group_trend and (panel.index_is_time or not panel.ordered)
+
+
+def _rank(statistic: Statistic, groups: list[Draws]) -> Verdict:
+    """Place the sample's largest statistic over the ``groups`` among those of the draws."""
+    working = groups[0].working
+
+    def largest(orders: Ints) -> Floats:
+        return np.asarray(np.max([statistic(draws, orders) for draws in groups], axis=0))
+
+    def pvalue(values: Floats) -> float:
+        return float(np.mean(values >= values[0] * (1 - 1e-6)))  # within rounding is a tie
+
+    orders = rearrangements(working.calendar.length)
+    first, *rest = np.split(orders, range(FEWEST_DRAWS, len(orders), FEWEST_DRAWS))
+    values = largest(first)
+    if pvalue(values) <= _UNREMARKABLE:
+        work = 50 * working.sieve.panel.nobs
+        more = working.sieve.runner.map(largest, rest, "Testing groups", work)
+        values = np.concatenate([values, *more])
+    return Verdict(statistic=float(values[0]), pvalue=pvalue(values))
+
+
+def _sample(working: WorkingResiduals, member: Bools) -> Ints:
+    order = neutral_order(working.sieve.panel)
+    entities = order[member[order]]
+    most = int(np.clip(_MOST_CELLS // working.calendar.length, _FEWEST_SAMPLED, _MOST_ENTITIES))
+    count = min(len(entities), most)
+    return np.asarray(entities[np.arange(count) * len(entities) // max(count, 1)])
+
+
+def _studentised_gain(group: Draws, orders: Ints, p: int, together: bool) -> Floats:
+    """Wald's statistic for the best split in the first ``p`` coefficients, over twice its price."""
+    sieve, weight = group.working.sieve, group.working.weight[group.entities]
+    curvature, m = weight[:, None, None] * sieve.gram[group.entities, :p, :p], sieve.n_own
+    if not curvature.any():
+        return np.zeros(len(orders))
+    products = np.concatenate(
+        [
+            block.draws @ block.columns[:, None, : m + p].swapaxes(2, 3)
+            for block in group.blocks(orders, together)
+        ]
+    )
+    prices = split_prices(len(weight), group_penalty(sieve))
+    splits = best_splits(products[..., m:].transpose(2, 0, 1, 3), curvature, prices)
+    low, high = splits.apart.transpose(1, 2, 0, 3)
+    variance = np.zeros(len(orders))
+    for part, _, columns, resid in group.blocks(orders, together):
+        apart, coef = np.where(splits.side.T[part, None, :, None], high, low), products[part]
+        coef[..., m:] = weight[part, None, None, None] * (splits.common.swapaxes(0, 1) + apart)
+        resid -= coef @ columns[:, None, : m + p]
+        resid *= apart @ columns[:, None, m : m + p]
+        terms = resid.sum(axis=1)
+        variance += np.einsum("ebt,ebt->b", terms, terms)
+    return np.asarray(2 * splits.gain**2 / (variance + 1e-100) / splits.price)
+
+
+def _common_path(group: Draws, orders: Ints) -> Floats:
+    """The residuals' largest singular value, over that of noise, once period means are removed.
+
+    Each entity moves alone, as in Horn's parallel analysis: any shock that they share unequally
+    is a difference in their time effects.
+    """
+    seen, m = group.seen, group.working.sieve.n_own
+    table = np.zeros((len(orders), *seen.shape))
+    for part, periods, columns, draws in group.blocks(orders, together=False):
+        own, resid = columns[:, :m], draws.sum(axis=1) * seen[part, None, periods]
+        resid -= resid @ own.swapaxes(1, 2) @ own
+        resid /= np.linalg.norm(resid, axis=2, keepdims=True) + 1e-100
+        table[:, part, periods] = resid.swapaxes(0, 1)
+    table -= seen * (table.sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=0), 1))
+    path = table[:, len(seen) // 2, :, None]
+    for _ in range(_POWER_STEPS):
+        path = table.swapaxes(1, 2) @ (table @ path)
+        path /= np.linalg.norm(path, axis=1, keepdims=True) + 1e-100
+    noise = np.sqrt(np.mean(table**2, axis=(1, 2))) * np.sqrt(seen.shape).sum()
+    return np.asarray(np.linalg.norm(table @ path, axis=(1, 2)) / (noise + 1e-100))

@@ -1,0 +1,77 @@
+"""A middling spline design, which judges any grouping of one panel in the same way."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fcqr._typing import Bools, Floats, Ints
+from fcqr.grouping.homogeneity import Verdict, split_test
+from fcqr.grouping.likelihood import Likelihood, most_splines
+from fcqr.grouping.possible import possible_groups
+from fcqr.grouping.scores import WorkingResiduals
+from fcqr.panel.arrays import Panel
+from fcqr.runtime import Runner
+from fcqr.smoothing.design import LocalDesign, largest_basis
+from fcqr.smoothing.estimator import Estimator
+from fcqr.smoothing.sieve import Losses, Sieve
+
+_SPLINES = 6  # follows a curve with two turns, and leaves a short entity most of its rows
+
+
+class PilotFit(NamedTuple):
+    sieve: Sieve  # with the loss tuned to this fit
+    coef: Floats  # (K, L, p)
+    fit: Losses
+
+
+class Pilot:
+    """The design of ``panel``, whose last ``n_paths`` constant terms stand for time effects.
+
+    Attributes
+    ----------
+    informative
+        ``(N,)``: whether the entity's rows say anything about any of a group's coefficients.
+    whole
+        The labels of one group. Here and below, an entity labelled -1 shapes no group.
+    """
+
+    def __init__(
+        self, panel: Panel, estimator: Estimator, runner: Runner, n_paths: int | None = None
+    ) -> None:
+        n_own = min(_SPLINES, largest_basis(panel))
+        size = min(n_own, most_splines(panel))
+        self.estimator, self.n_paths = estimator, n_paths
+        self.sieve = Sieve.build(panel, LocalDesign.of(panel), estimator, size, n_own, runner)
+        variation = np.einsum("icc->i", self.sieve.gram)
+        self.informative: Bools = variation > 1e-20 * variation.max()  # the rest is rounding
+        self.whole: Ints = np.where(self.informative, 0, -1)
+        self._fits: dict[bytes, PilotFit] = {}
+        self._verdicts: dict[bytes, Verdict] = {}
+
+    def fit(self, labels: Ints) -> PilotFit:
+        if (key := labels.tobytes()) not in self._fits:
+            self._fits[key] = PilotFit(*self.sieve.settled(labels))
+        return self._fits[key]
+
+    def likelihood(self, labels: Ints) -> Likelihood:
+        """The likelihood, calibrated at ``labels``."""
+        sieve, coef, fit = self.fit(labels)
+        return Likelihood.around(sieve, coef[labels.clip(0)], fit, labels >= 0)
+
+    def test(self, labels: Ints) -> Verdict:
+        """Whether the entities differ within the groups ``labels``."""
+        labels = np.where(self.informative, labels, -1)
+        if (key := labels.tobytes()) not in self._verdicts:
+            self._verdicts[key] = split_test(self._working(labels), labels, self.n_paths)
+        return self._verdicts[key]
+
+    def possible(self, labels: Ints) -> Bools:
+        """``(N, K)``: the groups that each entity may belong to."""
+        found = possible_groups(self._working(labels), self.fit(labels).coef, labels)
+        return found | ~self.informative[:, None]
+
+    def _working(self, labels: Ints) -> WorkingResiduals:
+        sieve, coef, fit = self.fit(labels)
+        return WorkingResiduals.of(sieve, coef[labels.clip(0)], fit)

@@ -1,0 +1,77 @@
+"""The members of the results that say how sure the groups are."""
+
+from __future__ import annotations
+
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+
+from fcqr.results.estimates import Estimates
+
+
+class GroupEvidence:
+    """Mixed into the results of one fit."""
+
+    _estimates: Estimates
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """A row per candidate count, or none when the groups were given.
+
+        ``deviation`` and ``ratio`` are the paper's (3.2) and (3.3), and its method chooses the
+        least ratio. ``pvalue`` is the chance that noise with the panel's own dependence gains as
+        much from this count over the one before. ``method="refined"`` goes up as far as those
+        are at most ``group_alpha``, and takes the least ``criterion`` so far.
+        """
+        return selection_frame(self._estimates)
+
+    @property
+    def membership(self) -> pd.DataFrame:
+        """How firmly each entity belongs to its group.
+
+        ``possible`` is the tuple of groups that the entity's rows do not rule out at 95%.
+        ``evidence_<group>`` are quasi-posterior probabilities that sum to one, and are surer
+        than they should be where shocks persist. ``runner_up`` is the best other group, and
+        ``margin`` is the evidence for ``group`` less that for the runner-up. ``outlying``
+        marks an entity that curves of its own fit far better than any group's. One that is not
+        ``informative`` says nothing about any term, and was put in the largest group.
+        """
+        return membership_frame(self._estimates)
+
+    def test_homogeneity(self) -> pd.Series:
+        """Test that all entities share their curves; a small p-value says that they differ.
+
+        ``statistic`` is what the best split in two gains, over the criterion's price for it.
+        ``pvalue`` is its rank among up to 200 panels whose residuals are moved in time, so it
+        is never below 0.005. The test does not depend on this fit's groups.
+        """
+        return pd.Series(self._estimates.evidence.homogeneity()._asdict(), name="homogeneity")
+
+
+def selection_frame(estimates: Estimates) -> pd.DataFrame:
+    tree, evidence = estimates.evidence.tree(), estimates.evidence
+    names = ["deviation", "ratio", "criterion", "pvalue"]
+    table = (tree.deviation, tree.ratio, *evidence.counts()) if tree else np.empty((4, 0))
+    counts = pd.RangeIndex(1, len(table[0]) + 1, name="n_groups")
+    frame = pd.DataFrame(dict(zip(names, table, strict=True)), counts, copy=True)
+    return frame if estimates.fit.options.method == "refined" else frame.drop(columns="criterion")
+
+
+def membership_frame(estimates: Estimates) -> pd.DataFrame:
+    grouping, names = estimates.fit.grouping, estimates.fit.group_names
+    own = np.arange(len(grouping.labels)), grouping.labels
+    rivals = grouping.evidence.copy()
+    rivals[own] = -1
+    listed = names.tolist()
+    columns = {
+        "group": names.take(grouping.labels),
+        "runner_up": np.nan if len(names) == 1 else names.take(rivals.argmax(axis=1)),
+        "margin": grouping.evidence[own] - np.maximum(rivals.max(axis=1), 0),
+        "outlying": grouping.outlying,
+        "possible": [tuple(compress(listed, row)) for row in estimates.evidence.possible()],
+        "informative": True if grouping.informative is None else grouping.informative,
+    }
+    entities = estimates.fit.data.entities.copy(deep=True)
+    evidence = pd.DataFrame(grouping.evidence, entities, [f"evidence_{name}" for name in names])
+    return pd.concat([pd.DataFrame(columns, entities), evidence], axis=1).copy()
