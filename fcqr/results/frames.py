@@ -12,6 +12,7 @@ from fcqr._typing import Floats
 from fcqr.exceptions import InferenceWarning, OptionError
 from fcqr.inference import AverageEffects, Constancy, Pointwise
 from fcqr.panel import PanelData
+from fcqr.results import interval_notes
 from fcqr.results.estimates import Estimates
 from fcqr.results.text import some
 from fcqr.runtime import warn
@@ -118,6 +119,8 @@ def missing_intervals(estimates: Estimates, groups: Sequence[Pointwise]) -> str 
             where = "throughout" if hit.all() and len(hit) > 3 else domain.place(group.at[hit])
             places.setdefault(reason.rstrip("."), []).append(f"group {name} {where}".strip())
     sentences = [f"For {_few(where)}: {reason}." for reason, where in places.items()]
+    if any(reason.startswith("too few") for reason in places):
+        sentences += interval_notes.on_carriers(estimates)
     return " ".join(["Some intervals are NaN.", *sentences, _remedy(estimates)]) if places else None
 
 

@@ -18,6 +18,7 @@ from fcqr.results.estimates import Estimates
 from fcqr.results.grouping import GroupEvidence
 from fcqr.results.plots import Plots
 from fcqr.results.preliminary import PreliminaryResults
+from fcqr.results.regressions import Regressions, refuse_summary_col
 from fcqr.runtime import warn
 from fcqr.state import Fit
 
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 MODELS: dict[tuple[str, str], Callable[[PanelData], Any]] = {}
 
 
-class PanelResults(GroupEvidence, Plots):
+class PanelResults(GroupEvidence, Regressions, Plots):
     """Groups, coefficient curves and intervals, as ``fit`` returns them.
 
     Curves, intervals and fitted values are computed when first asked for, and kept.
@@ -205,6 +206,7 @@ class PanelResults(GroupEvidence, Plots):
     @property
     def params(self) -> pd.DataFrame:
         """``coef`` on the default grid, with rows (group, at) and a column per term."""
+        refuse_summary_col()
         return frames.grid_frame(self._estimates, self._estimates.coef())
 
     @property

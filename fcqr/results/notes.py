@@ -26,6 +26,14 @@ def on_method(estimates: Estimates) -> Iterator[str]:
     yield from group_notes.on_groups(estimates)
 
 
+def on_flat(estimates: Estimates) -> Iterator[str]:
+    """How to read one group's estimates as a single regression."""
+    if corrects_bias(estimates):
+        yield "The coefficients are corrected for bias: they are coef_bc of the whole results."
+    yield _on_groups_as_given(estimates)
+    yield interval_notes.on_covariance(estimates)
+
+
 def _on_model(estimates: Estimates) -> Iterator[str]:
     fit = estimates.fit
     if fit.options.dynamic is True:
@@ -41,14 +49,18 @@ def _on_model(estimates: Estimates) -> Iterator[str]:
         )
 
 
-def _on_intervals(estimates: Estimates) -> str:
+def _on_groups_as_given(estimates: Estimates) -> str:
     estimated = estimates.fit.grouping.estimated
     note = "Intervals are pointwise and take the groups as given"
-    note += (
+    return note + (
         ": they omit the error of estimating them, and cannot show that two groups differ."
         if estimated
         else "."
     )
+
+
+def _on_intervals(estimates: Estimates) -> str:
+    note = _on_groups_as_given(estimates)
     if corrects_bias(estimates):
         note += " Errors, p-values and intervals belong to the bias-corrected coef_bc."
     return note

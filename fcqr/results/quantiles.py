@@ -13,8 +13,9 @@ import pandas as pd
 from fcqr._typing import Floats
 from fcqr.exceptions import OptionError
 from fcqr.options import check_fraction
-from fcqr.results import storage
+from fcqr.results import regressions, storage
 from fcqr.results.estimates import Estimates
+from fcqr.results.flat import FlatResults
 from fcqr.results.grouped import PanelResults
 from fcqr.results.hues import follow_members
 from fcqr.results.repeats import at_levels, same_groups
@@ -66,6 +67,13 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
     def __repr__(self) -> str:
         return f"<MultiQuantileResults: q = {self._levels()}>"
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            # What summary_col asks for first.
+            advice = f" {regressions.NOT_FLAT}" if name == "params" else ""
+            raise AttributeError(f"MultiQuantileResults has no attribute {name!r}.{advice}")
+
     def _levels(self) -> str:
         return ", ".join(f"{q:g}" for q in self)
 
@@ -80,6 +88,11 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
     def model(self) -> Any:
         """The model that was fitted."""
         return next(iter(self.values())).model
+
+    @property
+    def cov_type(self) -> str:
+        """The covariance that was used. Where ``"auto"`` chose several, all are named."""
+        return ", ".join(dict.fromkeys(fit.cov_type for fit in self.values()))
 
     @property
     def quantiles(self) -> pd.Index:
@@ -124,6 +137,19 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
     def average_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Stack each level's :meth:`PanelResults.average_effects`, with rows (q, group, term)."""
         return pd.concat(self._each(lambda fit: fit.average_effects(alpha)), names=["q"])
+
+    def test_equality(self, *, seed: int = 0) -> pd.DataFrame:
+        """Test that each curve is the same at every level; a small p-value says that it is not.
+
+        The levels must have the same groups, as with ``shared_groups=True`` or ``groups=``.
+        The frame has rows (group, term) and columns ``statistic`` and ``pvalue``. ``seed``
+        seeds the bootstrap.
+        """
+        return regressions.equality(self._estimates, seed)
+
+    def to_list(self) -> list[FlatResults]:
+        """Join each level's :meth:`PanelResults.to_list`, for a table of all their groups."""
+        return [flat for flats in self._each(PanelResults.to_list).values() for flat in flats]
 
     def predict(self, data: pd.DataFrame | None = None, *, rearrange: bool = True) -> pd.DataFrame:
         """Predict every level for the fitted rows, or for the rows of ``data``.

@@ -1,0 +1,173 @@
+"""One group's estimates as a flat regression result, and the test across quantile levels."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fcqr._typing import Floats
+from fcqr.exceptions import InferenceWarning, OptionError
+from fcqr.inference import Joint, joint
+from fcqr.results import frames, notes
+from fcqr.results.estimates import Estimates
+from fcqr.results.flat import FlatResults
+from fcqr.results.repeats import same_groups
+from fcqr.results.text import some
+from fcqr.runtime import warn
+from fcqr.state import Fit
+
+NOT_FLAT = (
+    "A table's column holds one regression, and these results hold curves for each group. Pass "
+    "results.to_list() for every group's averages, or a list of results.average(group=...) or "
+    "results.at(value, group=...)."
+)
+
+
+class Regressions:
+    """The estimates of one fit as ordinary regression results, for tests and tables."""
+
+    _estimates: Estimates
+
+    @property
+    def cov_type(self) -> str:
+        """The covariance that was used, which for ``"auto"`` is the one that it chose."""
+        return self._estimates.cov_type
+
+    def at(self, value: Any = None, group: Hashable | None = None) -> FlatResults:
+        """Return one group's coefficients at one point, followed by any controls.
+
+        Parameters
+        ----------
+        value
+            An index value; a quantile level for :class:`~fcqr.PanelGroupQuantReg`; and nothing
+            for :class:`~fcqr.PanelGroupReg`.
+        group
+            It may be left out when there is only one.
+        """
+        estimates = self._estimates
+        points = np.array([estimates.domain.point(value, "value")])
+        code, place = _code(estimates, group), estimates.domain.place(points)
+        return _flat(estimates, code, _joint(estimates, code, points), place)
+
+    def average(self, group: Hashable | None = None) -> FlatResults:
+        """Return one group's average effects, followed by any controls.
+
+        ``GroupTrend`` is left out, since it averages zero by definition.
+        """
+        estimates, panel = self._estimates, self._estimates.fit.data.panel
+        code, (place, _) = _code(estimates, group), estimates.domain.row_labels(estimates.grid)
+        trend = [panel.n_terms] * panel.group_trend
+        return _flat(estimates, code, _joint(estimates, code, None), place, trend)
+
+    def contrast(self, first: Any, second: Any, group: Hashable | None = None) -> FlatResults:
+        """Return one group's curves at the point ``first``, less those at ``second``.
+
+        The errors allow for the rows that the two estimates share. Terms that cannot differ
+        between the points are left out.
+        """
+        estimates, domain = self._estimates, self._estimates.domain
+        domain.require_curves()
+        points = np.array([domain.point(first, "first"), domain.point(second, "second")])
+        if points[0] == points[1]:
+            raise OptionError(f"A contrast needs two different values of {domain.name}.")
+        code, data = _code(estimates, group), estimates.fit.data
+        found = _joint(estimates, code, points).combine(np.array([[1.0, -1.0]]))
+        varying = len(data.terms) - data.panel.const.shape[1] * bool(len(domain.observed))
+        place = f"{domain.place(points[:1])} less {domain.place(points[1:])}"
+        return _flat(estimates, code, found, place, range(varying, found.coef.shape[1]))
+
+    def to_list(self) -> list[FlatResults]:
+        """List every group's :meth:`average`, each named for the head of a table's column.
+
+        maketables' ``ETable`` calls this when it is given the whole results.
+        """
+        fit = self._estimates.fit
+        flats = [self.average(name) for name in fit.group_names]
+        for code, flat in enumerate(flats):
+            head = f"{fit.data.response} ({_label(fit, code)})"
+            flat.model = replace(flat.model, endog_names=head)
+        return flats
+
+
+def refuse_summary_col() -> None:
+    """Say what to pass if ``summary_col`` asked the caller for something.
+
+    It has no hook for other packages' results, and would go on to fail inside NumPy.
+    """
+    if sys._getframe(2).f_globals.get("__name__") == "statsmodels.iolib.summary2":
+        raise OptionError(NOT_FLAT)
+
+
+def _code(estimates: Estimates, group: Hashable | None) -> int:
+    names = estimates.fit.group_names
+    if group is None and len(names) > 1:
+        raise OptionError(
+            f"There are {len(names)} groups. Give group= as one of {some(map(repr, names))}."
+        )
+    return 0 if group is None else frames.position(names, group, "group")
+
+
+def _joint(estimates: Estimates, code: int, points: Floats | None) -> Joint:
+    return joint([(estimates.inference[code], points)], controls=True)
+
+
+def _label(fit: Fit, code: int, place: str = "") -> str:
+    level = "" if fit.options.q is None else f"q = {fit.options.q:g}"
+    return ", ".join(filter(None, [level, f"group {fit.group_names[code]}", place]))
+
+
+def _flat(
+    estimates: Estimates, code: int, found: Joint, place: str, omitted: Sequence[int] = ()
+) -> FlatResults:
+    fit, label = estimates.fit, _label(estimates.fit, code, place)
+    names = np.array([*fit.data.terms, *fit.data.control_names], dtype=object)
+    kept = np.delete(np.arange(len(names)), list(omitted))
+    if not len(kept):
+        raise OptionError(
+            "No term is left to report: a trend has no average, and a constant no contrast. "
+            "Use at(), coef_frame() or time_effects."
+        )
+    remarks = list(notes.on_flat(estimates))
+    if len(lacking := names[kept][np.isnan(found.std_err[0, kept])]):
+        reason = found.reasons[0].rstrip(".") or "it cannot be estimated"
+        remarks.append(f"The standard error of {some(lacking)} is NaN ({label}): {reason}.")
+        warn(remarks[-1], InferenceWarning)
+    return FlatResults(
+        response=fit.data.response,
+        terms=names[kept].tolist(),
+        params=found.coef[0, kept],
+        cov=found.cov[0, :, 0][np.ix_(kept, kept)],
+        dof=found.dof[0, kept],
+        nobs=estimates.curves[code].panel.nobs,
+        cov_type=estimates.cov_type,
+        label=label,
+        notes=remarks,
+    )
+
+
+def equality(levels: Sequence[Estimates], seed: int) -> pd.DataFrame:
+    """By group and term, the test that the curves are the same at every level."""
+    if len(levels) < 2:
+        raise OptionError("test_equality compares quantile levels, so fit at least two.")
+    if not same_groups(levels):
+        raise OptionError(
+            "The groups differ between the levels, so their curves cannot be compared. Fit with "
+            "shared_groups=True, or give groups=."
+        )
+    middle, tests = levels[len(levels) // 2], []
+    departures = np.eye(len(levels)) - 1 / len(levels)
+    for code, inference in enumerate(middle.inference):
+        nodes, mass = inference.nodes
+        found = joint([(each.inference[code], nodes) for each in levels])
+        gaps = found.combine(np.kron(departures, np.eye(len(nodes))).astype(float))
+        tests.append(gaps.test_zero(np.tile(mass, len(levels)), seed))
+    if note := frames.missing_by_group(middle, tests, "The test of equality"):
+        warn(note, InferenceWarning)
+    columns = {name: frames.stacked(tests, name) for name in ("statistic", "pvalue")}
+    keys = [frames.group_index(middle.fit), frames.term_index(middle.fit.data)]
+    return frames.long_frame(keys, columns).set_index(["group", "term"])
