@@ -8,6 +8,7 @@ tabulates it. Started again, it goes on from there. Use a new store after changi
 """
 
 import argparse
+import hashlib
 import re
 import sys
 import warnings
@@ -27,7 +28,7 @@ from fcqr.exceptions import FcqrWarning
 TABLES = Path(__file__).resolve().parents[1] / "docs" / "tables"
 LEVELS = {"q = 0.25": 0.25, "q = 0.5": 0.5, "mean": None}
 # Intervals are read at these quantiles of the index, and a band runs over them all.
-SHARES = np.linspace(0.05, 0.95, 7)
+SHARES = np.linspace(0.05, 0.95, 5)
 source = cache(placebo.source)
 
 
@@ -125,7 +126,7 @@ def measure(design, data, q):
     results = fit(design, data, q)
     truth = data.attrs.get("truth")
     limits = ["coef_bc", "lower", "upper"]
-    found = {"cov_type": results.cov_type}
+    found = {"cov_type": results._estimates.cov_type}
     averages = results.average_effects()
     groups = averages.index.unique("group")
 
@@ -245,12 +246,16 @@ def main():
         return args.store / f"seed-{args.seed}" / re.sub(r"\W+", "-", f"{design.name} {level}")
 
     cells = [(d, k) for d in DESIGNS for k in LEVELS if re.search(args.only, f"{d.name}, {k}")]
+    seen = {}
     for number in range(0 if args.report else args.replications):
         for design, level in cells:
             file = folder(design, level) / f"{number:05d}.npz"
             if not file.exists():
                 seed = zlib.crc32(f"{args.seed} {design.name} {level} {number}".encode())
-                found = measure(design, design.draw(seed), LEVELS[level])
+                data = design.draw(seed)
+                # A real panel has few rotations, so draws repeat, and need fitting only once.
+                key = design.name, level, hashlib.sha256(data.y.to_numpy().tobytes()).digest()
+                found = seen[key] = seen.get(key) or measure(design, data, LEVELS[level])
                 file.parent.mkdir(parents=True, exist_ok=True)
                 np.savez(draft := file.with_name("draft.npz"), **found)
                 draft.replace(file)

@@ -15,7 +15,12 @@ from fcqr._typing import Floats, Ints
 from fcqr.inference.records import Unsupported
 from fcqr.inference.sandwich import Influence
 
-_MOST_MOVED = 0.05  # of the rows; to move more would change what the average means
+# In a sound window, the variance times the rows' share is about the same everywhere. At the ends of
+# a normal index it is up to five times as large.
+_MOST_COST = 20
+# In standard deviations of the window's rows. A Gaussian window at the end of the data is 1.3 off.
+_MOST_OFF_CENTRE = 1.5
+_MOST_MOVED = 0.1  # of the rows; to move more would change what the average means
 _MOST_MENDED = 0.5  # past it the bandwidth is at fault, and not a tail
 
 
@@ -38,6 +43,12 @@ def outwards(mass: Floats) -> Ints:
     return np.argsort(np.abs(np.cumsum(mass) - mass / 2 - 0.5).round(9), kind="stable")
 
 
+def extrapolates(offset: Floats, weights: Floats) -> bool:
+    """Whether a window's weight lies so far to one side that its point is beyond the data."""
+    total, first, second = (weights @ offset**power for power in range(3))
+    return bool(first**2 >= _MOST_OFF_CENTRE**2 * (second * total - first**2))
+
+
 def sound_nodes(
     at: Floats,
     mass: Floats,
@@ -54,10 +65,10 @@ def sound_nodes(
     sound: list[Node] = []  # the outermost on either side
 
     def is_sound(node: Node | str, share: float) -> bool:
-        """Whether it adds less variance than all the rows would, were they like those so far."""
+        """Whether it adds less variance than many times its rows would, or than all of them."""
         if isinstance(node, str):
             return False
-        return not np.any(share**2 * node.variance * counted > variance)
+        return not np.any(share**2 * node.variance * counted > variance * min(1, _MOST_COST * share))
 
     for g, first in zip(outwards(mass).tolist(), usual, strict=True):
         node, share = first, float(mass[g])

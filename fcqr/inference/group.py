@@ -10,7 +10,7 @@ import numpy as np
 
 from fcqr._typing import Bias, Floats, Ints
 from fcqr.inference import bands
-from fcqr.inference.averages import Node, outwards, sound_nodes
+from fcqr.inference.averages import Node, extrapolates, outwards, sound_nodes
 from fcqr.inference.bias import Corrected, correct_bias
 from fcqr.inference.controls import control_effects
 from fcqr.inference.covariance import Covariance
@@ -261,10 +261,13 @@ class GroupInference:
         return AverageEffects(coef, coef_bc, std_err, dof, spread.reason, moved)
 
     def _wider(self, at: float) -> Iterator[Node | str]:
-        """The estimates at ``at`` from windows that double, until one spans the index."""
-        stretch = 1.0
-        while stretch * self.curve.bandwidth < np.ptp(self.curve.panel.z):
+        """The estimates at ``at`` from windows that double, while they do not extrapolate."""
+        curve, stretch = self.curve, 1.0
+        offset = (curve.panel.z - at) / curve.bandwidth
+        while stretch < np.ptp(offset):
             stretch *= 2
+            if extrapolates(offset, curve.estimator.domain.kernel.shape(offset / stretch)):
+                return
             estimate = correct_bias(self.curve, self.bias, np.array([at]), stretch)
             (found,) = self._each(estimate, [0], lambda outcome: outcome)
             yield found if isinstance(found, str) else Node(at, stretch, estimate.coef[0], found)
