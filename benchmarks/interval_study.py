@@ -13,7 +13,7 @@ import re
 import sys
 import warnings
 import zlib
-from functools import cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,6 +29,10 @@ TABLES = Path(__file__).resolve().parents[1] / "docs" / "tables"
 LEVELS = {"q = 0.25": 0.25, "q = 0.5": 0.5, "mean": None}
 # Intervals are read at these quantiles of the index, and a band runs over them all.
 SHARES = np.linspace(0.05, 0.95, 5)
+MODELS = {
+    True: (fcqr.PanelFCReg, fcqr.PanelFCQuantReg),
+    False: (fcqr.PanelGroupReg, fcqr.PanelGroupQuantReg),
+}
 source = cache(placebo.source)
 
 
@@ -109,21 +113,19 @@ DESIGNS = [
 ]
 
 
-def fit(design, data, q, **options):
-    """Fit with the true groups, and otherwise with default options."""
+def build(design, data):
+    """The models of the mean and of quantiles, each built when it is first asked for."""
     formula = "y ~ " + " + ".join(data.filter(regex=r"^x\d")) + design.effects
-    options |= {"groups": data.groupby("id").g.first(), "n_jobs": 1, "progress": False}
-    columns = {"entity": "id", "time": "t"}
-    if not design.has_index:
-        kind = fcqr.PanelGroupReg if q is None else fcqr.PanelGroupQuantReg
-        return kind.from_formula(formula, data, **columns).fit(**options)
-    kind, level = (fcqr.PanelFCReg, {}) if q is None else (fcqr.PanelFCQuantReg, {"q": q})
-    return kind.from_formula(formula, data, index="z", **columns).fit(**level, **options)
+    columns = {"entity": "id", "time": "t"} | ({"index": "z"} if design.has_index else {})
+    kinds = MODELS[design.has_index]
+    return cache(lambda quantile: kinds[quantile].from_formula(formula, data, **columns))
 
 
-def measure(design, data, q):
+def measure(design, data, models, q):
     """Centres and limits less the truth, as ``(cell, [centre, lower, upper])``, and the tests."""
-    results = fit(design, data, q)
+    level = {"q": q} if q and design.has_index else {}
+    fit = partial(models(q is not None).fit, **level, groups="g", n_jobs=1, progress=False)
+    results = fit()
     truth = data.attrs.get("truth")
     limits = ["coef_bc", "lower", "upper"]
     found = {"cov_type": results._estimates.cov_type}
@@ -150,11 +152,7 @@ def measure(design, data, q):
     if truth is None:
         found["pvalue"] = results.test_constancy().pvalue
     if design.table == "independent":
-        robust = (
-            results
-            if results._estimates.cov_type == "robust"
-            else fit(design, data, q, cov_type="robust")
-        )
+        robust = results if results._estimates.cov_type == "robust" else fit(cov_type="robust")
         plain = robust.coef_frame(at)
         found["over robust"] = (frame.upper - frame.lower) / (plain.upper - plain.lower)
     return found
@@ -247,17 +245,23 @@ def main():
 
     cells = [(d, k) for d in DESIGNS for k in LEVELS if re.search(args.only, f"{d.name}, {k}")]
     seen = {}
+
+    @lru_cache(maxsize=1)
+    def sample(design, number):
+        """The levels share a draw."""
+        data = design.draw(zlib.crc32(f"{args.seed} {design.name} {number}".encode()))
+        return data, build(design, data)
+
     for number in range(0 if args.report else args.replications):
         for design, level in cells:
             file = folder(design, level) / f"{number:05d}.npz"
             if not file.exists():
-                seed = zlib.crc32(f"{args.seed} {design.name} {level} {number}".encode())
-                data = design.draw(seed)
+                data, models = sample(design, number)
                 # A real panel has few rotations, so draws repeat, and need fitting only once.
                 key = design.name, level, hashlib.sha256(data.y.to_numpy().tobytes()).digest()
-                found = seen[key] = seen.get(key) or measure(design, data, LEVELS[level])
+                seen[key] = seen.get(key) or measure(design, data, models, LEVELS[level])
                 file.parent.mkdir(parents=True, exist_ok=True)
-                np.savez(draft := file.with_name("draft.npz"), **found)
+                np.savez(draft := file.with_name("draft.npz"), **seen[key])
                 draft.replace(file)
 
     rows = []

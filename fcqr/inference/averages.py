@@ -31,6 +31,8 @@ class Node(NamedTuple):
     stretch: float
     coef: Floats
     influence: Influence
+    #: Whether it is far out in the index, and extrapolated from nearer rows.
+    remote: bool = False
 
     @property
     def variance(self) -> Floats:
@@ -66,9 +68,11 @@ def sound_nodes(
 
     def is_sound(node: Node | str, share: float) -> bool:
         """Whether it adds less variance than many times its rows would, or than all of them."""
-        if isinstance(node, str):
+        if isinstance(node, str) or node.remote:
             return False
-        return not np.any(share**2 * node.variance * counted > variance * min(1, _MOST_COST * share))
+        return not np.any(
+            share**2 * node.variance * counted > variance * min(1, _MOST_COST * share)
+        )
 
     for g, first in zip(outwards(mass).tolist(), usual, strict=True):
         node, share = first, float(mass[g])

@@ -26,6 +26,7 @@ from fcqr.inference.records import (
 from fcqr.inference.sandwich import Influence, combine
 from fcqr.inference.windows import Windows
 from fcqr.panel.arrays import Panel
+from fcqr.smoothing.tails import bulk
 
 Value = TypeVar("Value")
 
@@ -210,6 +211,8 @@ class GroupInference:
         coef, spreads = estimate.coef, dict[int, Spread]()
         carriers: list[Carriers] = []
         used = np.column_stack([at, np.ones(len(at)), coef])
+        wider = self._wider if np.isfinite(curve.bandwidth) else None
+        low, high = bulk(curve.panel.z)
 
         def usual() -> Iterator[Node | str]:
             outcomes = self._each(estimate, order, lambda found: (found, self._spread(found)))
@@ -220,10 +223,10 @@ class GroupInference:
                 starts, nobs = self.covariance.sample.starts, curve.panel.nobs
                 for each in find_carriers(found.loading, starts, at[g], mass[g], nobs):
                     carriers.append(each._replace(rows=self._rows[each.rows]))
-                yield Node(at[g], 1.0, coef[g], found)
+                remote = wider and not low <= at[g] <= high and self._extrapolates(estimate, g)
+                yield Node(at[g], 1.0, coef[g], found, bool(remote))
 
         def parts() -> Iterator[Influence]:
-            wider = self._wider if np.isfinite(curve.bandwidth) else None
             for g, node in sound_nodes(at, mass, nodes, wider):
                 used[g] = node.at, node.stretch, *node.coef
                 yield node.influence.times(mass[g])
@@ -261,16 +264,19 @@ class GroupInference:
         return AverageEffects(coef, coef_bc, std_err, dof, spread.reason, moved)
 
     def _wider(self, at: float) -> Iterator[Node | str]:
-        """The estimates at ``at`` from windows that double, while they do not extrapolate."""
-        curve, stretch = self.curve, 1.0
-        offset = (curve.panel.z - at) / curve.bandwidth
-        while stretch < np.ptp(offset):
+        """The estimates at ``at`` from windows that double, until one spans the index."""
+        stretch = 1.0
+        while stretch * self.curve.bandwidth < np.ptp(self.curve.panel.z):
             stretch *= 2
-            if extrapolates(offset, curve.estimator.domain.kernel.shape(offset / stretch)):
-                return
             estimate = correct_bias(self.curve, self.bias, np.array([at]), stretch)
+            if self._extrapolates(estimate, 0):
+                return
             (found,) = self._each(estimate, [0], lambda outcome: outcome)
             yield found if isinstance(found, str) else Node(at, stretch, estimate.coef[0], found)
+
+    def _extrapolates(self, estimate: Corrected, g: int) -> bool:
+        offset = (self.curve.panel.z - estimate.at[g]) / estimate.parts[0].fits.bandwidth[g]
+        return extrapolates(offset, self.curve.estimator.domain.kernel.shape(offset))
 
     def _correlated(self, points: Floats) -> _Errors:
         def compute() -> _Errors:

@@ -94,23 +94,28 @@ def gather_evidence(errors: Iterable[Errors], clusters: Iterable[Ints]) -> Evide
     return found
 
 
-def choose_covariance(
-    cov_type: CovType, found: Evidence, panel: Panel, fewest_clusters: int, clustered: bool
+def two_way(found: Evidence) -> type[Covariance]:
+    """The two-way covariance, with lags if there is any sign that the scores persist."""
+    return TwoWay if _worst(found.over_time, _FURTHER) else TwoWayWithoutLags
+
+
+def automatic(
+    found: Evidence, panel: Panel, fewest_clusters: int, clustered: bool, jackknifed: bool
 ) -> type[Covariance]:
-    """The covariance for "auto", or for "two-way", which leaves its lags to the data.
+    """The covariance that ``found`` calls for.
 
     ``fewest_clusters`` is that of any group, and ``clustered`` says that the caller gave them.
+    The half-panel jackknife has noise that only sums over whole entities show, and its bias
+    leaves residuals correlated over time whether or not the errors are.
     """
-    two_way = TwoWay if _worst(found.over_time, _FURTHER) else TwoWayWithoutLags
-    if cov_type == TwoWay.name:
-        return two_way
-    within = clustered or _worst(found.within + found.over_time, _FIRST)
-    if within:
-        across = _worst(found.across + found.shared, _FURTHER) or fewest_clusters < _FEW_CLUSTERS
-    else:
-        across = _worst(found.across, _FIRST)
-    if across and panel.period is not None and len(np.unique(panel.period)) >= FEWEST_PERIODS:
-        return two_way
+    shown = clustered or (not jackknifed and _worst(found.within + found.over_time, _FIRST))
+    within = shown or jackknifed
+    across = (
+        _worst(found.across + found.shared, _FURTHER) if shown else _worst(found.across, _FIRST)
+    )
+    enough_periods = panel.period is not None and len(np.unique(panel.period)) >= FEWEST_PERIODS
+    if enough_periods and (across or (within and fewest_clusters < _FEW_CLUSTERS)):
+        return two_way(found)
     return ByEntity if within else Robust
 
 

@@ -12,7 +12,7 @@ from fcqr.inference.controls import control_effects, control_errors
 from fcqr.inference.covariance import COVARIANCES, Covariance, TwoWay
 from fcqr.inference.group import GroupInference
 from fcqr.inference.records import AverageEffects
-from fcqr.inference.selection import Evidence, choose_covariance, dependence_note, gather_evidence
+from fcqr.inference.selection import Evidence, automatic, dependence_note, gather_evidence, two_way
 from fcqr.inference.windows import Windows
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing import PooledCurve
@@ -50,10 +50,15 @@ class FitInference:
         return dependence_note(self.covariance, self._evidence, self._panel)
 
     def _choose(self, cov_type: CovType) -> type[Covariance]:
-        if cov_type not in ("auto", TwoWay.name):
-            return COVARIANCES[cov_type]
-        fewest = min(len(np.unique(codes)) for codes in self._by_group)
-        return choose_covariance(cov_type, self._evidence, self._panel, fewest, self._clustered)
+        if cov_type != "auto":
+            return two_way(self._evidence) if cov_type == TwoWay.name else COVARIANCES[cov_type]
+        return automatic(
+            self._evidence,
+            self._panel,
+            fewest_clusters=min(len(np.unique(codes)) for codes in self._by_group),
+            clustered=self._clustered,
+            jackknifed=self._windows[0].curve.halves is not None,
+        )
 
     @cached_property
     def _evidence(self) -> Evidence:
