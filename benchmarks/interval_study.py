@@ -178,6 +178,7 @@ def summarise(runs):
         "length": length(found["pointwise"]),
         "length of average": length(found["average"]),
         "missing": 100 * np.isnan(found["pointwise"][..., 1]).mean(),
+        "wrong": 100 * np.mean((found["average"][..., 1] > 0) | (found["average"][..., 2] < 0)),
         "outside": 100 * found["outside"].mean(),
         **{name: 100 * np.mean(found["cov_type"] == name) for name in ("entity", "two-way")},
     }
@@ -210,7 +211,7 @@ def targets(table):
             for value in part.pointwise[part.design == "design 1"]:
                 yield f"{level}: coverage in design 1", value, 93, 97
         if kind == "law":
-            yield f"{level}: most rejections of the placebo law", 100 - part.average.min(), 0, 9
+            yield f"{level}: most rejections of the placebo law", part.wrong.max(), 0, 9
 
 
 def write_tables(table, folder):

@@ -36,7 +36,9 @@ class Standard(NamedTuple):
 
 # Allowing for dependence that is not there costs some length; missing it costs coverage. So the
 # first sign needs the usual evidence, and once rows are known to be dependent, a hint will do.
-_FIRST, _FURTHER = Standard(0.05, 1.1), Standard(0.2, 1.1)
+# The factor is low because the first lag understates a long memory: on the Texas placebo with time
+# effects it gives 1.08 for a true 1.7.
+_FIRST, _FURTHER = Standard(0.05, 1.02), Standard(0.2, 1.02)
 # A note should seldom be a false alarm, and a variance short by a fifth still covers 92%.
 _NOTE = Standard(0.01, 1.25)
 
