@@ -157,6 +157,7 @@ def _common_path(group: Draws, orders: Ints) -> Floats:
         resid /= np.linalg.norm(resid, axis=2, keepdims=True) + 1e-100
         table[:, part, periods] = resid.swapaxes(0, 1)
     table -= seen * (table.sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=0), 1))
+    table /= np.linalg.norm(table, axis=1, keepdims=True) + 1e-100  # a wild period is no path
     path = table[:, len(seen) // 2, :, None]
     for _ in range(_POWER_STEPS):
         path = table.swapaxes(1, 2) @ (table @ path)

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, Literal, NoReturn
 
+import numpy as np
+
+from fcqr import pipeline
 from fcqr._typing import Bias, CovType, Dynamic, EntityEffects, Kernel, Method, Progress
 from fcqr.exceptions import OptionError
 from fcqr.inference import DEFAULT_COV_TYPE
 from fcqr.models.base import IndexedModel
 from fcqr.options import check_fraction
 from fcqr.results import MultiQuantileResults, PanelResults, PreliminaryResults
+from fcqr.results.repeats import at_levels
 
 
 class PanelFCQuantReg(IndexedModel):
@@ -138,13 +144,46 @@ class PanelFCQuantReg(IndexedModel):
         return self._fit_preliminary(locals())
 
     def fit_quantiles(
-        self, q: Iterable[float] = (0.25, 0.5, 0.75), **options: Any
+        self,
+        q: Iterable[float] = (0.25, 0.5, 0.75),
+        *,
+        shared_groups: bool = False,
+        **options: Any,
     ) -> MultiQuantileResults:
-        """Call :meth:`fit` at each level in ``q``, with the same ``options``."""
+        """Call :meth:`fit` at each level in ``q``, with the same ``options``.
+
+        With ``shared_groups=True``, one grouping serves all the levels. It is formed on their
+        summed loss, so groups that differ at any level count.
+        """
         given = list(q) if isinstance(q, Iterable) and not isinstance(q, str) else []
         levels = [check_fraction("q", level) for level in given]
         if not levels or len(set(levels)) < len(levels):
             raise OptionError(
                 f"q={q!r} is not valid. Give a list of different levels, such as [0.25, 0.5, 0.75]."
             )
-        return MultiQuantileResults([self.fit(level, **options) for level in levels])
+        if not isinstance(shared_groups, bool | np.bool_):
+            raise OptionError(f"shared_groups={shared_groups!r} is not valid. Use True or False.")
+        if shared_groups and options.get("groups") is None:
+            return MultiQuantileResults(
+                at_levels(levels, self._with_shared_groups(levels, options))
+            )
+        return MultiQuantileResults(at_levels(levels, lambda q: self.fit(q, **options)))
+
+    def _with_shared_groups(
+        self, levels: list[float], given: dict[str, Any]
+    ) -> Callable[[float], PanelResults]:
+        """Form the groups of all the ``levels``, and return the way to fit one level in them."""
+        call = inspect.signature(self.fit).bind(**given)
+        call.apply_defaults()
+        options, cluster = self._options(call.arguments, "fit"), call.arguments["cluster"]
+        if options.method == "paper":
+            raise OptionError(
+                'method="paper" has a tree for each level. For shared_groups=True, use '
+                'method="refined", or give the groups of one level with groups=.'
+            )
+        data = self._data
+        clusters = None if cluster is None else data.by_entity(cluster)
+        formed = pipeline.form_groups(data, options, np.sort(levels))
+        return lambda q: PanelResults(
+            pipeline.estimate(data, replace(options, q=q), formed, clusters=clusters), self
+        )

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from fcqr import pipeline
 from fcqr._typing import Bools, Floats
-from fcqr.grouping import Counts, Selection, Verdict
+from fcqr.forming import Forming
+from fcqr.grouping import Counts, Pilot, Selection, Verdict
 from fcqr.runtime import one_blas_thread
 from fcqr.smoothing import EntityCurves
+from fcqr.solvers.jit import compile_notice
 from fcqr.state import Fit
 
 
@@ -30,7 +31,7 @@ class Evidence:
         preliminary: Callable[[], EntityCurves],
     ) -> None:
         self._fit, self._grouping = fit, fit.grouping
-        self._once, self._preliminary = once, preliminary
+        self._keep, self._preliminary = once, preliminary
 
     def complete(self) -> None:
         """Compute all that results with estimated groups report."""
@@ -40,10 +41,13 @@ class Evidence:
 
     def tree(self) -> Selection | None:
         """The tree and the paper's ratio; ``None`` if the groups were given."""
-        if self._grouping.selection or not self._grouping.estimated:
+        informative = self._grouping.informative
+        if self._grouping.selection or informative is None:
             return self._grouping.selection
-        fields = self._once("tree", lambda: asdict(pipeline.tree(self._fit, self._preliminary)))
-        return Selection(**fields)
+        forming, count = Forming(self._fit.data, self._fit.options), int(informative.sum())
+        return Selection(
+            **self._once("tree", lambda: asdict(forming.tree(count, self._preliminary)))
+        )
 
     def counts(self) -> Counts:
         """The criterion and p-value of every candidate count, or NaN where there is none."""
@@ -53,7 +57,7 @@ class Evidence:
                 criterion=none if made.criterion is None else made.criterion,
                 pvalue=none if made.pvalue is None else made.pvalue,
             )
-        return Counts(*self._once("counts", lambda: np.array(pipeline.counts(self._fit))))
+        return Counts(*self._once("counts", lambda: np.array(self._forming().counts())))
 
     def deciding_counts(self) -> Counts:
         """Those counts as far as the choice looked, or all of them if it made no test."""
@@ -62,31 +66,38 @@ class Evidence:
 
     def homogeneity(self) -> Verdict:
         """The test that all the entities share their curves."""
+
+        def compute() -> Floats:
+            pilot = self._forming().pilot()
+            return np.array(pilot.test(pilot.whole))
+
         made = self._grouping.homogeneity
-        if made is None:
-            made = self._once("homogeneity", lambda: np.array(pipeline.homogeneity(self._fit)))
-        return Verdict(*map(float, made))
+        return Verdict(*map(float, self._once("homogeneity", compute) if made is None else made))
 
     def within(self) -> Verdict:
         """The test that each group's entities, the outlying ones apart, share their curves."""
         labels = np.where(self._grouping.outlying, -1, self._grouping.labels)
         if not labels.any():
             return self.homogeneity()
-
-        def compute() -> Floats:
-            with one_blas_thread():
-                return np.array(pipeline.fitted_pilot(self._fit).test(labels))
-
-        return Verdict(*map(float, self._once("within", compute)))
+        made = self._once("within", lambda: np.array(self._fitted_pilot().test(labels)))
+        return Verdict(*map(float, made))
 
     def possible(self) -> Bools:
         """``(N, K)``: the groups that each entity's rows do not rule out."""
         labels = self._grouping.labels
+        if not labels.any():
+            return np.ones((len(labels), 1), dtype=bool)
+        return np.asarray(self._once("possible", lambda: self._fitted_pilot().possible(labels)))
 
-        def compute() -> Bools:
-            if not labels.any():
-                return np.ones((len(labels), 1), dtype=bool)
-            with one_blas_thread():
-                return pipeline.fitted_pilot(self._fit).possible(labels)
+    def _once(self, name: str, compute: Callable[[], Any]) -> Any:
+        with compile_notice(self._fit.options.progress), one_blas_thread():
+            return self._keep(name, compute)
 
-        return np.asarray(self._once("possible", compute))
+    def _forming(self) -> Forming:
+        return Forming(self._fit.data, self._fit.options, self._grouping.levels)
+
+    def _fitted_pilot(self) -> Pilot:
+        forming, labels = self._forming(), self._grouping.labels
+        if forming.options == self._fit.options:
+            forming.stage(labels, self._fit.effects)
+        return forming.pilot(labels)

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from itertools import compress
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
+from fcqr.results.difference import difference
 from fcqr.results.estimates import Estimates
+from fcqr.results.holdout import held_out
+
+Results = TypeVar("Results", bound="GroupEvidence")
 
 
 class GroupEvidence:
@@ -47,6 +53,26 @@ class GroupEvidence:
         is never below 0.005. The test does not depend on this fit's groups.
         """
         return pd.Series(self._estimates.evidence.homogeneity()._asdict(), name="homogeneity")
+
+    def holdout(self: Results) -> Results:
+        """Form as many groups on some periods, and fit their curves on the others.
+
+        Groups that were formed on the same rows always look different, so only these new results
+        allow :meth:`test_difference`. The groups come from the earlier half of the periods and,
+        after a gap, the curves from the later half. If the index trends, blocks alternate. Each
+        group takes the number of the one here that it most resembles.
+        """
+        results: Any = type(self)
+        return cast(Results, results(held_out(self._estimates.fit)))
+
+    def test_difference(self, a: Hashable, b: Hashable, *, seed: int = 0) -> pd.DataFrame:
+        """Test, by term, that groups ``a`` and ``b`` have the same curve.
+
+        The groups must be given, or come from :meth:`holdout`. ``difference`` is ``a``'s curve
+        less ``b``'s, averaged where both have data, and ``std_err`` its error. ``statistic``
+        and ``pvalue`` compare the whole curves. ``seed`` seeds the bootstrap.
+        """
+        return difference(self._estimates, a, b, seed)
 
 
 def selection_frame(estimates: Estimates) -> pd.DataFrame:

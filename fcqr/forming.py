@@ -1,0 +1,176 @@
+"""The steps up to the groups: the first stage, the entities' own curves, and either method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fcqr import diagnostics
+from fcqr._typing import Bools, Floats, Ints
+from fcqr.grouping import (
+    Counts,
+    Floor,
+    Grouping,
+    Pilot,
+    Refit,
+    Rule,
+    Selection,
+    describing_tree,
+    has_common_parts,
+    net_panel,
+    paper_groups,
+    refined_groups,
+    search,
+)
+from fcqr.options import Options
+from fcqr.panel import Panel, PanelData
+from fcqr.runtime import Runner
+from fcqr.smoothing import (
+    Effects,
+    EntityCurves,
+    EntitySmoother,
+    Estimator,
+    FirstStage,
+    PooledCurve,
+    entity_bandwidth,
+    first_stage_of,
+    pooled_curves,
+)
+from fcqr.smoothing.entity import least_rows
+from fcqr.solvers.loss import CheckLoss, Loss
+
+
+class Formed(NamedTuple):
+    """Groups, with what was learnt of the entities' own fits on the way to them."""
+
+    grouping: Grouping
+    curves: EntityCurves | None = None
+    usable: Bools | None = None  # (N,): who supports such a fit; None if no groups were sought
+
+
+@dataclass(frozen=True)
+class _AtLevels(Estimator):
+    """An estimator whose groups are judged by the check loss summed over ``levels``."""
+
+    levels: tuple[float, ...] = ()
+
+    @property
+    def search_losses(self) -> tuple[Loss, ...]:
+        return tuple(map(CheckLoss, self.levels))
+
+
+class Forming:
+    """One model's way to its groups. It keeps the first stage of the latest grouping.
+
+    Groups that quantile ``levels`` share have the common parts of the middle one subtracted.
+    """
+
+    def __init__(self, data: PanelData, options: Options, levels: Floats | None = None) -> None:
+        if levels is not None:
+            options = replace(options, q=float(levels[len(levels) // 2]))
+        self.data, self.options, self.levels = data, options, levels
+        self.estimator, self.runner = options.estimator, Runner(options.n_jobs, options.progress)
+        self._latest: FirstStage | None = None
+
+    def find(self, curves: EntityCurves | None = None) -> Formed:
+        """Estimate the groups. ``curves`` are earlier preliminary fits.
+
+        The refined method needs no such fits, and makes them only to check a ``bandwidth=``.
+        """
+        data, options, pilot = self.data, self.options, self.pilot()
+        if options.n_groups == 1:
+            diagnostics.require_identified(data, self.widest(self._whole), None)
+        smoother = EntitySmoother(pilot.sieve.panel, self.estimator, self.runner)
+        if options.method == "paper" and (options.n_groups != 1 or smoother.usable.any()):
+            diagnostics.require_entities(data, smoother, options.n_groups or 1)
+            curves = curves or self.entity_curves(smoother)  # (3.1)
+            grouping = paper_groups(  # (3.2) and (3.3)
+                smoother,
+                curves,
+                pilot,
+                n_groups=options.n_groups,
+                max_groups=options.max_groups,
+                threshold=options.threshold,
+            )
+            return Formed(grouping, curves, smoother.usable)
+        if options.n_groups != 1:
+            diagnostics.require_search(data, smoother, pilot.informative, options)
+        grouping = replace(refined_groups(pilot, self._rule, self._refit), levels=self.levels)
+        if options.n_groups == 1:
+            return Formed(grouping)
+        if options.bandwidth == "cv" or self.levels is not None or not smoother.usable.any():
+            return Formed(grouping, None, smoother.usable)
+        return Formed(grouping, curves or self.entity_curves(smoother), smoother.usable)
+
+    def counts(self) -> Counts:
+        """The refined method's search, carried on to every candidate count."""
+        found = search(self.pilot(), self._rule, self._refit)
+        return found.counts(found.most)
+
+    def tree(self, n_informative: int, curves: Callable[[], EntityCurves]) -> Selection:
+        """The tree and the paper's ratio, over the refined method's candidate counts."""
+        smoother, most = self.smoother(), self._rule.most(n_informative)
+        own = curves() if smoother.usable.any() else None
+        return describing_tree(smoother, own, most, self.options.threshold)
+
+    def smoother(self) -> EntitySmoother:
+        return EntitySmoother(self.net(), self.estimator, self.runner)
+
+    def entity_curves(self, smoother: EntitySmoother) -> EntityCurves:
+        domain = self.estimator.domain
+        bandwidth = domain.bandwidth(self.options.bandwidth, lambda: entity_bandwidth(smoother))
+        at, mass = domain.distance_rule(smoother.panel)
+        coef, widened = smoother.curves(at, bandwidth.value)
+        return EntityCurves(at, mass, coef, smoother.usable, bandwidth, widened)
+
+    def stage(self, labels: Ints, known: Effects | None = None) -> FirstStage | None:
+        """The first stage in the groups ``labels``. ``known`` is its earlier solution."""
+        if not (self._latest and np.array_equal(self._latest.labels, labels)):
+            panel = self.data.panel
+            self._latest = first_stage_of(panel, labels, self.estimator, self.runner, known)
+            if self._latest:
+                diagnostics.require_stage(self.data, self._latest)
+        return self._latest
+
+    def net(self, labels: Ints | None = None) -> Panel:
+        """The panel that groups are formed on, given ``labels`` or else one group."""
+        panel, labels = self.data.panel, self._whole if labels is None else labels
+        return net_panel(panel, self.stage(labels) if has_common_parts(panel) else None)
+
+    def pilot(self, labels: Ints | None = None) -> Pilot:
+        """The spline design of that panel."""
+        panel, net, estimator = self.data.panel, self.net(labels), self.estimator
+        if self.levels is not None:
+            estimator = _AtLevels(**vars(estimator), levels=tuple(self.levels.tolist()))
+        n_paths = net.const.shape[1] - panel.const.shape[1]
+        return Pilot(
+            net, estimator, self.runner, n_paths if panel.time_effects == "group" else None
+        )
+
+    def widest(self, labels: Ints) -> list[PooledCurve]:
+        """The groups' curves before their bandwidths are chosen."""
+        panel, bandwidths = self.data.panel, [np.inf] * (labels.max() + 1)
+        stage = self.stage(labels)
+        return pooled_curves(panel, labels, self.estimator, bandwidths, self.runner, stage)
+
+    @property
+    def _whole(self) -> Ints:
+        return np.zeros(self.data.panel.n_entities, dtype=np.int64)
+
+    @property
+    def _refit(self) -> Refit | None:
+        return self.pilot if has_common_parts(self.data.panel) else None
+
+    @property
+    def _rule(self) -> Rule:
+        panel, options = self.data.panel, self.options
+        short = panel.lengths.max() < least_rows(panel, self.estimator)
+        return Rule(
+            n_groups=options.n_groups,
+            max_groups=1 if short else options.max_groups,
+            floor=Floor(options.min_group_size),
+            alpha=options.group_alpha,
+        )

@@ -1,0 +1,59 @@
+"""The test that two groups have the same curves."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from fcqr.exceptions import InferenceWarning, OptionError
+from fcqr.grouping import restrict
+from fcqr.inference import joint
+from fcqr.results import frames
+from fcqr.results.estimates import Estimates
+from fcqr.results.text import some
+from fcqr.runtime import warn
+
+
+def difference(estimates: Estimates, a: Hashable, b: Hashable, seed: int) -> pd.DataFrame:
+    """Compare the curves over the index values that both groups have."""
+    fit, panel = estimates.fit, estimates.fit.data.panel
+    if fit.grouping.estimated:
+        raise OptionError(
+            "These groups were chosen to differ on these very rows, so a test would reject even "
+            "where all entities are alike. Use results.holdout().test_difference(...), which forms "
+            "them on other periods, or give known groups with groups=."
+        )
+    codes = [frames.position(fit.group_names, name, "group") for name in (a, b)]
+    if codes[0] == codes[1]:
+        raise OptionError(f"Give two different groups, not {a!r} twice.")
+    curves = [estimates.curves[code] for code in codes]
+    low, high = max(c.panel.z.min() for c in curves), min(c.panel.z.max() for c in curves)
+    if low > high:
+        raise OptionError(
+            f"Groups {a!r} and {b!r} have no values of {estimates.domain.name} in common, so "
+            "their curves cannot be compared."
+        )
+    rows = np.isin(fit.grouping.labels, codes)[panel.entity] & (low <= panel.z) & (panel.z <= high)
+    bandwidth = min(curve.bandwidth for curve in curves)
+    at, mass = fit.options.estimator.domain.quadrature(restrict(panel, rows), bandwidth)
+    both = joint([(estimates.inference[code], at) for code in codes])
+    gaps = both.combine(np.hstack([np.eye(len(at)), -np.eye(len(at))]))
+    test, terms = gaps.test_zero(mass, seed), frames.term_index(fit.data)
+    if np.isnan(test.pvalue).any():
+        reason = test.reason.rstrip(".")
+        warn(
+            f"The test is NaN for {some(terms[np.isnan(test.pvalue)])}: {reason}.", InferenceWarning
+        )
+    # Each term is averaged over the points at which it is tested.
+    weights = mass * (gaps.std_err.T > 0)
+    weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-100)
+    average, tested = gaps.combine(weights), np.isfinite(test.pvalue)
+    columns = {
+        "difference": np.where(tested, np.diag(average.coef), np.nan),
+        "std_err": np.where(tested, np.diag(average.std_err), np.nan),
+        "statistic": test.statistic,
+        "pvalue": test.pvalue,
+    }
+    return pd.DataFrame(columns, terms)
