@@ -30,10 +30,10 @@ def frame(n=20, t=50, gap=0.0, seed=0):
 
 
 def shocked(seed):
-    """Half the entities feel a common shock, and all see much the same regressor."""
-    data, common = frame(30, 50, seed=seed), np.random.default_rng(seed + 50).normal(size=(2, 50))
+    """A shock lifts half the entities and lowers the rest, and all see much the same regressor."""
+    data, common = frame(60, 50, seed=seed), np.random.default_rng(seed + 50).normal(size=(2, 50))
     x, shock = common[:, data.t]
-    return data.assign(x=0.3 * data.x + x, y=data.e + 3 * shock * (data.id % 2))
+    return data.assign(x=0.3 * data.x + x, y=data.e + 2 * shock * (-1) ** data.id)
 
 
 def build(data, formula="y ~ x", cls=PanelFCReg, **keys):
@@ -63,12 +63,12 @@ class TestCount:
         assert one.n_groups == 1 and one.test_homogeneity().pvalue > 0.025
         assert is_truth(two, apart) and two.test_homogeneity().pvalue <= 0.025
 
-    @pytest.mark.parametrize("term", ["GroupTrend", "GroupTimeEffects"])
-    def test_paths_in_time_form_groups_and_persistent_noise_does_not(self, term):
+    @pytest.mark.parametrize(("term", "speed"), [("GroupTrend", 0.15), ("GroupTimeEffects", 1)])
+    def test_paths_in_time_form_groups_and_persistent_noise_does_not(self, term, speed):
         def count(seed, size):
             data = frame(18, 40, seed=seed)
             noise = data.e + data.e.shift(fill_value=0)
-            data["y"] = noise + size * np.sin(data.t / 6) * (data.g - 1)
+            data["y"] = noise + size * np.sin(speed * data.t) * (data.g - 1)
             return fit(data, f"y ~ {term}", keys={"index": "t"}, max_groups=3).n_groups
 
         assert [count(seed, 0) for seed in range(5)].count(1) >= 4 and count(0, 4) == 2
