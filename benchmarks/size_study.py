@@ -1,6 +1,6 @@
 """How often joint tests, contrasts and the test across quantiles reject true hypotheses.
 
-    python benchmarks/size_study.py --replications 300
+    python benchmarks/size_study.py --replications 200
 
 Prints the percentage rejected at the 5% level, and writes docs/tables/test_sizes.csv.
 """
@@ -66,7 +66,7 @@ def pvalues(data):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replications", type=int, default=300)
+    parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=10_000)
     parser.add_argument("--table", type=Path, default=TABLE)
     arguments = parser.parse_args()

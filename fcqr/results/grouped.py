@@ -243,7 +243,8 @@ class PanelResults(GroupEvidence, Regressions, Plots):
         """Average each curve over its group's index values.
 
         The frame has rows (group, term) and columns ``coef``, ``coef_bc``,
-        ``std_err``, ``lower``, ``upper`` and ``pvalue``.
+        ``std_err``, ``lower``, ``upper`` and ``pvalue``. ``GroupTrend`` averages zero by
+        definition, and has no interval.
         """
         alpha = check_fraction("alpha", alpha, example=0.05)
         averages = self._estimates.averages()
@@ -295,6 +296,7 @@ class PanelResults(GroupEvidence, Regressions, Plots):
     def time_effects(self) -> pd.DataFrame:
         """The effects by period, with mean zero: a column ``effect``, or one for each group.
 
+        A group's effect is NaN in a period in which it has no row.
         :class:`~fcqr.PanelGroupQuantReg` gives those of the median.
         """
         return frames.time_effects_frame(self._fit)

@@ -138,14 +138,13 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
         """Stack each level's :meth:`PanelResults.average_effects`, with rows (q, group, term)."""
         return pd.concat(self._each(lambda fit: fit.average_effects(alpha)), names=["q"])
 
-    def test_equality(self, *, seed: int = 0) -> pd.DataFrame:
+    def test_equality(self) -> pd.DataFrame:
         """Test that each curve is the same at every level; a small p-value says that it is not.
 
         The levels must have the same groups, as with ``shared_groups=True`` or ``groups=``.
-        The frame has rows (group, term) and columns ``statistic`` and ``pvalue``. ``seed``
-        seeds the bootstrap.
+        The frame has rows (group, term) and columns ``statistic`` and ``pvalue``.
         """
-        return regressions.equality(self._estimates, seed)
+        return regressions.equality(self._estimates)
 
     def to_list(self) -> list[FlatResults]:
         """Join each level's :meth:`PanelResults.to_list`, for a table of all their groups."""

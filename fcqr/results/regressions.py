@@ -13,6 +13,7 @@ import pandas as pd
 from fcqr._typing import Floats
 from fcqr.exceptions import InferenceWarning, OptionError
 from fcqr.inference import Joint, joint
+from fcqr.inference.contrasts import all_zero, contrasts
 from fcqr.results import frames, notes
 from fcqr.results.estimates import Estimates
 from fcqr.results.flat import FlatResults
@@ -76,10 +77,11 @@ class Regressions:
         if points[0] == points[1]:
             raise OptionError(f"A contrast needs two different values of {domain.name}.")
         code, data = _code(estimates, group), estimates.fit.data
-        found = _joint(estimates, code, points).combine(np.array([[1.0, -1.0]]))
+        inference = estimates.inference[code]
+        found = contrasts([(inference, points[:1]), (inference, points[1:])], np.array([[1.0, -1]]))
         varying = len(data.terms) - data.panel.const.shape[1] * bool(len(domain.observed))
         place = f"{domain.place(points[:1])} less {domain.place(points[1:])}"
-        return _flat(estimates, code, found, place, range(varying, found.coef.shape[1]))
+        return _flat(estimates, code, found, place, range(varying, len(data.terms)))
 
     def to_list(self) -> list[FlatResults]:
         """List every group's :meth:`average`, each named for the head of a table's column.
@@ -125,7 +127,7 @@ def _flat(
     estimates: Estimates, code: int, found: Joint, place: str, omitted: Sequence[int] = ()
 ) -> FlatResults:
     fit, label = estimates.fit, _label(estimates.fit, code, place)
-    names = np.array([*fit.data.terms, *fit.data.control_names], dtype=object)
+    names = np.array([*fit.data.terms, *fit.data.control_names][: found.coef.shape[1]], object)
     kept = np.delete(np.arange(len(names)), list(omitted))
     if not len(kept):
         raise OptionError(
@@ -150,7 +152,7 @@ def _flat(
     )
 
 
-def equality(levels: Sequence[Estimates], seed: int) -> pd.DataFrame:
+def equality(levels: Sequence[Estimates]) -> pd.DataFrame:
     """By group and term, the test that the curves are the same at every level."""
     if len(levels) < 2:
         raise OptionError("test_equality compares quantile levels, so fit at least two.")
@@ -163,9 +165,8 @@ def equality(levels: Sequence[Estimates], seed: int) -> pd.DataFrame:
     departures = np.eye(len(levels)) - 1 / len(levels)
     for code, inference in enumerate(middle.inference):
         nodes, mass = inference.nodes
-        found = joint([(each.inference[code], nodes) for each in levels])
-        gaps = found.combine(np.kron(departures, np.eye(len(nodes))).astype(float))
-        tests.append(gaps.test_zero(np.tile(mass, len(levels)), seed))
+        gaps = contrasts([(each.inference[code], nodes) for each in levels], departures)
+        tests.append(all_zero(gaps, np.repeat(mass, len(levels))))
     if note := frames.missing_by_group(middle, tests, "The test of equality"):
         warn(note, InferenceWarning)
     columns = {name: frames.stacked(tests, name) for name in ("statistic", "pvalue")}
