@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import argparse
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,10 @@ def parse_arguments() -> argparse.Namespace:
     add("--method", default="refined", choices=["refined", "paper"])
     add("--n-groups", type=int, help="fix the number of groups")
     add("--max-groups", type=int, default=5)
-    add("--cov-type", default="driscoll-kraay", help="default: %(default)s")
+    add("--group-alpha", type=float, default=0.05, help="at 1, the criterion chooses alone")
+    add("--time-effects", action="store_true")
+    add("--cov-type", default="auto")
+    add("--holdout", action="store_true", help="force two groups, and test them on later quarters")
     add(
         "--stability",
         type=int,
@@ -61,14 +65,20 @@ def read_panel(path: Path, start: pd.Period | None, end: pd.Period | None) -> pd
     return data.assign(quarter=quarter)[inside]
 
 
-def build_model(data: pd.DataFrame, entity: str) -> PanelFCQuantReg:
+def build_model(data: pd.DataFrame, entity: str, formula: str) -> PanelFCQuantReg:
     return PanelFCQuantReg.from_formula(
-        FORMULA, data, entity=entity, index="inflation", time="quarter"
+        formula, data, entity=entity, index="inflation", time="quarter"
     )
 
 
+def holdout_tests(full: Any) -> pd.DataFrame:
+    """Whether two groups, formed on the earlier quarters, differ on the later ones."""
+    tests = {q: fit.regroup(2).holdout().test_difference(1, 2) for q, fit in full.items()}
+    return pd.concat(tests, names=["q"])
+
+
 def stability(
-    data: pd.DataFrame, entity: str, full: Any, options: dict[str, Any], draws: int, seed: int
+    data: pd.DataFrame, build: Any, full: Any, options: dict[str, Any], draws: int, seed: int
 ) -> pd.DataFrame:
     """Agreement with the full sample's groups when a tenth of the quarters is dropped.
 
@@ -80,7 +90,7 @@ def stability(
     for draw in range(draws):
         rng = np.random.default_rng([seed, draw])
         dropped = quarters[rng.permutation(len(quarters))[: round(DROPPED_SHARE * len(quarters))]]
-        model = build_model(data.assign(hp=data["hp"].mask(data["quarter"].isin(dropped))), entity)
+        model = build(data.assign(hp=data["hp"].mask(data["quarter"].isin(dropped))))
         for q, results in full.items():
             refit = model.fit(q, **options)
             agreement = refit.compare_groups(results.groups)
@@ -113,13 +123,19 @@ def main() -> None:
     arguments = parse_arguments()
     data = read_panel(arguments.csv, arguments.start, arguments.end)
     entity = arguments.entity or data.columns[0]
-    names = ("method", "n_groups", "max_groups", "cov_type", "n_jobs")
+    names = ("method", "n_groups", "max_groups", "group_alpha", "cov_type", "n_jobs")
     options = {name: getattr(arguments, name) for name in names}
-    full = build_model(data, entity).fit_quantiles(arguments.quantiles, **options)
+    formula = FORMULA + " + TimeEffects" * arguments.time_effects
+    build = partial(build_model, entity=entity, formula=formula)
+    full = build(data).fit_quantiles(arguments.quantiles, **options)
     print(full.summary(), flush=True)
     write_report(full, arguments)
+    if arguments.holdout:
+        tests = holdout_tests(full)
+        tests.to_csv(arguments.out / "holdout.csv")
+        print(f"\nTwo groups of the earlier quarters, on the later ones\n{tests.round(3)}")
     if arguments.stability:
-        draws = stability(data, entity, full, options, arguments.stability, arguments.seed)
+        draws = stability(data, build, full, options, arguments.stability, arguments.seed)
         draws.to_csv(arguments.out / "stability.csv", index=False)
         print(f"\nAgreement after dropping a tenth of the quarters, {arguments.stability} draws")
         table = draws.groupby("q")[["n_groups", "nmi", "adjusted_rand"]].agg(["mean", "min", "max"])

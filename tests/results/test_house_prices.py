@@ -11,7 +11,7 @@ SCRIPT = Path(__file__).parents[2] / "benchmarks" / "house_prices.py"
 def test_the_script_makes_tables_curves_and_maps(panels, tmp_path, monkeypatch):
     pytest.importorskip("geopandas")
     files = [panels / "us_state_house_prices.csv", "--shapes", panels / "us_states.geojson"]
-    options = "--start 2008Q1 --quantiles 0.5 --n-groups 2 --stability 1 --n-jobs 1 --out"
+    options = "--start 2008Q1 --quantiles 0.5 --n-groups 2 --stability 1 --holdout --n-jobs 1 --out"
     monkeypatch.setattr(sys, "argv", list(map(str, [SCRIPT, *files, *options.split(), tmp_path])))
     runpy.run_path(str(SCRIPT), run_name="__main__")
     pictures = {path.stem for path in tmp_path.glob("*.png")}
@@ -19,3 +19,4 @@ def test_the_script_makes_tables_curves_and_maps(panels, tmp_path, monkeypatch):
     assert pd.read_csv(tmp_path / "groups.csv")["0.5"].agg(["size", "nunique"]).tolist() == [51, 2]
     assert str(51 * 53) in (tmp_path / "summary_q0.5.txt").read_text()
     assert pd.read_csv(tmp_path / "stability.csv")["nmi"].between(0, 1).tolist() == [True]
+    assert pd.read_csv(tmp_path / "holdout.csv")["pvalue"].between(0, 1).tolist() == [True] * 2
