@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 
 import numpy as np
 
@@ -35,6 +37,22 @@ def headline(estimates: Estimates) -> str:
         rule = "paper's ratio" if options.method == "paper" else "criterion alone"
         choice = f"The {rule} chose {_groups(count)}."
     return f"{choice} {_on_support(estimates)}"
+
+
+def headline_of_levels(levels: Sequence[Estimates]) -> str:
+    """The levels' headlines. Those that differ only in their p-values are said once."""
+    alike: dict[tuple[str, ...], dict[str, list[str]]] = {}
+    for estimates in levels:
+        parts = re.split(r"(?<=\(p = )([\d.]+)", headline(estimates))
+        alike.setdefault(tuple(parts[::2]), {})[f"{estimates.fit.options.q:g}"] = parts[1::2]
+    sentences = []
+    for words, pvalues in alike.items():
+        listed = [
+            ", ".join(each if len(set(each)) > 1 else each[:1]) for each in zip(*pvalues.values())
+        ]
+        where = f"At q = {', '.join(pvalues)}: " * (len(alike) > 1)
+        sentences.append(where + "".join(map("".join, zip_longest(words, listed, fillvalue=""))))
+    return " ".join(sentences)
 
 
 def on_groups(estimates: Estimates) -> Iterator[str]:

@@ -211,7 +211,7 @@ def _groups_by_level(levels: Sequence[Estimates]) -> Table:
         names, sizes = estimates.fit.group_names, estimates.sizes
         rows += [["" if k else q, names[k], _count(size)] for k, size in enumerate(sizes)]
         members += _members(estimates)
-    headlines = " ".join(notes.by_level(levels, lambda each: [group_notes.headline(each)]))
+    headlines = group_notes.headline_of_levels(levels)
     headers = ["quantile", "group", "entities"]
     return _with_members(rows, headers, members, "Groups by quantile", headlines)
 

@@ -140,6 +140,12 @@ class TestNotes:
         assert "continuum" in said(fit(spread, "y ~ x + w", PanelGroupReg))
         assert "continuum" not in said(fit(frame(40, 60, 1.5), "y ~ x + w", PanelGroupReg))
 
+    def test_levels_with_one_verdict_share_a_sentence(self):
+        levels = build(frame(), cls=PanelFCQuantReg).fit_quantiles([0.3, 0.7], pooled_bandwidth=9)
+        low, high = (results.test_homogeneity().pvalue for results in levels.values())
+        assert said(levels).count("show no groups") == 1
+        assert f"(p = {low:.2f}, {high:.2f})" in said(levels)
+
     def test_a_close_call_is_flagged(self):
         data = frame()
         pvalue = fit(data, cls=PanelGroupReg).test_homogeneity().pvalue
