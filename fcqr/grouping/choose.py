@@ -131,8 +131,10 @@ def refined_groups(pilot: Pilot, rule: Rule, refit: Refit | None) -> Grouping:
 
 def numbered(solution: Solution, pilot: Pilot) -> Grouping:
     """The record of estimated groups, in order of falling size."""
-    labels = by_falling_size(solution.labels)
-    former = solution.labels[np.unique(labels, return_index=True)[1]]
+    largest = np.bincount(solution.labels[pilot.informative]).argmax()
+    placed = np.where(pilot.informative, solution.labels, largest)
+    labels = by_falling_size(placed)
+    former = placed[np.unique(labels, return_index=True)[1]]
     return Grouping(
         labels=labels,
         evidence=solution.evidence[:, former],

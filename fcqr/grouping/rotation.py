@@ -7,6 +7,7 @@ each entity's serial correlation, and the shocks that entities share.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -68,6 +69,12 @@ class Calendar:
 
     @classmethod
     def of(cls, panel: Panel) -> Calendar:
+        if panel not in _CALENDARS:
+            _CALENDARS[panel] = cls._build(panel)
+        return _CALENDARS[panel]
+
+    @classmethod
+    def _build(cls, panel: Panel) -> Calendar:
         period = panel.period
         if period is not None and not panel.ordered:
             # An index value that an entity meets twice stands for two periods.
@@ -83,6 +90,9 @@ class Calendar:
     @property
     def length(self) -> int:
         return int(self.period.max()) + 1
+
+
+_CALENDARS: WeakKeyDictionary[Panel, Calendar] = WeakKeyDictionary()  # ordering one can be slow
 
 
 def _positions(panel: Panel, cell: list[Ints], *keys: Floats | Ints) -> Ints:

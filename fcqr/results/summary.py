@@ -137,6 +137,11 @@ def _groups(estimates: Estimates) -> Table:
         "entities": [_count(size) for size in estimates.sizes],
         "rows": [_count(int(rows)) for rows in np.bincount(labels, panel.lengths)],
     }
+    informative = fit.grouping.informative
+    if informative is not None and not informative.all():
+        silent = np.bincount(labels, ~informative).astype(int)
+        columns["of which uninformative"] = [_count(count) for count in silent]
+        columns["rows"] = columns.pop("rows")
     if np.isfinite(fit.bandwidths[0].value):
         unit = f" ({estimates.domain.unit})" if estimates.domain.unit else ""
         columns[f"bandwidth{unit}"] = [number(choice.value) for choice in fit.bandwidths]

@@ -180,7 +180,7 @@ class TestMembers:
         with pytest.warns(ShortEntityWarning, match="1 of 20 entities say nothing"):
             results = fit(data)
         assert results.membership.query("not informative").possible.to_dict() == {3: (1, 2)}
-        assert "say nothing about any term" in said(results)
+        assert "of which uninformative" in said(results) and " 1 14 1 700 " in said(results)
 
     @pytest.mark.parametrize("cls", [PanelFCQuantReg, PanelGroupReg])
     @pytest.mark.parametrize("method", ["refined", "paper"])

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fcqr import PanelFCQuantReg
+from fcqr import PanelFCQuantReg, PanelGroupReg
 from fcqr.datasets import SimulatedPanel, simulate
 from fcqr.exceptions import DataError, FcqrWarning, FileFormatError, OptionError
-from fcqr.simulation import Design, _study, paper_designs, run_study, summarize
+from fcqr.simulation import Design, _study, paper_designs, placebo, run_study, summarize
 
 pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
 
@@ -168,6 +168,8 @@ def test_each_backend_gives_the_serial_results_and_no_warning(serial, backend, t
 
 def test_a_dask_cluster_gives_the_serial_results(serial, tmp_path):
     distributed = pytest.importorskip("distributed")
+    data = SMALL[1].sample(0).data
+    results = PanelGroupReg.from_formula("y ~ x1", data, entity="entity", time="time").fit()
     cluster = distributed.LocalCluster(
         n_workers=2,
         threads_per_worker=1,
@@ -178,8 +180,10 @@ def test_a_dask_cluster_gives_the_serial_results(serial, tmp_path):
     )
     with cluster, distributed.Client(cluster) as client, joblib.parallel_config(backend="dask"):
         study = run(n_jobs=None, store=tmp_path)
+        placebos = placebo(results, 2)
         executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
-    assert sum(executed.values()) >= 4
+    assert sum(executed.values()) >= 6
+    pd.testing.assert_frame_equal(placebos, placebo(results, 2, n_jobs=1), check_exact=True)
     pd.testing.assert_frame_equal(study, serial, check_exact=True)
 
 
