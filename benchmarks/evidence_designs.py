@@ -123,7 +123,7 @@ FORCED = {
     },
     **{
         f"{kind}, gap 0": Design(partial(made, kind, n=100), options={"n_groups": 2})
-        for kind in ("factor", "volatile", "dynamic")
+        for kind in ("factor", "dynamic")
     },
 }
 PAPER = {cell.name: Design(partial(paper, cell), options={"q": cell.q}) for cell in paper_designs()}

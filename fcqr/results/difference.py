@@ -9,14 +9,14 @@ import pandas as pd
 
 from fcqr.exceptions import InferenceWarning, OptionError
 from fcqr.grouping import restrict
-from fcqr.inference import joint
+from fcqr.inference.contrasts import all_zero, contrasts
 from fcqr.results import frames
 from fcqr.results.estimates import Estimates
 from fcqr.results.text import some
 from fcqr.runtime import warn
 
 
-def difference(estimates: Estimates, a: Hashable, b: Hashable, seed: int) -> pd.DataFrame:
+def difference(estimates: Estimates, a: Hashable, b: Hashable) -> pd.DataFrame:
     """Compare the curves over the index values that both groups have."""
     fit, panel = estimates.fit, estimates.fit.data.panel
     if fit.grouping.estimated:
@@ -38,9 +38,8 @@ def difference(estimates: Estimates, a: Hashable, b: Hashable, seed: int) -> pd.
     rows = np.isin(fit.grouping.labels, codes)[panel.entity] & (low <= panel.z) & (panel.z <= high)
     bandwidth = min(curve.bandwidth for curve in curves)
     at, mass = fit.options.estimator.domain.quadrature(restrict(panel, rows), bandwidth)
-    both = joint([(estimates.inference[code], at) for code in codes])
-    gaps = both.combine(np.hstack([np.eye(len(at)), -np.eye(len(at))]))
-    test, terms = gaps.test_zero(mass, seed), frames.term_index(fit.data)
+    gaps = contrasts([(estimates.inference[code], at) for code in codes], np.array([[1.0, -1.0]]))
+    test, terms = all_zero(gaps, mass), frames.term_index(fit.data)
     if np.isnan(test.pvalue).any():
         reason = test.reason.rstrip(".")
         warn(

@@ -65,14 +65,14 @@ class GroupEvidence:
         results: Any = type(self)
         return cast(Results, results(held_out(self._estimates.fit)))
 
-    def test_difference(self, a: Hashable, b: Hashable, *, seed: int = 0) -> pd.DataFrame:
+    def test_difference(self, a: Hashable, b: Hashable) -> pd.DataFrame:
         """Test, by term, that groups ``a`` and ``b`` have the same curve.
 
         The groups must be given, or come from :meth:`holdout`. ``difference`` is ``a``'s curve
         less ``b``'s, averaged where both have data, and ``std_err`` its error. ``statistic``
-        and ``pvalue`` compare the whole curves. ``seed`` seeds the bootstrap.
+        and ``pvalue`` compare the whole curves.
         """
-        return difference(self._estimates, a, b, seed)
+        return difference(self._estimates, a, b)
 
 
 def selection_frame(estimates: Estimates) -> pd.DataFrame:
