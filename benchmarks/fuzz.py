@@ -7,7 +7,8 @@ A panel passes if it is refused with one of fcqr's input errors, or if it fits a
 
 * a group's curve, at a random point, is optimal for a program built and solved here, given what
   the first stage subtracts;
-* every NaN in its curves, intervals, tests, effects and fitted values comes with a warning;
+* every NaN in its curves, intervals, tests, effects and fitted values comes with a warning,
+  but for a trend's average and a group's effect in a period where it has no row;
 * the summary prints, ``predict`` repeats the fitted values, and no foreign warning escapes.
 
 Anything else is a fault, as is taking longer than ``--timeout``. The log lets a run resume.
@@ -21,7 +22,7 @@ import time
 import traceback
 import warnings
 from collections import Counter
-from functools import partial
+from contextlib import suppress
 from pathlib import Path
 from typing import get_args
 
@@ -235,6 +236,18 @@ def explained(compute, name):
     return table
 
 
+def without_trend(averages):
+    """A trend averages zero by definition, so it has no interval."""
+    return averages[averages.index.get_level_values("term") != "GroupTrend"]
+
+
+def observed_effects(results, frame):
+    """The time effect of each row of the fit. A group has none in a period without rows."""
+    rows, effects = frame.iloc[results._fit.data.rows], results.time_effects
+    columns = ["effect"] * len(rows) if "effect" in effects else results.groups[rows.id]
+    return [effects.at[period, column] for period, column in zip(rows.t, columns)]
+
+
 def run(seed):
     """The outcome for one panel; a fault raises."""
     frame, _, (model, formula, keys, options) = draw(seed)
@@ -247,14 +260,17 @@ def run(seed):
         except InputError as error:
             return {"outcome": "refused", "detail": f"{type(error).__name__}: {error}"}
         assert results.groups.notna().all(), "an entity has no group"
-        for name in (
-            "coef_frame",
-            "average_effects",
-            *["test_constancy"] * (model != "PanelGroupReg"),
-        ):
+        for name in ["coef_frame"] + ["test_constancy"] * (model != "PanelGroupReg"):
             explained(getattr(results, name), name)
-        for name in ["controls"] * bool(keys["controls"]) + ["time_effects"] * ("Time" in formula):
-            explained(partial(getattr, results, name), name)
+        explained(lambda: without_trend(results.average_effects()), "average_effects")
+        if keys["controls"]:
+            explained(lambda: results.controls, "controls")
+        if "Time" in formula:
+            explained(lambda: observed_effects(results, frame), "time_effects")
+        if seed % 10 == 0:  # each refits
+            for name in ("test_homogeneity", "holdout"):
+                with suppress(InputError):
+                    str(getattr(results, name)())
         used = results._fit.data.rows
         fitted = explained(lambda: results.fittedvalues.iloc[used], "fittedvalues")
         again = results.predict(frame[frame.id.isin(results.groups.index)])[fitted.index]

@@ -31,7 +31,9 @@ class Trial:
         """Whether shuffled rows give the same values."""
         order = np.random.default_rng(0).permutation(self._size)
         if self.is_summary:
-            return _same(np.atleast_1d(self._run(order)), np.atleast_1d(self.result))
+            # A mean may be all rounding error, so judge it by the size of what it sums.
+            size = max(map(_largest, self._values), default=0.0)
+            return _same(np.atleast_1d(self._run(order)), np.atleast_1d(self.result), 1e-4 * size)
         return _same(self._run(order), take(self.result, order))
 
     def works_row_by_row(self) -> bool:
@@ -61,10 +63,17 @@ class Trial:
         return plain(self._node.value(*columns))
 
 
-def _same(left: Any, right: Any) -> bool:
+def _largest(values: Any) -> float:
+    if not (isinstance(values, np.ndarray) and values.dtype.kind in "biuf"):
+        return 0.0
+    return float(np.abs(values[np.isfinite(values)].astype(float)).max(initial=0.0))
+
+
+def _same(left: Any, right: Any, size: float = 0.0) -> bool:
+    """Whether two results differ by no more than rounding, at their own size or at ``size``."""
     if np.shape(left) != np.shape(right):
         return False
     if all(isinstance(side, np.ndarray) and side.dtype.kind in "biuf" for side in (left, right)):
-        size = np.abs(right[np.isfinite(right)].astype(float)).max(initial=0.0)
-        return np.allclose(left, right, rtol=0, atol=1e-9 * size, equal_nan=True)
+        tolerance = 1e-9 * max(_largest(right), size)
+        return np.allclose(left, right, rtol=0, atol=tolerance, equal_nan=True)
     return bool(pd.Series(left).astype(object).equals(pd.Series(right).astype(object)))

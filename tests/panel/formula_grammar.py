@@ -110,6 +110,8 @@ def number(rng, depth):
 
 def applied(form, rng, depth, mixing=False):
     parts = {"a": number(rng, depth)} | ({"b": number(rng, 0)} if "{b}" in form else {})
+    # A summary inside code that fcqr cannot read makes that code mix rows.
+    mixing |= ".quantile(" in parts["a"].code and ("cube" in form or ".where(" in form)
     return Factor(
         form.format(**{key: part.code for key, part in parts.items()}),
         sum((part.needs for part in parts.values()), ()),

@@ -142,6 +142,11 @@ def test_methods_see_the_frames_index_and_the_columns_name(frame):
     assert_allclose(data.panel.x, patsy.dmatrix(right, frame)[data.rows, 1:])
 
 
+def test_a_mean_that_is_all_rounding_error_does_not_depend_on_order(frame):
+    data = build("y ~ I(w - center(x).mean())", frame)
+    assert_allclose(data.panel.x[:, 0], frame.w[data.rows])
+
+
 def test_code_that_mixes_rows_only_in_new_data_is_caught_there(frame):
     def tame(values):
         return values.clip(upper=values.min() + 50)
