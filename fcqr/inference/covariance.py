@@ -225,8 +225,8 @@ class ByEntity(Covariance):
 class TwoWay(ByEntity):
     """The long-run variance of the sums by period, plus what clustering by entity adds to it.
 
-    Both count each entity's own long-run variance, so that is taken off once, as in Thompson
-    (2011). The result is never below either part, as MacKinnon, Nielsen and Webb (2024) advise.
+    Both count each entity's own long-run variance, so that is taken off once. The subtraction is
+    noisy, and is not allowed to bring the result below either part.
     """
 
     name = "two-way"
@@ -271,10 +271,8 @@ class TwoWay(ByEntity):
             return scores, 0.0
         own = cells @ weights
         by_period = own.sum(axis=0)
-        period, entity = (
-            np.sum(by_period**2),
-            np.sum(by_entity**2) * (entity_dof >= _FEWEST_ENTITY_DOF),
-        )
+        period = np.sum(by_period**2)
+        entity = np.sum(by_entity**2) if entity_dof >= _FEWEST_ENTITY_DOF else 0.0
         excess = max(entity - np.sum(own**2), 0.0)
         total = max(period + excess, entity)
         if excess:

@@ -86,6 +86,11 @@ class Errors(ABC):
     def curvature(weights: Floats, scale: Floats) -> Floats:
         """The weighted loss's expected second derivative at each row, up to a constant."""
 
+    @staticmethod
+    @abstractmethod
+    def score_scale(scale: Floats) -> Floats | float:
+        """The spread of the score of a row with this error scale, up to a constant."""
+
     @abstractmethod
     def linearise(self, regression: Regression, signed: bool) -> Linearisation:
         """Each row's part in the error.
@@ -117,6 +122,10 @@ class QuantileErrors(Errors):
     @staticmethod
     def curvature(weights: Floats, scale: Floats) -> Floats:
         return weights / scale
+
+    @staticmethod
+    def score_scale(scale: Floats) -> float:
+        return 1.0
 
     def linearise(self, regression: Regression, signed: bool) -> Linearisation:
         design, weights, q = regression.design, regression.weights, regression.loss.q
@@ -182,6 +191,10 @@ class MeanErrors(Errors):
     @staticmethod
     def curvature(weights: Floats, scale: Floats) -> Floats:
         return weights
+
+    @staticmethod
+    def score_scale(scale: Floats) -> Floats:
+        return scale
 
     def linearise(self, regression: Regression, signed: bool) -> Linearisation:
         design, weights = regression.design, regression.weights

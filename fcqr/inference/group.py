@@ -105,7 +105,7 @@ class GroupInference:
         if not (curve.stage or beside):
             self._rows, panel, clusters = curve.rows, curve.panel, clusters[windows.members(panel)]
         self.covariance = covariance(panel, windows.errors, clusters)
-        self._signed = beside
+        self._beside = beside
         #: Points that stand for the group's index values or the levels, and their shares.
         self.nodes = curve.estimator.domain.quadrature(curve.panel, curve.bandwidth)
         self._pointwise: dict[bytes, Pointwise] = {}
@@ -220,9 +220,8 @@ class GroupInference:
                 if isinstance(found, str):
                     yield found
                     continue
-                starts, nobs = self.covariance.sample.starts, curve.panel.nobs
-                for each in find_carriers(found.loading, starts, at[g], mass[g], nobs):
-                    carriers.append(each._replace(rows=self._rows[each.rows]))
+                if not self._beside:
+                    carriers.extend(self._carriers(found, float(at[g]), mass[g]))
                 remote = wider and not low <= at[g] <= high and self._extrapolates(estimate, g)
                 yield Node(at[g], 1.0, coef[g], found, bool(remote))
 
@@ -263,6 +262,11 @@ class GroupInference:
         moved = float(mass[at != nodes].sum())
         return AverageEffects(coef, coef_bc, std_err, dof, spread.reason, moved)
 
+    def _carriers(self, influence: Influence, at: float, mass: float) -> Iterator[Carriers]:
+        weights, starts = self.windows.weights(influence), self.covariance.sample.starts
+        for each in find_carriers(weights, starts, at, mass, self.curve.panel.nobs):
+            yield each._replace(rows=self._rows[each.rows])
+
     def _wider(self, at: float) -> Iterator[Node | str]:
         """The estimates at ``at`` from windows that double, until one spans the index."""
         stretch = 1.0
@@ -300,7 +304,7 @@ class GroupInference:
 
         def one(g: int) -> Value:
             try:
-                return reduce(self.windows.influence(estimate, g, self.covariance, self._signed))
+                return reduce(self.windows.influence(estimate, g, self.covariance, self._beside))
             except Unsupported as error:
                 return reduce(str(error))
 

@@ -96,6 +96,12 @@ class Windows:
             raise Unsupported("the residuals in the window do not vary")
         return influence if known.all() else influence.times(np.where(known, 1.0, np.nan))
 
+    def weights(self, influence: Influence) -> Floats:
+        """The estimate's responses to the scores of its own sample, up to a factor by term."""
+        stage = self.curve.stage
+        scale = stage_errors(stage).scale if stage else self.errors.scale
+        return influence.loading / self.errors.score_scale(scale)
+
     def _positions(self, curve: PooledCurve, sample: Panel) -> Ints:
         """Where the rows of ``curve``'s regressions are in ``sample``: the group, or the panel."""
         if curve.stage:

@@ -58,7 +58,7 @@ class Estimates:
         """A snapshot that holds every number reported at the default arguments."""
         for compute in (
             *(self.prsquared, self.averages, self.constancy, self.dependence, self.controls),
-            self._covariance,
+            *(self._covariance, self.carriers),
             *(self.quartiles, self.coef, self.pointwise, self.uniform_critical),
         ):
             compute()
@@ -181,7 +181,9 @@ class Estimates:
         return self._once("constancy", compute) if seed == 0 else compute()
 
     def carriers(self) -> list[list[Carriers]]:
-        return self._by_group(GroupInference.carriers, "Averages")
+        found = self._once("carriers", lambda: self._by_group(GroupInference.carriers, "Averages"))
+        # A saved file holds them as plain lists.
+        return [[Carriers(*each) for each in group] for group in found]
 
     def dependence(self) -> str | None:
         return self._once("dependence", lambda: self._errors.dependence_note())

@@ -40,7 +40,7 @@ def on_carriers(estimates: Estimates) -> Iterator[str]:
         for term in dict.fromkeys(each.term for each in found):
             notes.append(_carried(estimates, name, [each for each in found if each.term == term]))
     if notes:
-        more = f" So for {len(notes) - _MOST_SAID} more." if len(notes) > _MOST_SAID else ""
+        more = f" The same holds for {len(notes) - _MOST_SAID} more terms." if len(notes) > _MOST_SAID else ""
         advice = "Check those data, and compare the results without them."
         yield f"{' '.join(notes[:_MOST_SAID])}{more} {advice}"
 

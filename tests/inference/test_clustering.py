@@ -1,0 +1,244 @@
+"""Errors clustered by entity and two ways, against other packages and dense formulas."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.fft import dct
+from scipy.signal import lfilter
+from statsmodels.formula.api import ols
+
+from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupQuantReg, PanelGroupReg
+from fcqr.exceptions import OptionError
+from fcqr.inference import long_run
+
+pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
+
+
+def series(rng, rho, *shape):
+    shocks = rng.standard_normal(shape)
+    shocks[..., 1:] *= np.sqrt(1 - rho**2)
+    return lfilter([1], [1, -rho], shocks)
+
+
+def panel(seed, n=40, t=30, rho=0.0, shared=0.0, common_rho=0.0, spread=0.0):
+    """Both slopes average one. Regressors and errors have the same dependence."""
+    rng = np.random.default_rng(seed)
+    x, w, e = (series(rng, rho, n, t) + shared * series(rng, common_rho, t) for _ in range(3))
+    y = (1 + spread * rng.standard_normal((n, 1))) * x + w + e + rng.standard_normal((n, 1))
+    entity, time = np.indices((n, t))
+    columns = {"y": y, "x": x, "w": w, "z": rng.uniform(size=(n, t)), "id": entity, "t": time}
+    data = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    return data.assign(one=0, region=data.id // 4)
+
+
+def slopes(formula, data, **options):
+    model = PanelGroupReg.from_formula(formula, data, entity="id", time="t")
+    return model.fit(groups="one", n_jobs=1, **options)
+
+
+def errors(results):
+    return results.average_effects().std_err.to_numpy()
+
+
+@pytest.mark.parametrize("cluster", [None, "region"])
+def test_one_regressor_gives_cr2_and_its_degrees_of_freedom(cluster):
+    data = panel(0, n=12, t=8, rho=0.7).sample(frac=0.8, random_state=0)
+    found = slopes("y ~ x", data, cov_type="entity", cluster=cluster)
+    x, y = ((data[name] - data.groupby("id")[name].transform("mean")).to_numpy() for name in "xy")
+    residual_maker = np.eye(len(x)) - np.outer(x, x) / (x @ x)
+    columns = []
+    for rows in data.groupby(cluster or "id").indices.values():
+        values, axes = np.linalg.eigh(residual_maker[np.ix_(rows, rows)])
+        columns.append(residual_maker[:, rows] @ (axes / np.sqrt(values)) @ axes.T @ x[rows])
+    columns = np.array(columns) / (x @ x)
+    assert_allclose(errors(found), np.linalg.norm(columns @ y), rtol=1e-8)
+    gram = columns @ columns.T
+    dof = found._estimates.averages()[0].dof
+    # Ours also weighs the clusters by their errors' scale.
+    assert_allclose(dof, np.trace(gram) ** 2 / np.sum(gram**2), rtol=0.1)
+
+
+@pytest.mark.parametrize("cluster", [None, "region"])
+@pytest.mark.parametrize("effects", ["", " + TimeEffects"])
+def test_entity_errors_are_statsmodels_but_for_the_correction(effects, cluster):
+    data = panel(1, n=120, t=10, rho=0.7, spread=0.3)
+    dummies = "y ~ x + w + C(id)" + " + C(t)" * bool(effects)
+    options = {"groups": data[cluster or "id"], "use_correction": False}
+    plain = ols(dummies, data).fit(cov_type="cluster", cov_kwds=options).bse[["x", "w"]]
+    ratio = errors(slopes("y ~ x + w" + effects, data, cov_type="entity", cluster=cluster)) / plain
+    count = data[cluster or "id"].nunique()
+    assert ((ratio > 1) & (ratio < 1 + 2 / count)).all()
+
+
+def test_two_way_errors_are_linearmodels_when_shocks_do_not_last():
+    linearmodels = pytest.importorskip("linearmodels")
+    data = panel(2, n=80, t=80, shared=0.7, spread=0.3)
+    model = linearmodels.PanelOLS.from_formula(
+        "y ~ x + w + EntityEffects", data.set_index(["id", "t"])
+    )
+    theirs = model.fit(cov_type="clustered", cluster_entity=True, cluster_time=True)
+    ours = slopes("y ~ x + w", data, cov_type="two-way")
+    assert "lags" not in ours._estimates.covariance_label
+    assert_allclose(errors(ours), theirs.std_errors, rtol=0.03)
+
+
+def test_a_wide_window_is_statsmodels_regression_on_a_quadratic():
+    data = panel(3, n=100, t=20, rho=0.5, spread=0.3).assign(u=lambda d: d.z - 0.5)
+    plain = ols("y ~ (x + C(id)) * (u + I(u**2))", data).fit(
+        cov_type="cluster", cov_kwds={"groups": data.id, "use_correction": False}
+    )
+    model = PanelFCReg.from_formula("y ~ x", data, entity="id", index="z", time="t")
+    row = model.fit(groups="one", pooled_bandwidth=1e3, cov_type="entity").coef_frame([0.5]).iloc[0]
+    assert_allclose(row.coef_bc, plain.params["x"], rtol=1e-5)
+    assert 1 < row.std_err / plain.bse["x"] < 1.03
+
+
+def test_the_working_model_is_the_dense_regressions_response():
+    data = panel(4, n=5, t=12, rho=0.5, shared=1).sample(frac=0.9, random_state=0)
+    model = PanelFCReg.from_formula("y ~ x", data, entity="id", index="z", time="t")
+    group = model.fit(groups="one", pooled_bandwidth=0.6)._estimates.inference[0]
+    curve, rows = group.curve, group.curve.panel
+    problem = curve.problem(curve.fit([0.4]), 0)
+    regression = group.windows.errors.regression(problem, curve.local)
+    found = long_run.shock_response(regression, rows.period, 12)[0]
+
+    def fit_on(columns):
+        return np.linalg.solve(columns.T * kernel @ columns, columns.T * kernel)
+
+    u, kernel, periods = rows.z[:, None] - 0.4, problem.kernel, np.eye(12)[rows.period]
+    own = np.hstack([np.eye(5)[rows.entity] * u**power for power in (0, 1)])
+    design = np.hstack([rows.x, rows.x * u, own])
+    net = (rows.x - own @ fit_on(own) @ rows.x) * periods
+    shocks = net / np.sqrt(kernel @ net**2 / (kernel @ periods))
+    weights = fit_on(design)[0]
+    assert_allclose(found[0], weights @ shocks, atol=1e-10)
+    left = shocks - design @ fit_on(design) @ shocks
+    assert_allclose(found[1:], periods.T * weights @ left, atol=1e-10)
+
+
+def test_for_a_sample_mean_the_long_run_variance_is_students():
+    size = 50
+    sums = np.random.default_rng(0).standard_normal(size)
+    response = np.vstack([np.ones(size), np.eye(size) - 1 / size])
+    weights, dof = long_run.long_run(sums - sums.mean(), response, persistent=False)
+    assert_allclose([np.sum((sums @ weights) ** 2), dof], [size * sums.var(ddof=1), size - 1])
+
+
+def test_slower_sums_get_a_larger_scale():
+    size = 125
+    response = np.vstack([np.ones(size), np.eye(size) - 1 / size])
+    cosines, frequency = dct(np.eye(size), axis=0, norm="ortho")[1:], np.arange(1, size)
+    for memory in (0, 1 / 3):
+        sums = frequency**-memory @ cosines
+        weights, dof = long_run.long_run(sums, response, persistent=True)
+        # The mean stands at frequency one half, so this is the spectrum there.
+        assert_allclose(np.sum((sums @ weights) ** 2), size * 2 ** (2 * memory), rtol=0.5)
+        assert dof == pytest.approx(37)
+
+
+def test_many_periods_are_summed_in_runs():
+    position = long_run.timeline(np.arange(5, 3005, 3))
+    assert position.max() == 255 and set(np.bincount(position)) == {3, 4}
+
+
+@pytest.mark.parametrize("kind", [PanelFCQuantReg, PanelFCReg, PanelGroupQuantReg, PanelGroupReg])
+@pytest.mark.parametrize(
+    ("dependence", "name", "words"),
+    [
+        ({}, "robust", "not clustered"),
+        ({"spread": 0.5}, "entity", "clustered by entity."),
+        ({"shared": 1}, "two-way", "by entity and by period."),
+        ({"shared": 1, "common_rho": 0.8}, "two-way", "by entity and by period, with lags."),
+    ],
+)
+def test_auto_names_the_dependence_that_was_planted(kind, dependence, name, words):
+    index = {"index": "z"} if kind in (PanelFCQuantReg, PanelFCReg) else {}
+    model = kind.from_formula("y ~ x + w", panel(7, 25, 40, **dependence), entity="id", time="t", **index)
+    results = model.fit(groups="one", n_jobs=1)
+    text = " ".join(str(results.summary()).split())
+    assert results._estimates.cov_type == name and words in text and f"chose '{name}'" in text
+
+
+@pytest.mark.parametrize(
+    ("dependence", "chosen", "ignored"),
+    [
+        ({}, "robust", None),
+        ({"shared": 1}, "robust", "across entities"),
+        ({"shared": 1}, "paper", "across entities"),
+        ({"shared": 1}, "entity", "across entities"),
+        ({"shared": 1}, "clustered", None),
+        ({"spread": 0.5}, "robust", "within entities"),
+        ({"rho": 0.6}, "clustered", "over time"),
+        ({"rho": 0.6}, "entity", None),
+        ({"rho": 0.6}, "driscoll-kraay", None),
+    ],
+)
+def test_a_note_says_what_the_chosen_cov_type_ignores(dependence, chosen, ignored):
+    note = slopes("y ~ x + w", panel(6, **dependence), cov_type=chosen)._estimates.dependence()
+    assert note is None if ignored is None else ignored in note and "cov_type='auto'" in note
+
+
+def test_independent_rows_with_many_ties_show_no_dependence():
+    notes = []
+    for seed in range(10):
+        data = panel(seed, n=20, t=60).assign(y=lambda d: np.maximum(0, d.x + d.w / 2 - 0.3))
+        model = PanelFCQuantReg.from_formula("y ~ x", data, entity="id", index="z", time="t")
+        notes.append(model.fit(0.25, groups="one", cov_type="robust")._estimates.dependence())
+    assert sum(map(bool, notes)) <= 1
+
+
+def test_auto_covers_under_persistent_shared_shocks_where_robust_does_not():
+    hits = {"auto": [], "robust": []}
+    for seed in range(30):
+        data = panel(seed, n=15, t=50, rho=0.5, shared=1, common_rho=0.8)
+        model = PanelGroupReg.from_formula("y ~ x + w", data, entity="id", time="t")
+        for name, found in hits.items():
+            found += list(model.fit(groups="one", cov_type=name).average_effects().eval("lower < 1 < upper"))
+    assert np.mean(hits["auto"]) > 0.85 and np.mean(hits["robust"]) < 0.6
+
+
+def test_without_time_auto_clusters_by_entity_and_says_what_it_could_not_check():
+    model = PanelGroupReg.from_formula("y ~ x", panel(0, spread=0.5), entity="id")
+    text = " ".join(str(model.fit(groups="one").summary()).split())
+    assert "clustered by entity." in text and "could not be checked; pass time=" in text
+    with pytest.raises(OptionError, match="share a period.*time="):
+        model.fit(groups="one", cov_type="two-way")
+
+
+def test_a_single_entity_has_errors_by_period_and_none_by_entity():
+    data = panel(0, n=1, t=200, rho=0.7)
+    assert np.isfinite(errors(slopes("y ~ x", data))).all()
+    assert np.isnan(errors(slopes("y ~ x", data, cov_type="entity"))).all()
+
+
+def test_clusters_are_used_or_refused():
+    data = panel(0)
+    assert slopes("y ~ x", data, cluster="region")._estimates.cov_type != "robust"
+    by_name = slopes("y ~ x", data, cluster="region", cov_type="two-way")
+    mapped = slopes("y ~ x", data, cluster={i: f"r{i // 4}" for i in range(40)}, cov_type="two-way")
+    assert_allclose(errors(by_name), errors(mapped))
+    assert "10 clusters" in " ".join(str(by_name.summary()).split())
+    with pytest.raises(OptionError, match="cluster= has no meaning.*'entity'"):
+        slopes("y ~ x", data, cluster="region", cov_type="clustered")
+    with pytest.raises(OptionError, match="one cluster"):
+        slopes("y ~ x", data, cluster="one")
+
+
+@pytest.mark.parametrize("cov_type", ["entity", "two-way"])
+@pytest.mark.parametrize(
+    "formula", ["y ~ x + const(w) + TimeEffects", "y ~ x + GroupTrend", "y ~ x + lag(y)"]
+)
+def test_with_independent_errors_every_kind_of_term_gets_about_its_robust_error(formula, cov_type):
+    data = panel(5, n=80, t=40).assign(half=lambda d: d.id % 2, size=lambda d: 1 + d.id % 3)
+    data["v"] = np.random.default_rng(0).standard_normal(len(data))
+    model = PanelFCReg.from_formula(
+        formula, data, entity="id", index="z", time="t", controls="v", weights="size"
+    )
+
+    def all_errors(name):
+        results = model.fit(groups="half", pooled_bandwidth=0.3, cov_type=name, n_jobs=1)
+        return np.r_[results.coef_frame([0.5]).std_err, results.controls.std_err]
+
+    ratio = all_errors(cov_type) / all_errors("robust")
+    assert ratio.min() > 0.65 and ratio.max() < 1.6 and 0.85 < ratio.mean() < 1.3
