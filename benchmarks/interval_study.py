@@ -29,6 +29,7 @@ TABLES = Path(__file__).resolve().parents[1] / "docs" / "tables"
 LEVELS = {"q = 0.25": 0.25, "q = 0.5": 0.5, "mean": None}
 # Intervals are read at these quantiles of the index, and a band runs over them all.
 SHARES = np.linspace(0.05, 0.95, 5)
+OTHERS_EVERY = 5  # the designs that have no target are drawn in every fifth replication
 MODELS = {
     True: (fcqr.PanelFCReg, fcqr.PanelFCQuantReg),
     False: (fcqr.PanelGroupReg, fcqr.PanelGroupQuantReg),
@@ -256,7 +257,7 @@ def main():
     for number in range(0 if args.report else args.replications):
         for design, level in cells:
             file = folder(design, level) / f"{number:05d}.npz"
-            if not file.exists():
+            if not (file.exists() or (design.table == "other" and number % OTHERS_EVERY)):
                 data, models = sample(design, number)
                 # A real panel has few rotations, so draws repeat, and need fitting only once.
                 key = design.name, level, hashlib.sha256(data.y.to_numpy().tobytes()).digest()

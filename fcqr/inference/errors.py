@@ -200,7 +200,9 @@ class MeanErrors(Errors):
         design, weights = regression.design, regression.weights
         slope = design.response * weights
         errors = regression.resid / np.sqrt(np.maximum(design.retained, _LEAST_RETAINED))
-        shared = regression.curvature * np.einsum("kn,kn->n", design.basis, design.basis)
+        shared = regression.shared_leverage
+        if shared is None:
+            shared = regression.curvature * np.einsum("kn,kn->n", design.basis, design.basis)
         left = 1 - shared / np.maximum(1 - design.leverage, _LEAST_RETAINED)
         return Linearisation(
             regression=regression,

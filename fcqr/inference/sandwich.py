@@ -68,6 +68,8 @@ class Regression:
     incidental: float
     #: Called only by the covariances that need it.
     describe_fit: Callable[[], Fitted]
+    #: Each row's leverage on the shared columns, where those are more than the design's.
+    shared_leverage: Floats | None = None
 
     @property
     def fitted(self) -> Fitted:

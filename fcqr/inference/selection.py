@@ -34,8 +34,8 @@ class Standard(NamedTuple):
     factor: float
 
 
-# Allowing for dependence that is not there costs some length; missing it costs coverage. So the
-# first sign needs the usual evidence, and once rows are known to be dependent, a hint will do.
+# Allowing for dependence that is not there costs some length; missing it costs coverage. Most
+# checks need the usual evidence, but once rows are dependent, a hint of shared shocks will do.
 # The factor is low because the first lag understates a long memory: on the Texas placebo with time
 # effects it gives 1.08 for a true 1.7.
 _FIRST, _FURTHER = Standard(0.05, 1.02), Standard(0.2, 1.02)
@@ -97,8 +97,8 @@ def gather_evidence(errors: Iterable[Errors], clusters: Iterable[Ints]) -> Evide
 
 
 def two_way(found: Evidence) -> type[Covariance]:
-    """The two-way covariance, with lags if there is any sign that the scores persist."""
-    return TwoWay if _worst(found.over_time, _FURTHER) else TwoWayWithoutLags
+    """The two-way covariance, with lags if the scores persist."""
+    return TwoWay if _worst(found.over_time, _FIRST) else TwoWayWithoutLags
 
 
 def automatic(

@@ -23,6 +23,9 @@ from fcqr.smoothing.scaling import row_weights
 from fcqr.solvers.loss import Loss
 from fcqr.solvers.twoway import NormalEquations
 
+_REDUNDANT = 1e-8  # of a column's sum of squares; what the effects leave below it is rounding
+_COLUMNS_AT_ONCE = 8  # bounds the memory
+
 
 class StageErrors:
     """The first stage's errors and its factorised curvature, which all groups share."""
@@ -37,6 +40,7 @@ class StageErrors:
         self._curvature = errors_under(stage.estimator.loss).curvature(self._weights, self.scale)
         self._equations = NormalEquations(stage.design, self._curvature)
         self._leverage = self._equations.leverage()
+        self._shared_leverage = self._leverage_on_shared()
         self._spans: dict[int | None, Fitted] = {}
 
     def pilot(self, curve: PooledCurve) -> Pilot:
@@ -115,7 +119,23 @@ class StageErrors:
             loss=loss,
             incidental=float(np.average(self._leverage, weights=window)),
             describe_fit=cache(describe_fit),
+            shared_leverage=self._shared_leverage,
         )
+
+    def _leverage_on_shared(self) -> Floats:
+        """Each row's leverage on all the shared columns, once the effects are partialled out."""
+        design, equations = self.stage.design, self._equations
+        size = np.sqrt(np.diag(equations.raw))
+        size[size == 0] = 1
+        values, axes = np.linalg.eigh(equations.reduced / np.outer(size, size))
+        kept = values > _REDUNDANT
+        products = np.zeros((design.size, kept.sum()))
+        products[design.shared] = size[:, None] * axes[:, kept] * np.sqrt(values[kept])
+        coef, squares = equations.solve(products), np.zeros(len(self._curvature))
+        for first in range(0, coef.shape[1], _COLUMNS_AT_ONCE):
+            columns = design.times(coef[:, first : first + _COLUMNS_AT_ONCE])
+            squares += np.einsum("nk,nk->n", columns, columns)
+        return self._curvature * squares
 
     def _span(self, group: int | None, pilot: Pilot) -> Fitted:
         """What the first stage fits to a group's rows; for the controls, those and the effects."""

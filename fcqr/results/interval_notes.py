@@ -40,7 +40,11 @@ def on_carriers(estimates: Estimates) -> Iterator[str]:
         for term in dict.fromkeys(each.term for each in found):
             notes.append(_carried(estimates, name, [each for each in found if each.term == term]))
     if notes:
-        more = f" The same holds for {len(notes) - _MOST_SAID} more terms." if len(notes) > _MOST_SAID else ""
+        more = (
+            f" The same holds for {len(notes) - _MOST_SAID} more terms."
+            if len(notes) > _MOST_SAID
+            else ""
+        )
         advice = "Check those data, and compare the results without them."
         yield f"{' '.join(notes[:_MOST_SAID])}{more} {advice}"
 

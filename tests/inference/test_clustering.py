@@ -154,7 +154,9 @@ def test_many_periods_are_summed_in_runs():
 )
 def test_auto_names_the_dependence_that_was_planted(kind, dependence, name, words):
     index = {"index": "z"} if kind in (PanelFCQuantReg, PanelFCReg) else {}
-    model = kind.from_formula("y ~ x + w", panel(7, 25, 40, **dependence), entity="id", time="t", **index)
+    model = kind.from_formula(
+        "y ~ x + w", panel(7, 25, 40, **dependence), entity="id", time="t", **index
+    )
     results = model.fit(groups="one", n_jobs=1)
     text = " ".join(str(results.summary()).split())
     assert results._estimates.cov_type == name and words in text and f"chose '{name}'" in text
@@ -194,7 +196,9 @@ def test_auto_covers_under_persistent_shared_shocks_where_robust_does_not():
         data = panel(seed, n=15, t=50, rho=0.5, shared=1, common_rho=0.8)
         model = PanelGroupReg.from_formula("y ~ x + w", data, entity="id", time="t")
         for name, found in hits.items():
-            found += list(model.fit(groups="one", cov_type=name).average_effects().eval("lower < 1 < upper"))
+            found += list(
+                model.fit(groups="one", cov_type=name).average_effects().eval("lower < 1 < upper")
+            )
     assert np.mean(hits["auto"]) > 0.85 and np.mean(hits["robust"]) < 0.6
 
 

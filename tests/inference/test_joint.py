@@ -25,6 +25,15 @@ def test_terms_have_statsmodels_hc2_covariance():
     assert_allclose(found.cov[0, :, 0], plain.loc[["x", "w"], ["x", "w"]], rtol=1e-7)
 
 
+def test_robust_errors_with_controls_are_hc2():
+    data = panel(0, n=10, t=12).assign(w=lambda d: d.w + d.x)
+    model = PanelGroupReg.from_formula("y ~ x", data, entity="id", time="t", controls="w")
+    results = model.fit(groups="one", cov_type="robust")
+    found = joint([(results._estimates.inference[0], None)], controls=True)
+    plain = ols("y ~ x + w + C(id)", data).fit(cov_type="HC2").cov_params()
+    assert_allclose(found.cov[0, :, 0], plain.loc[["x", "w"], ["x", "w"]], rtol=1e-6)
+
+
 def test_controls_follow_the_terms():
     data = panel(0, n=60, t=12, rho=0.5).assign(w=lambda d: d.w + d.x)
     model = PanelGroupReg.from_formula("y ~ x", data, entity="id", time="t", controls="w")
@@ -77,7 +86,9 @@ def test_quartiles_have_the_correlation_of_a_brownian_bridge(cov_type):
 
 def test_fits_that_differ_take_the_covariance_that_allows_for_most():
     data = panel(4, shared=1)
-    plain, wide = (slopes("y ~ x", data, cov_type=name)._estimates for name in ("robust", "two-way"))
+    plain, wide = (
+        slopes("y ~ x", data, cov_type=name)._estimates for name in ("robust", "two-way")
+    )
     found = joint([(plain.inference[0], None), (wide.inference[0], None)])
     assert_allclose(found.cov, wide.averages()[0].std_err[0] ** 2)
 

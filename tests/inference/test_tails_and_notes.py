@@ -64,13 +64,17 @@ def test_the_bulk_leaves_out_tails_and_nothing_else():
 
 @KINDS
 def test_a_few_wild_rows_are_named_and_stay_named_in_a_file(kind, tmp_path):
-    data = panel(1, n=20, t=60).assign(id=lambda d: "firm " + d.id.astype(str), t=lambda d: d.t + 1950)
+    data = panel(1, n=20, t=60).assign(
+        id=lambda d: "firm " + d.id.astype(str), t=lambda d: d.t + 1950
+    )
     assert "carry" not in text(fit(kind, data))
     data.loc[[185, 430], "x"] = 80
     results = fit(kind, data)
     results.save(tmp_path / "fit.fcqr")
     for each in (results, fcqr.load(tmp_path / "fit.fcqr")):
-        assert all(words in text(each) for words in ("A few rows", "firm 3 in 1955", "firm 7 in 1960"))
+        assert all(
+            words in text(each) for words in ("A few rows", "firm 3 in 1955", "firm 7 in 1960")
+        )
 
 
 def test_one_entity_is_named_in_the_warning_on_its_missing_interval():
