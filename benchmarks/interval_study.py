@@ -129,7 +129,7 @@ def measure(design, data, models, q):
     results = fit()
     truth = data.attrs.get("truth")
     limits = ["coef_bc", "lower", "upper"]
-    found = {"cov_type": results._estimates.cov_type}
+    found = {"cov_type": results.cov_type}
     averages = results.average_effects()
     groups = averages.index.unique("group")
 
@@ -153,7 +153,7 @@ def measure(design, data, models, q):
     if truth is None:
         found["pvalue"] = results.test_constancy().pvalue
     if design.table == "independent":
-        robust = results if results._estimates.cov_type == "robust" else fit(cov_type="robust")
+        robust = results if results.cov_type == "robust" else fit(cov_type="robust")
         plain = robust.coef_frame(at)
         found["over robust"] = (frame.upper - frame.lower) / (plain.upper - plain.lower)
     return found

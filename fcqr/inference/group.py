@@ -14,7 +14,7 @@ from fcqr.inference.averages import Node, extrapolates, outwards, sound_nodes
 from fcqr.inference.bias import Corrected, correct_bias
 from fcqr.inference.controls import control_effects
 from fcqr.inference.covariance import Covariance
-from fcqr.inference.influential import Carriers, find_carriers
+from fcqr.inference.influential import Carriers, find_carriers, worth_naming
 from fcqr.inference.records import (
     AverageEffects,
     Constancy,
@@ -26,6 +26,7 @@ from fcqr.inference.records import (
 from fcqr.inference.sandwich import Influence, combine
 from fcqr.inference.windows import Windows
 from fcqr.panel.arrays import Panel
+from fcqr.smoothing.scaling import row_weights
 from fcqr.smoothing.tails import bulk
 
 Value = TypeVar("Value")
@@ -209,7 +210,7 @@ class GroupInference:
         curve, (at, mass) = self.curve, self.nodes
         estimate, order = correct_bias(curve, self.bias, at), outwards(mass).tolist()
         coef, spreads = estimate.coef, dict[int, Spread]()
-        carriers: list[Carriers] = []
+        carriers = list(self._overall_carriers())
         used = np.column_stack([at, np.ones(len(at)), coef])
         wider = self._wider if np.isfinite(curve.bandwidth) else None
         low, high = bulk(curve.panel.z)
@@ -240,7 +241,7 @@ class GroupInference:
         average = self._average(used[:, 0], used[:, 1], used[:, 2:], spread, estimate)
         spread = replace(spread, std_err=average.std_err, dof=average.dof)
         errors = _Errors.of([spreads[g] for g in range(len(at))])
-        return _Survey(average, spread, coef, errors, carriers)
+        return _Survey(average, spread, coef, errors, worth_naming(carriers))
 
     def _average(
         self, at: Floats, stretch: Floats, values: Floats, spread: Spread, estimate: Corrected
@@ -261,6 +262,14 @@ class GroupInference:
             coef[trend], coef_bc[trend], std_err[trend], dof[trend] = 0, 0, np.nan, np.nan
         moved = float(mass[at != nodes].sum())
         return AverageEffects(coef, coef_bc, std_err, dof, spread.reason, moved)
+
+    def _overall_carriers(self) -> Iterator[Carriers]:
+        """Those of a slope for the whole group, where no window can hide a wild row."""
+        panel, count = self.curve.panel, len(self.curve.identified)
+        weights = self.windows.errors.pilot.regressors[:count] * row_weights(panel)
+        weights[~(self.curve.identified & weights.any(axis=1))] = np.nan
+        for each in find_carriers(weights, panel.starts, np.nan, 1.0, panel.nobs):
+            yield each._replace(rows=self.curve.rows[each.rows])
 
     def _carriers(self, influence: Influence, at: float, mass: float) -> Iterator[Carriers]:
         weights, starts = self.windows.weights(influence), self.covariance.sample.starts

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from fcqr._typing import Floats, Ints
 _FEW = 0.02
 # More than a handful must be rarer still, or any skewed regressor would be reported.
 _HANDFUL, _RARE = 20, 0.001
+_LEAST_ENTITY_MASS = 0.08
 _NEARLY = 4
 _FEWEST_ENTITIES = 6  # among fewer, it is no surprise that one carries half
 _LEAST_MASS = 0.01  # estimates for a thinner tail always rest on few rows, as their errors show
@@ -22,11 +24,13 @@ _LEAST_MASS = 0.01  # estimates for a thinner tail always rest on few rows, as t
 class Carriers(NamedTuple):
     """``rows`` make up ``share`` of the leverage on ``term`` at ``at``, the largest first.
 
+    The estimate stands for ``mass`` of the group's rows; ``at`` is NaN if it is for them all.
     With ``entity``, they are all the rows of one entity.
     """
 
     term: int
     at: float
+    mass: float
     rows: Ints
     share: float
     entity: bool
@@ -48,11 +52,23 @@ def find_carriers(
         large = np.flatnonzero(share > 0.25 / max(few, 1))
         large = large[np.argsort(-share[large], kind="stable")][:few]
         by_entity = np.add.reduceat(share, starts[:-1])
-        if share[large].sum() >= 0.5:
-            # Name the rows that stand out: those that make up half, and any nearly as large.
+        top, held = int(by_entity.argmax()), share[large].sum()
+        rows = np.arange(starts[top], starts[top + 1])
+        # An entity is named in place of its largest rows if its others carry much too.
+        others = share[np.setdiff1d(rows, large)].sum()
+        whole = by_entity[top] >= 0.5 and (held < 0.5 or others >= 0.25)
+        if whole and np.count_nonzero(by_entity) >= _FEWEST_ENTITIES:
+            yield Carriers(term, at, mass, rows, float(by_entity[top]), entity=True)
+        elif held >= 0.5:
+            # Name the rows that make up half, and any that are nearly as large.
             last = large[np.searchsorted(np.cumsum(share[large]), 0.5).clip(max=len(large) - 1)]
             large = large[share[large] >= share[last] / _NEARLY]
-            yield Carriers(term, at, large, float(share[large].sum()), entity=False)
-        elif by_entity.max() >= 0.5 and np.count_nonzero(by_entity) >= _FEWEST_ENTITIES:
-            rows = np.arange(*starts[by_entity.argmax() :][:2])
-            yield Carriers(term, at, rows, float(by_entity.max()), entity=True)
+            yield Carriers(term, at, mass, large, float(share[large].sum()), entity=False)
+
+
+def worth_naming(found: list[Carriers]) -> list[Carriers]:
+    """Leave out an entity that carries only a thin stretch of a curve, as one may by chance."""
+    mass: defaultdict[tuple[int, int], float] = defaultdict(float)
+    for each in found:
+        mass[each.term, each.rows[0]] += each.entity * each.mass
+    return [e for e in found if not e.entity or mass[e.term, e.rows[0]] >= _LEAST_ENTITY_MASS]

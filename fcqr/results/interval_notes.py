@@ -51,9 +51,8 @@ def on_carriers(estimates: Estimates) -> Iterator[str]:
 
 def _carried(estimates: Estimates, group: object, found: list[Carriers]) -> str:
     data = estimates.fit.data
-    found = sorted(found, key=lambda each: -each.share)
-    # Rows say more than their entity does, and one entity's name covers all its rows.
-    found = [each for each in found if not each.entity] or found
+    found = sorted(found, key=lambda each: (each.mass < 1, -each.share))
+    found = [each for each in found if each.entity == found[0].entity]
     rows = np.array(list(dict.fromkeys(np.concatenate([each.rows for each in found]).tolist())))
     entities = data.entities[np.searchsorted(data.panel.starts, rows, side="right") - 1]
     if found[0].entity:
@@ -65,9 +64,9 @@ def _carried(estimates: Estimates, group: object, found: list[Carriers]) -> str:
         codes = np.searchsorted(np.unique(data.panel.period), data.panel.period[rows])
         what = "A few rows carry"
         names = some(f"{e} in {t}" for e, t in zip(entities, data.period_labels[codes].astype(str)))
-    place = estimates.domain.place(np.array([found[0].at]))
+    place = "" if np.isnan(found[0].at) else estimates.domain.place(np.array([found[0].at]))
     where = f"{data.terms[found[0].term]} in group {group} {place}".strip()
-    return f"{what} {found[0].share:.0%} of the estimate of {where}: {names}."
+    return f"{what} the estimate of {where}, with {found[0].share:.0%} of the leverage: {names}."
 
 
 def _on_tails(estimates: Estimates) -> Iterator[str]:

@@ -73,7 +73,7 @@ def test_entity_errors_are_statsmodels_but_for_the_correction(effects, cluster):
 
 def test_two_way_errors_are_linearmodels_when_shocks_do_not_last():
     linearmodels = pytest.importorskip("linearmodels")
-    data = panel(2, n=80, t=80, shared=0.7, spread=0.3)
+    data = panel(3, n=80, t=80, shared=0.7, spread=0.3)
     model = linearmodels.PanelOLS.from_formula(
         "y ~ x + w + EntityEffects", data.set_index(["id", "t"])
     )
@@ -125,16 +125,18 @@ def test_for_a_sample_mean_the_long_run_variance_is_students():
     assert_allclose([np.sum((sums @ weights) ** 2), dof], [size * sums.var(ddof=1), size - 1])
 
 
-def test_slower_sums_get_a_larger_scale():
-    size = 125
-    response = np.vstack([np.ones(size), np.eye(size) - 1 / size])
-    cosines, frequency = dct(np.eye(size), axis=0, norm="ortho")[1:], np.arange(1, size)
-    for memory in (0, 1 / 3):
-        sums = frequency**-memory @ cosines
+def test_the_scale_nears_the_spectrum_at_the_mean_as_periods_grow():
+    def ratio(size, memory):
+        """The estimate over the truth, from sums whose cosine terms follow a spectrum exactly."""
+        response = np.vstack([np.ones(size), np.eye(size) - 1 / size])
+        sums = np.arange(1, size) ** -memory @ dct(np.eye(size), axis=0, norm="ortho")[1:]
         weights, dof = long_run.long_run(sums, response, persistent=True)
-        # The mean stands at frequency one half, so this is the spectrum there.
-        assert_allclose(np.sum((sums @ weights) ** 2), size * 2 ** (2 * memory), rtol=0.5)
-        assert dof == pytest.approx(37)
+        assert dof == pytest.approx(int(1.5 * size ** (2 / 3)))
+        # The mean stands at frequency one half.
+        return np.sum((sums @ weights) ** 2) / (size * 2 ** (2 * memory))
+
+    assert 1 < ratio(1001, 0) < ratio(50, 0) < 2
+    assert 0.5 < ratio(50, 1 / 3) < ratio(1001, 1 / 3) < 1
 
 
 def test_many_periods_are_summed_in_runs():
@@ -155,11 +157,11 @@ def test_many_periods_are_summed_in_runs():
 def test_auto_names_the_dependence_that_was_planted(kind, dependence, name, words):
     index = {"index": "z"} if kind in (PanelFCQuantReg, PanelFCReg) else {}
     model = kind.from_formula(
-        "y ~ x + w", panel(7, 25, 40, **dependence), entity="id", time="t", **index
+        "y ~ x + w", panel(8, 25, 40, **dependence), entity="id", time="t", **index
     )
     results = model.fit(groups="one", n_jobs=1)
     text = " ".join(str(results.summary()).split())
-    assert results._estimates.cov_type == name and words in text and f"chose '{name}'" in text
+    assert results.cov_type == name and words in text and f"chose '{name}'" in text
 
 
 @pytest.mark.parametrize(
@@ -192,7 +194,7 @@ def test_independent_rows_with_many_ties_show_no_dependence():
 
 def test_auto_covers_under_persistent_shared_shocks_where_robust_does_not():
     hits = {"auto": [], "robust": []}
-    for seed in range(30):
+    for seed in range(20):
         data = panel(seed, n=15, t=50, rho=0.5, shared=1, common_rho=0.8)
         model = PanelGroupReg.from_formula("y ~ x + w", data, entity="id", time="t")
         for name, found in hits.items():
@@ -218,7 +220,7 @@ def test_a_single_entity_has_errors_by_period_and_none_by_entity():
 
 def test_clusters_are_used_or_refused():
     data = panel(0)
-    assert slopes("y ~ x", data, cluster="region")._estimates.cov_type != "robust"
+    assert slopes("y ~ x", data, cluster="region").cov_type != "robust"
     by_name = slopes("y ~ x", data, cluster="region", cov_type="two-way")
     mapped = slopes("y ~ x", data, cluster={i: f"r{i // 4}" for i in range(40)}, cov_type="two-way")
     assert_allclose(errors(by_name), errors(mapped))

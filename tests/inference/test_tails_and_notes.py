@@ -67,7 +67,7 @@ def test_a_few_wild_rows_are_named_and_stay_named_in_a_file(kind, tmp_path):
     data = panel(1, n=20, t=60).assign(
         id=lambda d: "firm " + d.id.astype(str), t=lambda d: d.t + 1950
     )
-    assert "carry" not in text(fit(kind, data))
+    assert "leverage" not in text(fit(kind, data))
     data.loc[[185, 430], "x"] = 80
     results = fit(kind, data)
     results.save(tmp_path / "fit.fcqr")
@@ -81,7 +81,10 @@ def test_one_entity_is_named_in_the_warning_on_its_missing_interval():
     data = panel(2, n=12, t=200).assign(id=lambda d: "firm " + d.id.astype(str))
     data.loc[data.id == "firm 4", "x"] *= 100
     results = fit(PanelFCReg, data, cov_type="entity", pooled_bandwidth=0.5)
-    assert "One entity carries 100% of the estimate of x" in text(results)
+    assert (
+        "One entity carries the estimate of x in group 0, with 100% of the leverage: firm 4."
+        in text(results)
+    )
     with pytest.warns(fcqr.exceptions.InferenceWarning, match="firm 4"):
         results.coef_frame()
 
