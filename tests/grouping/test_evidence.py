@@ -220,7 +220,7 @@ class TestMembers:
         own = results.groups.to_numpy() - 1
         t = (sums.xy / sums.xx - slopes[1 - own]) * (2 * own - 1) * np.sqrt(sums.xx) / 0.5
         unsure = results.membership.possible.map(len) == 2
-        assert np.mean(unsure == (t < 1.645)) > 0.85 and 0.2 < unsure.mean() < 0.6
+        assert np.mean(unsure == (t < 2)) > 0.85 and 0.3 < unsure.mean() < 0.7
 
     def test_possible_holds_the_true_group_where_errors_persist(self):
         data = made("factor", 0, n=150, gap=0.8)
