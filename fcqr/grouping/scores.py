@@ -60,7 +60,9 @@ class WorkingResiduals:
         resid = fit.resid + by_row(share) * own
         tuned = sieve.tuned(resid)
         psi, inside = tuned.psi(resid)
-        precision = 1 / (means(psi * resid).sum(axis=0) + tuned.floor / panel.lengths)
+        # Off the median, a residual within the rounded corner can have a score of the other sign.
+        loss = means(np.maximum(psi * resid, 0)).sum(axis=0)
+        precision = 1 / (loss + tuned.floor / panel.lengths)
         density = inside.mean(axis=1, keepdims=True).clip(LEAST_INSIDE) / (2 * tuned.width.T)
         curvature = precision * density
         values = psi * by_row(precision) + own * by_row(curvature * (1 - share))

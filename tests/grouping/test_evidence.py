@@ -126,6 +126,13 @@ class TestCount:
         assert ours.membership.possible.tolist() == theirs.membership.possible.tolist()[::-1]
         assert_allclose(ours.test_homogeneity(), theirs.test_homogeneity(), rtol=1e-5)
 
+    @pytest.mark.filterwarnings("error::RuntimeWarning")
+    @pytest.mark.parametrize("q", [0.15, 0.85])
+    def test_a_response_that_is_mostly_tied_gets_a_pvalue(self, q):
+        data = frame().assign(y=lambda d: (d.y > 2.5) * (d.id % 4 > 0) * np.sign(q - 0.5))
+        verdict = fit(data, cls=PanelFCQuantReg, q=q).test_homogeneity()
+        assert verdict.statistic >= 0 and 0 < verdict.pvalue <= 1
+
     def test_a_level_that_no_pvalue_can_reach_is_refused(self):
         with pytest.raises(OptionError, match="at least 0.025"):
             fit(frame(t=20), group_alpha=0.01)
