@@ -144,7 +144,7 @@ def draw(seed):
     for name, values in {
         "entity_effects": ["varying", "constant", "constant"],
         "dynamic": [True, False],
-        "cluster": [{k: k // size for k in range(21)} for size in (1, 2, 5)],
+        "cluster": [{k: k % count for k in range(21)} for count in (2, 3, 21)],
         "min_group_size": [1, 2, 4],
     }.items():
         if pick(0, 0, 0, 0, 1):
