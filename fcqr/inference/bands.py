@@ -53,18 +53,12 @@ def pointwise_level(correlation: Floats, alpha: float, seed: int) -> float:
     return float(np.clip(2 * ndtr(-largest), bonferroni, alpha))
 
 
-def mean_square_test(
-    coef: Floats,
-    std_err: Floats,
-    dof: Floats,
-    mass: Floats,
-    correlation: Floats,
-    seed: int,
-    centred: bool = False,
+def flatness(
+    coef: Floats, std_err: Floats, dof: Floats, mass: Floats, correlation: Floats, seed: int
 ) -> tuple[float, float]:
-    """A curve's mean squared studentised gap from zero, or the nearest constant; its p-value."""
+    """The mean squared studentised gap between a curve and the nearest constant; its p-value."""
     mass = mass / mass.sum()
-    centre = centred * mass / std_err**2 / np.sum(mass / std_err**2)
+    centre = mass / std_err**2 / np.sum(mass / std_err**2)
     studentised = (coef - np.sum(centre * coef)) / std_err
     statistic = float(np.sum(mass * studentised**2))
     draws = _draws(correlation, seed) * std_err[:, None]

@@ -47,6 +47,8 @@ class Covariance(ABC):
     over_time: ClassVar[bool] = False
     #: Whether the shocks that entities share may last for more than a period.
     persistent: ClassVar[bool] = False
+    #: Whether such shocks may have more power at each lower frequency.
+    long_memory: bool = True
     #: Whether ``cluster=`` applies.
     takes_clusters: ClassVar[bool] = False
     #: Below this, a 95% interval would be over six errors to a side.
@@ -266,7 +268,9 @@ class TwoWay(ByEntity):
         scores = np.zeros(sum(self._shape))
         if np.isnan(by_entity).any():
             return np.nan * scores, np.nan
-        weights, period_dof = long_run(cells.sum(axis=0), response, self.persistent)
+        weights, period_dof = long_run(
+            cells.sum(axis=0), response, self.persistent, self.long_memory
+        )
         if not period_dof:
             return scores, 0.0
         own = cells @ weights

@@ -180,8 +180,8 @@ class GroupInference:
                 reason = commonest(errors.reasons) or "the index takes a single value"
                 continue
             std_err, dof = errors.std_err[known, j], errors.dof[known, j]
-            outcome[:, j] = bands.mean_square_test(
-                coef[known, j], std_err, dof, mass[known], correlation, seed, centred=True
+            outcome[:, j] = bands.flatness(
+                coef[known, j], std_err, dof, mass[known], correlation, seed
             )
         return Constancy(outcome[0], outcome[1], reason)
 

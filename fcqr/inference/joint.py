@@ -10,7 +10,7 @@ import numpy as np
 from fcqr._typing import Floats
 from fcqr.inference import bands
 from fcqr.inference.group import GroupInference
-from fcqr.inference.records import Constancy, Spread, commonest
+from fcqr.inference.records import Spread, commonest
 from fcqr.runtime import one_blas_thread
 
 # Up to this many scores in all, they are kept apart and the covariances are exact.
@@ -49,27 +49,6 @@ class Joint:
         known = np.where(np.isnan(dof), np.nan, 1.0)
         reasons = tuple(commonest(np.array(self.reasons)[row != 0].tolist()) for row in matrix)
         return Joint(coef, cov * np.multiply.outer(known, known), dof, reasons)
-
-    def test_zero(self, mass: Floats | None = None, seed: int = 0) -> Constancy:
-        """Test, for each term, that all the estimates are zero, by their mean squared ``t``.
-
-        It needs no inverse, so the estimates may be close to collinear. Those without an error
-        are left out, while they have less than half of ``mass``.
-        """
-        mass = np.ones(len(self.coef)) if mass is None else mass
-        outcome, reason = np.full((2, self.coef.shape[1]), np.nan), ""
-        for j, std_err in enumerate(self.std_err.T):
-            known = std_err > 0
-            if mass[known].sum() < mass.sum() / 2:
-                reason = commonest(self.reasons) or "the estimates have no errors"
-                continue
-            std_err = std_err[known]
-            correlation = self.cov[:, j, :, j][np.ix_(known, known)] / np.outer(std_err, std_err)
-            with one_blas_thread():
-                outcome[:, j] = bands.mean_square_test(
-                    self.coef[known, j], std_err, self.dof[known, j], mass[known], correlation, seed
-                )
-        return Constancy(outcome[0], outcome[1], reason)
 
 
 def joint(

@@ -73,10 +73,11 @@ def shock_response(regression: Regression, position: Ints, size: int) -> Floats:
     return found
 
 
-def long_run(sums: Floats, response: Floats, persistent: bool) -> LongRun:
+def long_run(sums: Floats, response: Floats, persistent: bool, long_memory: bool = True) -> LongRun:
     """Choose the weights for one term's ``sums`` by period, given its `shock_response`.
 
     Without persistence every cosine counts, which is the same as clustering by period.
+    Without ``long_memory`` the spectrum is taken to be flat over the terms that count.
     """
     size = len(sums)
     cosines = _cosines(size)
@@ -89,7 +90,7 @@ def long_run(sums: Floats, response: Floats, persistent: bool) -> LongRun:
     enough = np.flatnonzero((dof >= _WANTED_DOF) & (np.arange(1, size) >= least))
     terms = int(enough[0]) + 1 if len(enough) else size - 1
 
-    memories = MEMORIES if persistent else np.zeros(1)
+    memories = MEMORIES if persistent and long_memory else np.zeros(1)
     # The sample's mean stands for the frequencies below the first cosine's.
     spectra = np.maximum(np.arange(size), 0.5) ** (-2 * memories[:, None])
     expected = spectra @ transfer[:terms].T ** 2

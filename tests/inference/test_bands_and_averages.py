@@ -53,9 +53,7 @@ def test_folding_keeps_covariances():
 
 def test_constancy_statistic_is_chi_squared_for_independent_points():
     coef, ones = np.array([0.0, 1.0, -1.5, 2.0, 0.5]), np.ones(5)
-    statistic, pvalue = bands.mean_square_test(
-        coef, ones, ones * np.inf, ones, np.eye(5), 0, centred=True
-    )
+    statistic, pvalue = bands.flatness(coef, ones, ones * np.inf, ones, np.eye(5), 0)
     assert_allclose(statistic, coef.var())
     assert_allclose(pvalue, stats.chi2.sf(5 * coef.var(), 4), atol=0.01)
 

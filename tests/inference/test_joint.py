@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 from statsmodels.formula.api import ols
 from test_clustering import panel, slopes
 
 from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupReg
-from fcqr.inference import Joint, joint
+from fcqr.inference import joint
 
 pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
 
@@ -99,9 +98,3 @@ def test_a_missing_estimate_spoils_only_the_combinations_that_use_it():
     found = joint([(group, np.array([0.3, 0.6, 7.0]))]).combine(np.array([[1, -1, 0], [1, 0, -1]]))
     assert np.isfinite(found.std_err[:, 0]).tolist() == [True, False]
     assert not found.reasons[0] and "outside" in found.reasons[1]
-
-
-def test_the_test_of_zero_is_chi_squared_for_independent_estimates():
-    coef = np.array([[0.5], [-2.0], [1.5]])
-    found = Joint(2 * coef, 4 * np.eye(3).reshape(3, 1, 3, 1), np.full((3, 1), np.inf), ("",) * 3)
-    assert_allclose(found.test_zero().pvalue, stats.chi2.sf(np.sum(coef**2), 3), atol=0.01)
