@@ -82,7 +82,7 @@ def grid_errors(entities, periods):
     sample = simulate(1, n_entities=entities, n_periods=periods, seed=0)
     model = PanelFCQuantReg.from_formula(sample.formula, sample.data, entity="entity", index="z")
     fit = model.fit(progress=False)._fit
-    panel, first, z = fit.data.panel, fit.preliminary, np.unique(sample.data.z)
+    panel, first, z = fit.data.panel, preliminary(fit.data, fit.options), np.unique(sample.data.z)
 
     def distances(coef, mass):
         return sum(share * pdist(coef[:, g]) for g, share in enumerate(mass))
