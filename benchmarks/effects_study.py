@@ -118,7 +118,7 @@ DYNAMIC = {
     for index in ("time", "persistent", "noise")
     for rho in (0.3, 0.6, 0.8)
 } | {"lag 0.5 + 0.2 sin z, T=40, time": partial(dynamic, 0.5, 40, "time", 0.2)}
-EFFECTS = {f"year shocks, {name}": partial(year_shocks, q) for name, q in LOSSES.items()} | {
+EFFECTS = {"year shocks, q=0.5": partial(year_shocks, 0.5)} | {
     f"three groups, {name}": partial(planted, q) for name, q in LOSSES.items()
 }
 
