@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -30,11 +31,20 @@ class Lags(NamedTuple):
     dated: bool
 
 
+_FOUND: WeakKeyDictionary[PanelData, Lags] = WeakKeyDictionary()
+
+
 def find_lags(data: PanelData) -> Lags:
     """Recognise a lagged response from the numbers, so that a ready-made column counts.
 
     The lagged level beside a response in changes counts too, and so do lagged changes.
     """
+    if data not in _FOUND:
+        _FOUND[data] = _find_lags(data)
+    return _FOUND[data]
+
+
+def _find_lags(data: PanelData) -> Lags:
     panel = data.panel
     names = [*data.terms[: panel.n_terms], *data.terms[panel.n_terms + panel.group_trend :]]
     names += data.control_names

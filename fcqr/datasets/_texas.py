@@ -16,8 +16,8 @@ def load_texas_housing() -> pd.DataFrame:
     The model ``price_growth ~ lag(price_growth) + sales_growth``, with ``entity="city"``,
     ``time="month"`` and ``index="state_inventory"``, asks how persistent price growth is, and
     how it moves with sales, as the state's market goes from tight to slack. Growth over
-    twelve months removes the seasons but makes neighbouring months overlap, so fit it with
-    ``cov_type="driscoll-kraay"``.
+    twelve months removes the seasons but makes neighbouring months overlap, so the errors
+    persist.
 
     Returns
     -------

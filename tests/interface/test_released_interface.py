@@ -5,13 +5,18 @@ import json
 import pytest
 from public_names import RELEASED, interface
 
+# Defaults that gave wrong results. The old value must still be accepted.
+CORRECTED = {"cov_type='robust'": "cov_type='auto'"}
+
 
 def still_binds(before, now):
     if before is None or now is None:
         return before is now
+    before = [CORRECTED.get(argument, argument) for argument in before]
     star = before.index("*")
     return (
-        all(new == old or new.startswith(f"{old}=") for old, new in zip(before[:star], now))
+        len(now) >= star
+        and all(new == old or new.startswith(f"{old}=") for old, new in zip(before[:star], now))
         and set(before[star + 1 :]) <= set(now)
         and all("=" in added for added in set(now) - set(before))
     )
@@ -29,6 +34,7 @@ def test_every_released_name_and_argument_remains():
     [
         (["a", "b=1", "c=3", "*", "k=2", "m=4"], True),
         (["a", "b=1", "k=2", "*"], True),
+        (["a=None", "b=1", "*", "k=2"], True),
         (["a", "c=3", "b=1", "*", "k=2"], False),
         (["a", "*", "b=1", "k=2"], False),
         (["a", "b=1", "*", "k=5"], False),
