@@ -28,7 +28,7 @@ test: $(VENV)/.has-test  ## run the tests
 examples: $(VENV)/.has-test $(VENV)/.has-docs  ## run the notebooks and the code in the README and manual
 	$(PYTEST) -m examples tests/test_examples.py $(ARGS)
 
-bench: $(VENV)/.has-fcqr  ## time fcqr beside quantreg, cvxpy, HiGHS and statsmodels
+bench: $(VENV)/.has-bench  ## time fcqr beside quantreg, pinball-qr, cvxpy, HiGHS and statsmodels
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 docs: $(VENV)/.has-docs  ## build the manual in docs/_build/html, with warnings as errors

@@ -29,7 +29,7 @@ from speed_peers import PEERS  # noqa: E402
 
 import fcqr  # noqa: E402
 
-BR, FNB, SFN, CVXPY, HIGHS, STATSMODELS = PEERS
+BR, FNB, SFN, PINBALL, CVXPY, HIGHS, STATSMODELS = PEERS
 SECTIONS = ("entity", "pooled", "analysis", "threads", "scaling", "startup", "grid")
 SMALL_FIT = """
 from fcqr import PanelFCQuantReg
@@ -111,10 +111,11 @@ class Bench:
 
     def entity(self):
         """The per-entity step at one bandwidth, on one thread."""
-        sizes = {BR: 10**6, FNB: 5000, SFN: 2000, CVXPY: 300, HIGHS: 300, STATSMODELS: 200}
+        sizes = {BR: 10**6, FNB: 5000, SFN: 2000, PINBALL: 5000}
+        sizes |= {CVXPY: 300, HIGHS: 300, STATSMODELS: 200}
         times = self.compare(self.entity_step, sizes)
-        fastest = min(times[BR], times[FNB], times[SFN])
-        self.target("Times faster than the fastest quantreg", fastest / times["fcqr"], least=50)
+        fastest = np.min([times[name] for name in sizes])
+        self.target("Times faster than the fastest peer", fastest / times["fcqr"], least=50)
         self.target("Times faster than cvxpy", times[CVXPY] / times["fcqr"], least=1000)
 
     def pooled(self):
@@ -136,7 +137,7 @@ class Bench:
         if answer := PEERS[BR](self.entity_step[0]):
             one_pass = answer[0]
             print(f"  rq.fit.br: {one_pass:.2f} s, {len(answer[1]):,} problems")
-        self.target("fcqr's time over quantreg's", seconds / one_pass, most=2)
+        self.target("fcqr's time over quantreg's", seconds / one_pass, most=1)
 
     def threads(self):
         """The default fit and summary on one thread and on two."""

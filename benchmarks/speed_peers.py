@@ -10,6 +10,7 @@ import subprocess
 import tempfile
 import warnings
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from pathlib import Path
 from time import perf_counter
 
@@ -137,10 +138,26 @@ def _statsmodels(design, y, weights, q):
     return lambda: model.fit(q).params
 
 
+def pinball(problems):
+    """pinball-qr's Barrodale-Roberts solver; ``None`` where it is not installed."""
+    if not find_spec("pinball"):
+        return None
+    from pinball import get_solver
+
+    solver = get_solver("br")
+
+    def prepare(design, y, weights, q):
+        columns, response = weights[:, None] * design.toarray(), weights * y
+        return lambda: solver.solve(columns, response, q).coefficients
+
+    return _timed(prepare, problems)
+
+
 PEERS = {
     "quantreg rq.fit.br": functools.partial(quantreg, "br"),
     "quantreg rq.fit.fnb": functools.partial(quantreg, "fnb"),
     "quantreg rq.fit.sfn": functools.partial(quantreg, "sfn"),
+    "pinball-qr br": pinball,
     "cvxpy with Clarabel": functools.partial(_timed, functools.partial(_cvxpy, "CLARABEL")),
     "SciPy HiGHS": functools.partial(_timed, _highs),
     "statsmodels QuantReg": functools.partial(_timed, _statsmodels),
