@@ -8,6 +8,7 @@ error, so a difference of their separate errors' scores is far too cautious.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +20,7 @@ from fcqr.inference.bias import correct_bias
 from fcqr.inference.group import GroupInference
 from fcqr.inference.joint import Joint
 from fcqr.inference.records import Constancy, Spread, Unsupported, commonest
-from fcqr.inference.sandwich import combine
+from fcqr.inference.sandwich import Influence, combine
 from fcqr.runtime import one_blas_thread
 
 
@@ -30,13 +31,16 @@ def contrasts(requests: Sequence[tuple[GroupInference, Floats]], weights: Floats
     """
     groups = list(dict.fromkeys(group for group, _ in requests))
     several, count = len(groups) > 1, len(groups[0].curve.identified)
+    across_levels = len({g.curve.estimator.loss_at(at[0]) for g, at in requests}) > 1
     # A constant term has no contrast with itself.
     live = np.ones(count)
     live[[] if several else list(groups[0].curve.flat)] = np.nan
     with one_blas_thread():
         alike = dict(zip(groups, GroupInference.aligned(groups) if several else groups))
         found = [(alike[g], correct_bias(g.curve, g.bias, at)) for g, at in requests]
-        covariance, spreads = found[0][0].covariance, []
+        covariance, spreads = copy(found[0][0].covariance), []
+        # A lasting shock moves all quantiles alike, so their differences have a short memory.
+        covariance.long_memory = not across_levels
         for g in range(len(requests[0][1])):
             try:
                 parts = [a.windows.influence(each, g, a.covariance, several) for a, each in found]
@@ -44,7 +48,7 @@ def contrasts(requests: Sequence[tuple[GroupInference, Floats]], weights: Floats
                 spreads += [Spread.missing(count, str(error))] * len(weights)
                 continue
             for row in weights:
-                total = combine(part.times(w * live) for part, w in zip(parts, row) if w)
+                total = _weighted(parts, np.outer(row, live), several or across_levels)
                 spread = covariance.summarise(total)
                 spreads.append(replace(spread, scores=bands.fold(spread.scores, bands.MOST_UNITS)))
         units = max(spread.scores.shape[1] for spread in spreads) or 1
@@ -58,6 +62,22 @@ def contrasts(requests: Sequence[tuple[GroupInference, Floats]], weights: Floats
         dof=np.array([spread.dof for spread in spreads]),
         reasons=tuple(spread.reason for spread in spreads),
     )
+
+
+def _weighted(parts: Sequence[Influence], weights: Floats, cancels: bool) -> Influence:
+    """The error of a contrast.
+
+    Degrees of freedom come from a working model of the errors, under which two levels or groups
+    move alike, so that it ``cancels`` in their difference. What is left in fact moves them apart,
+    and the model for that is the one of their sum.
+    """
+    total = combine(part.times(w) for part, w in zip(parts, weights, strict=True))
+    if not cancels:
+        return total
+    model = combine(part.times(np.abs(w)) for part, w in zip(parts, weights, strict=True))
+    # The first auxiliary sums are of scores, and any others belong to the working model.
+    auxiliary = (*total.auxiliary[:1], *model.auxiliary[1:])
+    return replace(total, loading=model.loading, auxiliary=auxiliary)
 
 
 def all_zero(found: Joint, mass: Floats) -> Constancy:

@@ -3,7 +3,6 @@
 import pickle
 import shutil
 import subprocess
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -51,16 +50,10 @@ def test_tests_of_constant_slopes_equal_statsmodels(frame, extra):
     theirs = smf.ols("y ~ x1 + x2 + C(firm)" + more, rows).fit(cov_type="HC2", use_t=True)
     terms = flat.params.index
     assert terms.tolist() == ["x1", "x2", *["w"] * (extra == "controls")]
-    # The leverage behind a control's errors leaves out the terms, and theirs the controls.
-    expected = theirs.cov_params().loc[terms, terms]
-    np.testing.assert_allclose(
-        flat.cov_params(), expected, rtol=0.02 if extra == "controls" else 1e-6
-    )
-    cov = theirs.cov_params()
-    cov.loc[terms, terms] = flat.cov_params()
+    np.testing.assert_allclose(flat.cov_params(), theirs.cov_params().loc[terms, terms], rtol=1e-6)
     hypothesis = f"x1 + {terms[-1]} = 2, x2 = -1"
     for name, normal in (("t_test", {"use_t": False}), ("wald_test", {"use_f": False})):
-        ours, expected = getattr(flat, name), partial(getattr(theirs, name), cov_p=cov.to_numpy())
+        ours, expected = getattr(flat, name), getattr(theirs, name)
         scalar = {"scalar": True} if name == "wald_test" else {}
         np.testing.assert_allclose(
             ours(hypothesis).statistic, expected(hypothesis, **scalar).statistic, rtol=1e-6
@@ -94,13 +87,14 @@ def test_a_contrast_leaves_out_what_cannot_change(frame):
     np.testing.assert_allclose([flat.params["w"], flat.bse["w"], flat.pvalues["w"]], expected)
 
 
-def test_equality_tells_a_term_that_moves_the_spread_from_one_that_does_not():
+@pytest.mark.parametrize("cov_type", ["robust", "entity", "two-way", "driscoll-kraay"])
+def test_equality_tells_a_term_that_moves_the_spread_from_one_that_does_not(cov_type):
     rng = np.random.default_rng(0)
     entity, time = np.divmod(np.arange(20 * 60), 60)
     data = pd.DataFrame({"firm": entity, "quarter": time, "z": rng.uniform(size=60)[time]})
     data = data.assign(x1=rng.uniform(0, 2, 1200), x2=rng.normal(size=1200), all="all")
     data["y"] = data["x2"] + (0.2 + data["x1"]) * rng.normal(size=1200)
-    options = {"groups": "all", "n_jobs": 1}
+    options = {"groups": "all", "cov_type": cov_type, "n_jobs": 1}
     model = PanelFCQuantReg.from_formula("y ~ x1 + x2", data, index="z", **COLUMNS)
     test = model.fit_quantiles(pooled_bandwidth=0.3, **options).test_equality()
     assert test.index.names == ["group", "term"] and list(test) == ["statistic", "pvalue"]
