@@ -221,7 +221,7 @@ def _on_entities(fit: Fit, usable: Bools) -> Iterator[Finding]:
         yield (
             ShortEntityWarning,
             f"{len(silent)} of {len(usable)} entities say nothing about any term, being "
-            f"too short or having terms that never vary: {few(silent, 8)}. "
+            f"too short or having terms that never vary ({few(silent, 8)}). "
             "They could belong to any group, and were put in the largest. membership marks them "
             "as not informative. Drop them to leave them out.",
         )
@@ -232,8 +232,8 @@ def _on_lacking(data: PanelData, lacking: Bools, outcome: str) -> Iterator[Findi
         yield (
             ShortEntityWarning,
             f"{lacking.sum()} of {len(lacking)} entities are too short for a fit "
-            f"of their own, or {_must_vary(data)} do not vary enough within them: "
-            f"{few(data.entities[lacking], 8)}. {outcome} Drop them to leave them out.",
+            f"of their own, or {_must_vary(data)} do not vary enough within them "
+            f"({few(data.entities[lacking], 8)}). {outcome} Drop them to leave them out.",
         )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -147,10 +148,19 @@ def _few(places: list[str]) -> str:
     return "; ".join(places[:5]) + (f"; and {len(places) - 5} more" if len(places) > 5 else "")
 
 
+def missing_controls(estimates: Estimates) -> str | None:
+    """Which controls lack an interval and why, or ``None`` if none does."""
+    found = estimates.controls()
+    if not found.reason:
+        return None
+    names = some(compress(estimates.fit.data.control_names, np.isnan(found.std_err)))
+    return f"A control's interval is NaN ({names}): {found.reason}. Look for outlying values of it."
+
+
 def controls_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
     found, fit = estimates.controls(), estimates.fit
-    if found.reason:
-        warn(f"A control's interval is NaN: {found.reason}.", InferenceWarning)
+    if note := missing_controls(estimates):
+        warn(note, InferenceWarning)
     columns = {name: value[0] for name, value in tested_columns([found], alpha).items()}
     frame = pd.DataFrame(columns, pd.Index(list(fit.data.control_names), name="term"))
     return frame if fit.options.dynamic is True else frame.drop(columns="coef_bc")

@@ -50,10 +50,13 @@ def _on_model(estimates: Estimates) -> Iterator[str]:
 
 
 def _on_groups_as_given(estimates: Estimates) -> str:
+    if len(estimates.sizes) == 1:
+        return "Intervals are pointwise."
     estimated = estimates.fit.grouping.estimated
     note = "Intervals are pointwise and take the groups as given"
     return note + (
-        ": they omit the error of estimating them, and cannot show that two groups differ."
+        ": they omit the error of estimating them, and cannot show that two groups differ; "
+        "holdout() can."
         if estimated
         else "."
     )
@@ -84,6 +87,7 @@ def on_fit(estimates: Estimates, quartiles: bool) -> Iterator[str]:
     found = [
         frames.missing_by_group(estimates, estimates.averages(), "An average effect's interval"),
         frames.missing_intervals(estimates, estimates.quartiles()) if quartiles else None,
+        frames.missing_controls(estimates),
         estimates.dependence(),
     ]
     yield from filter(None, found)

@@ -34,7 +34,7 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
         facts.append((label, number(fit.preliminary.bandwidth.value)))
     facts.append((options.estimator.loss.fit_measure, number(estimates.prsquared(), ".4f")))
     remarks = [*notes.on_method(estimates), *notes.on_fit(estimates, quartiles=True)]
-    tables = [_header(estimates, facts)]
+    tables = [_header([estimates], facts)]
     if options.method == "paper" and fit.grouping.selection is not None:
         tables.append(_selection(estimates))
     tables += [_groups(estimates), *_effects(estimates, alpha), *_controls(estimates, alpha)]
@@ -46,7 +46,7 @@ def summarise_levels(
 ) -> Report:
     """The summary of fits at several quantile levels."""
     facts: Facts = [("Quantiles", _count(len(levels))), ("Share crossing", number(crossed, ".4f"))]
-    tables = [_header(levels[0], facts), _groups_by_level(levels)]
+    tables = [_header(levels, facts), _groups_by_level(levels)]
     if not same_groups(levels):
         tables += [_transitions(counts) for counts in moves if counts.size > max(counts.shape)]
     tables += [*_averages_by_level(levels, alpha), *_controls_by_level(levels, alpha)]
@@ -57,7 +57,8 @@ def _count(value: int) -> Number:
     return number(value, "d")
 
 
-def _header(estimates: Estimates, facts: Facts) -> Table:
+def _header(levels: Sequence[Estimates], facts: Facts) -> Table:
+    estimates = levels[0]
     fit, domain = estimates.fit, estimates.domain
     data, options, lengths = fit.data, fit.options, fit.data.panel.lengths
     balanced = lengths.min() == lengths.max()
@@ -76,12 +77,13 @@ def _header(estimates: Estimates, facts: Facts) -> Table:
         sample.append(("Dropped, no lag", _count(data.n_lag_dropped)))
     if data.n_zero_weight:
         sample.append(("Dropped, no weight", _count(data.n_zero_weight)))
+    given = "held out" if fit.grouping.held_out else "known groups"
     settings: Facts = [
-        ("Method", options.method if fit.grouping.estimated else "known groups"),
+        ("Method", options.method if fit.grouping.estimated else given),
         *facts,
         *domain.settings(options),
         *_model_facts(estimates),
-        ("Covariance Type", estimates.cov_type),
+        ("Covariance Type", ", ".join(dict.fromkeys(each.cov_type for each in levels))),
         ("Solver", options.solver),
     ]
     rows = [

@@ -52,7 +52,7 @@ def test_a_thin_tail_does_not_set_the_axes(tailed):
     ax = figure.axes[0]
     assert ax.get_xlim()[1] < 1.1 and ax.get_ylim()[1] < 1.3
     drawn = lines(ax, "coef")[0].get_xdata()
-    share = float(re.search(r"Not drawn.* ([\d.]+)% of the rows.* to 2\.", note(figure))[1])
+    share = float(re.search(r"Not drawn.* ([\d.]+)% of the rows.* to 2\)", note(figure))[1])
     assert share == pytest.approx(100 * np.mean((z < drawn[0]) | (z > drawn[-1])), abs=0.06)
     assert results.plot_preliminary().axes[0].get_xlim()[1] < 1.1
 

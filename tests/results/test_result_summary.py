@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from statsmodels.iolib.summary import Summary
 
-from fcqr import PanelFCQuantReg, PanelFCReg
+from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupReg
 from fcqr.exceptions import ExtremeQuantileWarning
 from fcqr.results.text import for_latex
 
@@ -145,3 +145,11 @@ def test_html_cells_carry_their_own_spacing_and_no_colour(results):
     cells = re.findall(r"<t[dh][ >][^>]*", page)
     assert cells and all("padding" in cell for cell in cells)
     assert set(re.findall(r"(?:color|background): (\w+)", page)) == {"inherit", "transparent"}
+
+
+def test_a_control_without_an_interval_is_explained(frame):
+    rows = frame.assign(w=frame["z"] * (frame["firm"] == "f03"))
+    model = PanelGroupReg.from_formula("y ~ x1 + x2", rows, entity="firm", controls="w")
+    summary = model.fit(groups="kind", cov_type="entity", n_jobs=1).summary()
+    assert "nan" in table(summary, "Controls").data[1]
+    assert "A control's interval is NaN (w): too few" in summary.extra_txt

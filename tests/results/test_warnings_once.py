@@ -2,7 +2,9 @@
 
 import warnings
 
-from fcqr import PanelFCReg
+import numpy as np
+
+from fcqr import PanelFCQuantReg, PanelFCReg
 from fcqr.exceptions import BoundaryWarning, PredictionWarning, TiesWarning
 from fcqr.results.repeats import at_levels
 from fcqr.runtime import warn
@@ -43,3 +45,10 @@ def test_warnings_that_differ_only_in_figures_come_once():
 def test_a_warning_about_rows_comes_once_for_all_levels(levels, frame):
     _, found = caught(lambda: levels.predict(frame.assign(z=frame["z"] + 0.5)))
     assert [category for category, _ in found] == [PredictionWarning]
+
+
+def test_a_warning_about_the_response_comes_once_for_all_levels(frame):
+    counts = frame.assign(y=np.floor(np.abs(frame["x1"])))
+    model = PanelFCQuantReg.from_formula("y ~ x2", counts, entity="firm", index="z")
+    _, found = caught(lambda: model.fit_quantiles(groups="kind", pooled_bandwidth=0.5, n_jobs=1))
+    assert [category for category, _ in found] == [TiesWarning]

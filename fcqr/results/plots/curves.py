@@ -22,7 +22,7 @@ from fcqr.results import frames, notes
 from fcqr.results.domain import DomainView
 from fcqr.results.estimates import Estimates
 from fcqr.results.plots import points, style
-from fcqr.results.plots.extent import Extent, extent, within
+from fcqr.results.plots.extent import Extent, extent, rows_by_point, within
 from fcqr.results.plots.panels import Panels
 from fcqr.results.plots.style import Size
 from fcqr.results.repeats import same_groups
@@ -31,7 +31,7 @@ from fcqr.smoothing import EntityCurves
 
 _MOST_LINES = 150
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_HOW_TO_SEE_MORE = " Set at=(low, high)."
+_HOW_TO_SEE_MORE = " See at=(low, high)."
 
 
 def _group_panels(
@@ -91,6 +91,8 @@ def coefficients(
         j, k = rows[row], columns[column]
         x = style.positions(estimates.domain, shown.points)[drawn[k]]
         curve = {name: value[k, drawn[k], j] for name, value in values.items()}
+        z = estimates.curves[k].panel.z
+        curve["rows"] = rows_by_point(estimates.domain, shown.points[drawn[k]], z)
         panels.band(row, column, x, curve, colours[k], 0.2)
         ax.plot(x, curve["coef"], color=colours[k], lw=1.5, gid="coef")
         if corrected:
@@ -140,9 +142,10 @@ def across_levels(
             label = style.group_label(estimates.fit.group_names[k], estimates.sizes[k])
             keys[-1].append(Line2D([], [], label=label, **look))
             x = style.positions(domain, shown.points)[drawn[k]]
+            near = rows_by_point(domain, shown.points[drawn[k]], estimates.curves[k].panel.z)
             for row, j in enumerate(rows):
                 curve = {name: value[k, drawn[k], j] for name, value in values.items()}
-                panels.band(row, column, x, curve, colour, 0.13)
+                panels.band(row, column, x, curve | {"rows": near}, colour, 0.13)
                 panels.axes[row, column].plot(x, curve["coef"], label=label, gid="coef", **look)
     if missing:
         others = " Crosses mark such points at the other levels." if len(missing) > 1 else ""

@@ -79,8 +79,16 @@ def extent(domain: DomainView, grid: Floats, samples: Sequence[Floats], at: Any 
         ends = [points[each] if each.any() else span for each, span in zip(drawn, spans)]
         lost = np.concatenate([~within(z, end[0], end[-1]) for z, end in zip(samples, ends)])
         share = f"{lost.mean():.1%}" if lost.mean() >= 0.001 else "under 0.1%"
-        note = f"Not drawn: {share} of the rows, in the thin tails of {domain.span()}."
+        note = f"Not drawn: thin tails with {share} of the rows (full range {domain.span()})."
     return Extent(points=points, asked=asked, drawn=drawn, note=note)
+
+
+def rows_by_point(domain: DomainView, points: Floats, z: Floats) -> Floats:
+    """How many of ``z`` are nearest to each point; one each if points are not data."""
+    if not len(domain.observed):
+        return np.ones(len(points))
+    nearest = np.searchsorted((points[1:] + points[:-1]) / 2, z)
+    return np.bincount(nearest, minlength=len(points)).astype(float)[: len(points)]
 
 
 def within(values: Floats, low: float | Floats, high: float | Floats) -> Bools:

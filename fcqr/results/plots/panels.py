@@ -17,7 +17,7 @@ from fcqr.results.plots.style import Size
 from fcqr.results.text import for_plot
 
 _MOST_COLUMNS = 5
-# An interval this many times its curve's median width would flatten the rest of the panel.
+# An interval this many times as wide as at the median row would flatten the rest of the panel.
 _FLARE = 3
 _MOST_MARKED = 5  # so few points are marked, lest their chords pass for the curve
 _CROSS: dict[str, Any] = {"marker": "x", "ms": 4, "mew": 0.8, "ls": "none"}
@@ -77,7 +77,10 @@ class Panels:
     def band(
         self, row: int, column: int, x: Floats, curve: dict[str, Floats], colour: str, alpha: float
     ) -> None:
-        """Shade an interval. One that flares where data thin out runs off the panel."""
+        """Shade an interval. One that flares where data thin out runs off the panel.
+
+        ``curve["rows"]`` says how much of the data lies by each point.
+        """
         lower, upper = curve["lower"], curve["upper"]
         ax, lacking = self.axes[row, column], np.isnan(lower)
         if len(x) == 1:
@@ -91,8 +94,9 @@ class Panels:
             self.marks = [Line2D([], [], color="0.2", label="No interval", **_CROSS)]
         self.include(row, column, curve["coef"])
         width = upper - lower
-        if np.isfinite(width).any():
-            narrow = width <= _FLARE * np.nanmedian(width)
+        if len(order := np.argsort(width)[: np.isfinite(width).sum()]):
+            rows = np.cumsum(curve["rows"][order])
+            narrow = width <= _FLARE * width[order[np.searchsorted(rows, rows[-1] / 2)]]
             self.include(row, column, lower[narrow], upper[narrow])
 
 

@@ -74,6 +74,8 @@ def new_figure(
 
 def chosen(names: pd.Index, wanted: Any, argument: str, what: str = "") -> list[int]:
     """The positions among ``names`` of one name or a list; all of them for ``None``."""
+    if not len(names):
+        raise OptionError(f"This model has no {argument} to plot. Its estimates are time_effects.")
     if wanted is None:
         return list(range(len(names)))
     one = not pd.api.types.is_list_like(wanted) or (isinstance(wanted, tuple) and wanted in names)
@@ -140,7 +142,7 @@ def tick(ax: Axes, values: Any) -> None:
     """Tick the horizontal axis for the numbers or dates ``values``."""
     values = np.asarray(values)
     if values.dtype.kind in "fiu":
-        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=np.ptp(values) >= 4))
+        ax.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=np.ptp(values) >= 4))
         return
     ax.xaxis_date()
     locator = dates.AutoDateLocator(minticks=3, maxticks=6)
