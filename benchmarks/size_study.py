@@ -39,7 +39,16 @@ def shared(seed):
     return placebo.made("factor", seed, n=ENTITIES, t=PERIODS)
 
 
-DESIGNS = {"independent": independent, "persistent": persistent, "shared shocks": shared}
+def dynamic(seed):
+    return placebo.made("dynamic", seed, n=ENTITIES, t=PERIODS)
+
+
+DESIGNS = {
+    "independent": independent,
+    "persistent": persistent,
+    "shared shocks": shared,
+    "lagged response": dynamic,
+}
 
 
 def pvalues(data):

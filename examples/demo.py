@@ -12,8 +12,7 @@ model = PanelFCQuantReg.from_formula(
     index="state_inventory",
     time="month",
 )
-# Growth over twelve months overlaps from one month to the next.
-results = model.fit(q=0.5, cov_type="driscoll-kraay")
+results = model.fit(q=0.5)
 print(results.summary())
 
 picture = Path("build", "texas_coefficients.png")
