@@ -101,8 +101,8 @@ def check(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_random_formula(seed, record_property):
+def test_a_random_formula(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", FcqrWarning)
-        record_property("outcome", check(seed))
+        print(check(seed))
