@@ -110,7 +110,7 @@ def _on_extrapolation(estimates: Estimates) -> Iterator[str]:
 
 def on_levels(levels: Sequence[Estimates]) -> Iterator[str]:
     """The notes of several fits, each said once with the levels that it concerns."""
-    yield _on_intervals(levels[0])
+    yield _on_intervals(max(levels, key=lambda estimates: len(estimates.sizes)))
     yield from by_level(levels, lambda estimates: [interval_notes.on_covariance(estimates)])
     yield from _on_model(levels[0])
     if not same_groups(levels):

@@ -12,7 +12,7 @@ import pandas as pd
 
 from fcqr._typing import Floats
 from fcqr.exceptions import InferenceWarning, OptionError
-from fcqr.inference import Joint, joint
+from fcqr.inference import AverageEffects, Joint, joint
 from fcqr.inference.contrasts import all_zero, contrasts
 from fcqr.results import frames, notes
 from fcqr.results.estimates import Estimates
@@ -63,7 +63,8 @@ class Regressions:
         estimates, panel = self._estimates, self._estimates.fit.data.panel
         code, (place, _) = _code(estimates, group), estimates.domain.row_labels(estimates.grid)
         trend = [panel.n_terms] * panel.group_trend
-        return _flat(estimates, code, _joint(estimates, code, None), place, trend)
+        found = _as_reported(_joint(estimates, code, None), estimates.averages()[code])
+        return _flat(estimates, code, found, place, trend)
 
     def contrast(self, first: Any, second: Any, group: Hashable | None = None) -> FlatResults:
         """Return one group's curves at the point ``first``, less those at ``second``.
@@ -116,6 +117,22 @@ def _code(estimates: Estimates, group: Hashable | None) -> int:
 
 def _joint(estimates: Estimates, code: int, points: Floats | None) -> Joint:
     return joint([(estimates.inference[code], points)], controls=True)
+
+
+def _as_reported(found: Joint, table: AverageEffects) -> Joint:
+    """Averages as ``table`` has them, which in a saved file may come from an earlier release."""
+    count = len(table.coef)
+    coef, std_err, dof = (
+        np.concatenate([kept, computed[0, count:]])[None]
+        for kept, computed in (
+            (table.coef_bc, found.coef),
+            (table.std_err, found.std_err),
+            (table.dof, found.dof),
+        )
+    )
+    scale = std_err / np.where(found.std_err > 0, found.std_err, np.nan)
+    cov = found.cov * np.multiply.outer(scale, scale)
+    return Joint(coef=coef, cov=cov, dof=dof, reasons=(table.reason or found.reasons[0],))
 
 
 def _label(fit: Fit, code: int, place: str = "") -> str:

@@ -3,6 +3,7 @@
 import pickle
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -128,6 +129,12 @@ def test_saved_and_pickled_results_give_the_same(levels, model, tmp_path):
         pd.testing.assert_frame_equal(again.test_equality(), levels.test_equality())
         ours, expected = (each[0.5].at(0.4, group=2).cov_params() for each in (again, levels))
         pd.testing.assert_frame_equal(ours, expected)
+
+
+def test_an_earlier_releases_file_keeps_its_averages():
+    results = fcqr.load(Path(__file__).parent / "saved" / "v1" / "quantile.fcqr")
+    expected = results.average_effects(0.1).loc[1, ["coef_bc", "std_err", "lower", "upper"]]
+    np.testing.assert_allclose(columns(results.average(group=1)), expected)
 
 
 def test_whole_results_work_or_say_what_to_pass(results, levels):

@@ -31,7 +31,7 @@ from fcqr.smoothing import EntityCurves
 
 _MOST_LINES = 150
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_HOW_TO_SEE_MORE = " See at=(low, high)."
+_HOW_TO_SEE_MORE = " See at=."
 
 
 def _group_panels(
