@@ -62,7 +62,7 @@ def pause(self, *args):
 signal.signal(signal.SIGINT, on_signal)
 Runner.count, model = pause, build()
 try:
-    model.fit(n_jobs=2)
+    model.fit(n_jobs=2, method="paper")  # which solves every entity's problems at once
 except KeyboardInterrupt:
     print("interrupted", model.fit(n_jobs=2).params.equals(build().fit(n_jobs=1).params))
 """
