@@ -87,13 +87,16 @@ def form_groups(data: PanelData, options: Options, levels: Floats | None = None)
         return Forming(data, options, levels).find()
 
 
-def preliminary(data: PanelData, options: Options) -> EntityCurves:
-    """The per-entity step alone."""
+def preliminary(data: PanelData, options: Options, tally: Runner | None = None) -> EntityCurves:
+    """The per-entity step alone. Its problems are added to the count of ``tally``."""
     with compile_notice(options.progress), one_blas_thread():
         forming = Forming(data, options)
         smoother = forming.smoother()
         diagnostics.require_entities(data, smoother, 1)
-        return forming.entity_curves(smoother)
+        curves = forming.entity_curves(smoother)
+    if tally:
+        tally.count(forming.runner.problems, forming.runner.handovers)
+    return curves
 
 
 def entity_panel(data: PanelData, options: Options) -> Panel:

@@ -142,7 +142,8 @@ class Estimates:
     def preliminary(self) -> EntityCurves:
         fit = self.fit
         return fit.preliminary or self._once(
-            "preliminary", lambda: pipeline.preliminary(fit.data, fit.options)
+            "preliminary",
+            lambda: pipeline.preliminary(fit.data, fit.options, self.curves[0].runner),
         )
 
     def coef(self, at: Floats | None = None) -> Floats:

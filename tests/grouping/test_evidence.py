@@ -106,6 +106,12 @@ class TestCount:
             fit(frame(24, 12, gap=3), cls=PanelGroupReg, max_groups=2)
         assert not any("max_groups" in str(warning.message) for warning in caught)
 
+    def test_the_count_of_problems_includes_the_per_entity_fits(self):
+        results = fit(frame(), cls=PanelFCQuantReg)
+        count = results.n_problems
+        assert count >= 20 * 50 and results.n_handovers == 0
+        assert pickle.loads(pickle.dumps(results)).n_problems == count
+
     def test_the_table_shows_the_choice(self):
         results = fit(frame(gap=1.5))
         table = results.selection
