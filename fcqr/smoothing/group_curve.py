@@ -144,8 +144,14 @@ class PooledCurve:
         """The coefficients ``(n, d)`` and the effect of ``entity`` at each row's ``at``."""
         domain = self.estimator.domain
         if not domain.interpolates(self.panel):
-            points, where = np.unique(at, return_inverse=True)
-            fits = self.fit(points)
+            # Where an optimum is not unique it depends on the points solved before it. Knots are
+            # always solved together, so a fitted row's prediction is the same in any company.
+            knots = domain.knots(self.panel)
+            sets = [knots] if np.isin(at, knots).any() else []
+            sets += [others] if len(others := np.setdiff1d(at, knots)) else []
+            fits = LocalFits.joined([self.fit(points) for points in sets])
+            order = np.argsort(fits.at)
+            where = order[np.searchsorted(fits.at[order], at)]
             return fits.coef[where, 0], fits.effects[where, entity, 0]
         points = domain.knots(self.panel)
         fits = self.fit(points)
