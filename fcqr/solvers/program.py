@@ -21,6 +21,7 @@ _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1
 # An answer this near the optimum ends the search. If no solver gives one, as on nearly singular
 # designs, the best answer stands provided that it is within the second figure.
 _EXACT, _ACCEPTABLE = 1e-8, 1e-5
+_LARGEST = 1e6  # beyond this, a response's rounding error passes the solvers' tolerances
 
 
 def state_problem(
@@ -63,6 +64,8 @@ class Program:
     def __init__(self, blocks: Mapping[str, Any], y: Floats, loss: Loss, solver: str) -> None:
         import cvxpy as cp
 
+        self._unit = max(1.0, float(np.abs(y).max()) / _LARGEST)
+        y = y / self._unit
         with _LOCK:
             self._costs = [cp.Parameter(len(y), nonneg=True) for _ in loss.costs(y)]
             self._problem = state_problem(blocks, y, *self._costs)
@@ -70,7 +73,10 @@ class Program:
         # Compiling for reuse takes time and memory quadratic in the parameters' size.
         self._reuse = len(y) <= 2000
         self._named = () if solver in ("auto", "cvxpy") else (solver,)
-        self._solvers = list(dict.fromkeys((*self._named, *loss.cvxpy_solvers)))
+        solvers = dict.fromkeys((*self._named, *loss.cvxpy_solvers))
+        # Tight tolerances can make a solver give up on a problem that it would otherwise solve.
+        self._attempts = [(name, True) for name in solvers]
+        self._attempts += [(name, False) for name in loss.cvxpy_solvers]
         self.handovers = 0
 
     def solve(self, weights: Floats, loss: Loss) -> list[Floats]:
@@ -82,9 +88,9 @@ class Program:
         with _LOCK, np.errstate(all="ignore"):
             for parameter, value in zip(self._costs, costs, strict=True):
                 parameter.value = value
-            for solver in self._solvers:
+            for solver, tight in self._attempts:
                 try:
-                    status, coef = self._run(solver)
+                    status, coef = self._run(solver, _settings(solver, tight))
                 except (cp.SolverError, ValueError) as error:
                     outcomes.append(f"{solver}: {error}")
                     if solver in self._named:
@@ -102,11 +108,11 @@ class Program:
                 "solver=, a wider bandwidth, or look for extreme values in the data."
             )
         self.handovers += bool(self._named) and chosen not in self._named
-        return best
+        return [self._unit * part for part in best]
 
-    def _run(self, solver: str) -> tuple[str, list[Floats]]:
+    def _run(self, solver: str, settings: dict[str, Any]) -> tuple[str, list[Floats]]:
         """The steps of ``Problem.solve``, less its warnings, which only all threads can filter."""
-        problem, settings = self._problem, _settings(solver)
+        problem = self._problem
         data, chain, inverse = problem.get_problem_data(
             solver, ignore_dpp=not self._reuse, solver_opts=settings
         )
@@ -140,8 +146,10 @@ class Program:
         return float(np.nan_to_num(np.concatenate([[gap], *ratios]).max(), nan=np.inf))
 
 
-def _settings(solver: str) -> dict[str, Any]:
-    """Tolerances tight enough for the small weights in a kernel's tails."""
+def _settings(solver: str, tight: bool) -> dict[str, Any]:
+    """Tolerances ``tight`` enough for the small weights in a kernel's tails, or a second try."""
+    if not tight:
+        return {"scipy_options": {"method": "highs-ipm"}} if solver == "SCIPY" else {}
     return {
         "SCIPY": {"scipy_options": {"method": "highs-ds", **_TIGHT}},
         "HIGHS": dict(_TIGHT),

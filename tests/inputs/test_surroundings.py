@@ -147,8 +147,8 @@ def test_a_wrong_answer_called_optimal_is_replaced_or_refused(window, loss, faul
     (want,) = Program({"coef": design}, y, loss, "cvxpy").solve(weights, loss)
     run = Program._run
 
-    def spoilt(self, solver):
-        status, (coef,) = run(self, solver)
+    def spoilt(self, solver, settings):
+        status, (coef,) = run(self, solver, settings)
         return status, [coef + 0.01 * (solver in faulty)]
 
     monkeypatch.setattr(Program, "_run", spoilt)
@@ -159,6 +159,15 @@ def test_a_wrong_answer_called_optimal_is_replaced_or_refused(window, loss, faul
     else:
         assert_allclose(program.solve(weights, loss)[0], want, atol=1e-7)
         assert program.handovers == 1
+
+
+def test_a_huge_response_is_solved_in_other_units(window):
+    design, y, weights = window
+    small, huge = (
+        Program({"coef": design}, size * y, CheckLoss(), "cvxpy").solve(weights, CheckLoss())[0]
+        for size in (1, 1e21)
+    )
+    assert_allclose(huge / 1e21, small, atol=1e-7)
 
 
 def test_cvxpy_runs_without_hiding_the_warnings_of_other_threads(window, monkeypatch):
