@@ -217,6 +217,7 @@ class ByEntity(Covariance):
     def scores(self, linear: Linearisation) -> Floats:
         cluster, count = self._cluster[linear.regression.rows], self._count
         sums = np.array([np.bincount(cluster, row, count) for row in linear.terms()])
+        sums /= self.errors.curvature_left(linear.regression)[:, None]
         return np.asarray(sums * leverage_factors(linear.regression, cluster, count))
 
     def resolve(self, influence: Influence) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference import plugin
+from fcqr.inference.clusters import curvature_left
 from fcqr.inference.density import Density, error_density, quantile_shift
 from fcqr.inference.dependence import Dependence, measure_dependence
 from fcqr.inference.pilot import Pilot, term_densities, without_rounding, zero_tolerance
@@ -21,6 +22,8 @@ from fcqr.solvers.loss import CheckLoss, Loss, SquaredLoss
 
 _LEAST_WEIGHT = 1e-8  # of the window's largest; lighter rows change no digit that is reported
 _LEAST_RETAINED = 1e-8  # keeps a row that is fitted exactly from dividing by zero
+_TIED = 1e-3  # residuals between two corners come in pairs that are equal but for rounding
+_NEAR = 0.7  # error scales; about four rows in ten lie this near the median
 _MOST_LEVERAGE = 0.75  # past it, too few residuals are free to show a density
 
 
@@ -91,6 +94,15 @@ class Errors(ABC):
     def score_scale(scale: Floats) -> Floats | float:
         """The spread of the score of a row with this error scale, up to a constant."""
 
+    @staticmethod
+    def at_vertex(resid: Floats, parameters: int) -> Floats:
+        """Residuals as if the fit had chosen a corner among its optimal solutions."""
+        return resid
+
+    def curvature_left(self, regression: Regression) -> Floats:
+        """``(d,)``: the share of the loss's curvature that is left when the errors persist."""
+        return np.ones(len(regression.terms))
+
     @abstractmethod
     def linearise(self, regression: Regression, signed: bool) -> Linearisation:
         """Each row's part in the error.
@@ -151,6 +163,20 @@ class QuantileErrors(Errors):
             noise=density.noise,
             bias=slope.sum(axis=1) * quantile_shift(q, regression.incidental) / density.value,
         )
+
+    @staticmethod
+    def at_vertex(resid: Floats, parameters: int) -> Floats:
+        """A corner passes through a row for each parameter.
+
+        Where effects are not unique, as with an even count at the median, the first stage stops
+        between corners. Its many tiny residuals would raise the density by a sixth.
+        """
+        last = min(max(parameters, 1), len(resid)) - 1
+        return without_rounding(resid, (1 + _TIED) * np.partition(np.abs(resid), last)[last])
+
+    def curvature_left(self, regression: Regression) -> Floats:
+        distance = np.abs(regression.resid) / (_NEAR * regression.scale)
+        return curvature_left(regression, np.maximum(1 - distance, 0))
 
     def standardised(self) -> tuple[Floats, float]:
         signs = np.sign(self.resid)

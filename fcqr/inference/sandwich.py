@@ -168,6 +168,7 @@ def combine(parts: Iterable[Influence]) -> Influence:
         terms = [part.loading, part.scores, size * part.noise, part.bias, size, *part.auxiliary]
         sums = [a + b for a, b in zip(sums, terms)] if sums else terms
     loading, scores, noise, bias, size, *auxiliary = sums
+    noise = noise / np.where(size == 0, 1, size)
     return Influence(
-        loading=loading, scores=scores, noise=noise / size, bias=bias, auxiliary=tuple(auxiliary)
+        loading=loading, scores=scores, noise=noise, bias=bias, auxiliary=tuple(auxiliary)
     )

@@ -33,14 +33,17 @@ class StageErrors:
     def __init__(self, stage: FirstStage) -> None:
         self.stage, panel = stage, stage.panel
         self._tolerance = zero_tolerance(panel)
-        self._resid = without_rounding(stage.effects().resid, self._tolerance)
+        resid = without_rounding(stage.effects().resid, self._tolerance)
         columns = np.hstack([panel.x, panel.const])
-        self.scale = error_scale(replace(panel, x=columns), self._resid)
+        self.scale = error_scale(replace(panel, x=columns), resid)
         self._weights = row_weights(panel)
         self._curvature = errors_under(stage.estimator.loss).curvature(self._weights, self.scale)
         self._equations = NormalEquations(stage.design, self._curvature)
         self._leverage = self._equations.leverage()
         self._shared_leverage = self._leverage_on_shared()
+        self._parameters = round(self._leverage.sum() + self._shared_leverage.sum())
+        self._residuals: dict[Loss, Floats] = {}
+        self._resid = self._resid_under(stage.estimator.loss)
         self._spans: dict[int | None, Fitted] = {}
 
     def pilot(self, curve: PooledCurve) -> Pilot:
@@ -114,13 +117,19 @@ class StageErrors:
             weights=self._weights,
             curvature=self._curvature,
             window=window,
-            resid=without_rounding(self.stage.effects(loss).resid, self._tolerance),
+            resid=self._resid_under(loss),
             scale=self.scale,
             loss=loss,
             incidental=float(np.average(self._leverage, weights=window)),
             describe_fit=cache(describe_fit),
             shared_leverage=self._shared_leverage,
         )
+
+    def _resid_under(self, loss: Loss) -> Floats:
+        if loss not in self._residuals:
+            resid = without_rounding(self.stage.effects(loss).resid, self._tolerance)
+            self._residuals[loss] = errors_under(loss).at_vertex(resid, self._parameters)
+        return self._residuals[loss]
 
     def _leverage_on_shared(self) -> Floats:
         """Each row's leverage on all the shared columns, once the effects are partialled out."""
