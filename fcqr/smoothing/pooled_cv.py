@@ -31,6 +31,9 @@ _PILOT_SPLINES = 8  # bends more than any curve that the narrowest candidate can
 _MOST_CELLS = 300  # a candidate costs their square
 _FOLDS = 5  # runs of periods, where single ones would make too many cells
 _LEAST_ROWS = 4.0  # effective rows of an entity in the narrowest window
+# Changes within a bandwidth, for a regressor that moves in under a fifth of the rows. Ten leave
+# errors by entity about as many degrees of freedom.
+_LEAST_CHANGES, _SELDOM = 10, 0.2
 _STEPS = 4  # candidates to each doubling
 
 
@@ -59,7 +62,7 @@ def pooled_bandwidth(
     # The bandwidth that gives an entity one effective row, were its index uniform.
     extent = 4 * float(np.abs(panel.within(panel.z)).mean())
     per_row = kernel.nu0 * extent * panel.n_entities / panel.nobs
-    lowest = max(_LEAST_ROWS * per_row, extent * kernel.nu0 / 40)
+    lowest = max(_LEAST_ROWS * per_row, extent * kernel.nu0 / 40, _reach_of_changes(panel))
     if not (panel.n_terms or panel.group_trend):  # only the entity effects are smoothed
         return BandwidthChoice(extent / 4)
     cells = _cells(panel, estimator, runner or Runner())
@@ -75,6 +78,23 @@ def _bulk_of(panel: Panel) -> Panel:
     if len(rows) == panel.nobs:
         return panel
     return panel.select(rows, np.unique(np.searchsorted(rows, panel.starts)))
+
+
+def _reach_of_changes(panel: Panel) -> float:
+    """How far a typical row must look to see enough changes in a regressor that seldom moves.
+
+    Only its changes identify a regressor such as a law. The validation loss cannot tell that a
+    narrow window rests on one or two of them, whose persistent errors it takes for a curve.
+    """
+    moved = (np.diff(panel.x, axis=0) != 0) & (np.diff(panel.entity) == 0)[:, None]
+    points, reach = np.quantile(panel.z, np.linspace(0, 1, 21)), 0.0
+    for rows in map(np.flatnonzero, moved.T):
+        # A third of them at most, so that a curve can still bend.
+        count = min(_LEAST_CHANGES, len(rows) // 3)
+        if count and len(rows) < _SELDOM * panel.nobs:
+            distances = np.abs((panel.z[rows] + panel.z[rows + 1]) / 2 - points[:, None])
+            reach = max(reach, float(np.median(np.partition(distances, count)[:, count - 1])))
+    return reach
 
 
 def _cells(panel: Panel, estimator: Estimator, runner: Runner) -> _Cells:

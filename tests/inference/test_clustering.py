@@ -42,7 +42,7 @@ def errors(results):
 
 
 @pytest.mark.parametrize("cluster", [None, "region"])
-def test_one_regressor_gives_cr2_and_its_degrees_of_freedom(cluster):
+def test_one_regressor_gives_the_jackknife_and_bell_and_mccaffreys_degrees_of_freedom(cluster):
     data = panel(0, n=12, t=8, rho=0.7).sample(frac=0.8, random_state=0)
     found = slopes("y ~ x", data, cov_type="entity", cluster=cluster)
     x, y = ((data[name] - data.groupby("id")[name].transform("mean")).to_numpy() for name in "xy")
@@ -52,7 +52,12 @@ def test_one_regressor_gives_cr2_and_its_degrees_of_freedom(cluster):
         values, axes = np.linalg.eigh(residual_maker[np.ix_(rows, rows)])
         columns.append(residual_maker[:, rows] @ (axes / np.sqrt(values)) @ axes.T @ x[rows])
     columns = np.array(columns) / (x @ x)
-    assert_allclose(errors(found), np.linalg.norm(columns @ y), rtol=1e-8)
+    labels = data[cluster or "id"].to_numpy()
+    without = [
+        x[kept] @ y[kept] / (x[kept] @ x[kept]) for kept in labels != np.unique(labels)[:, None]
+    ]
+    jackknife = (len(without) - 1) * np.mean((without - x @ y / (x @ x)) ** 2)
+    assert_allclose(errors(found) ** 2, jackknife, rtol=1e-8)
     gram = columns @ columns.T
     dof = found._estimates.averages()[0].dof
     # Ours also weighs the clusters by their errors' scale.
@@ -68,7 +73,7 @@ def test_entity_errors_are_statsmodels_but_for_the_correction(effects, cluster):
     plain = ols(dummies, data).fit(cov_type="cluster", cov_kwds=options).bse[["x", "w"]]
     ratio = errors(slopes("y ~ x + w" + effects, data, cov_type="entity", cluster=cluster)) / plain
     count = data[cluster or "id"].nunique()
-    assert ((ratio > 1) & (ratio < 1 + 2 / count)).all()
+    assert ((ratio > 1) & (ratio < 1 + 3 / count)).all()
 
 
 def test_two_way_errors_are_linearmodels_when_shocks_do_not_last():
@@ -91,7 +96,7 @@ def test_a_wide_window_is_statsmodels_regression_on_a_quadratic():
     model = PanelFCReg.from_formula("y ~ x", data, entity="id", index="z", time="t")
     row = model.fit(groups="one", pooled_bandwidth=1e3, cov_type="entity").coef_frame([0.5]).iloc[0]
     assert_allclose(row.coef_bc, plain.params["x"], rtol=1e-5)
-    assert 1 < row.std_err / plain.bse["x"] < 1.03
+    assert 1 < row.std_err / plain.bse["x"] < 1.06
 
 
 def test_the_working_model_is_the_dense_regressions_response():
@@ -248,3 +253,28 @@ def test_with_independent_errors_every_kind_of_term_gets_about_its_robust_error(
 
     ratio = all_errors(cov_type) / all_errors("robust")
     assert ratio.min() > 0.65 and ratio.max() < 1.6 and 0.85 < ratio.mean() < 1.3
+
+
+def test_effects_that_are_not_unique_do_not_shrink_the_errors():
+    """With even counts the median's effects are not unique, and with odd ones they are."""
+    data = panel(9, n=51, t=31)
+    found = []
+    for rows in (data, data.query("id < 50 and t < 30")):
+        model = PanelGroupQuantReg.from_formula(
+            "y ~ x + w + TimeEffects", rows, entity="id", time="t"
+        )
+        error = model.fit(groups="one", cov_type="robust").coef_frame([0.5]).std_err.mean()
+        found.append(error * np.sqrt(len(rows)))
+    assert_allclose(found[1], found[0], rtol=0.08)
+    assert_allclose(found, np.sqrt(np.pi / 2), rtol=0.15)
+
+
+def test_a_window_holds_several_changes_of_a_law():
+    rng = np.random.default_rng(0)
+    data = panel(0, n=30, t=40, rho=0.8).assign(z=lambda d: d.t)
+    data["law"] = 1.0 * (data.t >= rng.permutation(np.arange(5, 35))[data.id])
+    model = PanelFCReg.from_formula("y ~ law", data, entity="id", index="z", time="t")
+    # One state adopts each year, so ten changes lie within five years either way.
+    assert model.fit(groups="one")._estimates.fit.bandwidths[0].candidates[0] == pytest.approx(
+        5, abs=0.5
+    )
