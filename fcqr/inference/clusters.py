@@ -24,7 +24,7 @@ def leverage_factors(regression: Regression, cluster: Ints, count: int) -> Float
 
     With one regressor this is the jackknife that leaves out each cluster, CR3, and with clusters
     that are alike it is ``sqrt(count / (count - 1))``. CR2 would be unbiased under independent
-    errors, but a fit takes more from persistent ones: it rejected a placebo law 13% of the time.
+    errors, but a fit can take more from persistent ones.
     """
     fitted, curvature, factors = regression.fitted, regression.curvature, []
     for response in regression.design.response:

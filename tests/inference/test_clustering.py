@@ -42,7 +42,7 @@ def errors(results):
 
 
 @pytest.mark.parametrize("cluster", [None, "region"])
-def test_one_regressor_gives_the_jackknife_and_bell_and_mccaffreys_degrees_of_freedom(cluster):
+def test_one_regressor_gives_the_cluster_jackknife(cluster):
     data = panel(0, n=12, t=8, rho=0.7).sample(frac=0.8, random_state=0)
     found = slopes("y ~ x", data, cov_type="entity", cluster=cluster)
     x, y = ((data[name] - data.groupby("id")[name].transform("mean")).to_numpy() for name in "xy")
