@@ -129,6 +129,8 @@ def require_stage(data: PanelData, stage: FirstStage) -> None:
         raise DataError(
             f"{few(lost)} cannot be estimated: {_absorbers(data)} together absorb all of its "
             "variation. Remove it, or what absorbs it."
+            + " Beside GroupTrend, a regressor far from zero needs center()."
+            * data.panel.group_trend
         )
 
 
