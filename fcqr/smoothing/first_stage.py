@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 _SPLINES = 8
 # An effect that varies is a quadratic here. Each further term costs every entity a row.
 _OWN_DEGREE = 2
+_LEAST_IDLE = 0.02  # of the rows; any regressor has a row or two at each end to itself
 # A column that keeps less than 1 / this of its sum of squares is the others' but for rounding.
 _MOST_INFLATION = 1e8
 
@@ -213,7 +214,11 @@ class FirstStage:
         # The entity effects hold the level, so the intercept's curve has mean zero.
         level = np.average(basis[1:], axis=1, weights=row_weights(self.panel)[rows], keepdims=True)
         x = self._regressors[:, rows] * np.any(self._moves[rows], axis=0, keepdims=True).T
-        return np.vstack([interact(basis, x), basis[1:] - level])
+        curves = interact(basis, x)
+        for j, column in enumerate(self.panel.x[rows].T):
+            if (z := _where_it_varies(self.panel.z[rows], column)) is not None:
+                curves[j :: len(x)] = spline_basis(z, self._size) * x[j]
+        return np.vstack([curves, basis[1:] - level])
 
     def _own_columns(self) -> Floats:
         panel = self.panel
@@ -292,3 +297,17 @@ class FirstStage:
             curve = np.linalg.lstsq(part.within(basis), part.within(rest[rows]), rcond=None)[0]
             entities[members] = part.entity_means(rest[rows] - basis @ curve)
         return entities
+
+
+def _where_it_varies(z: Floats, x: Floats) -> Floats | None:
+    """``z`` clipped to leave out either end at which ``x`` takes one value, if there is one.
+
+    Before any state adopts a law, its curve is flat by assumption. A spline that only touched the
+    years after would get a huge coefficient, which the time effects would then have to cancel.
+    """
+    low, high = (
+        z[x != x[z.argmin()]].min(initial=np.inf),
+        z[x != x[z.argmax()]].max(initial=-np.inf),
+    )
+    beyond = np.mean((z < low) | (z > high))
+    return np.clip(z, low, high) if low < high and beyond > _LEAST_IDLE else None
