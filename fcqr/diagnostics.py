@@ -28,7 +28,6 @@ from fcqr.panel.labels import few
 from fcqr.runtime import warn
 from fcqr.smoothing import BandwidthChoice, EntityCurves, EntitySmoother, FirstStage, PooledCurve
 from fcqr.smoothing.design import term_columns
-from fcqr.smoothing.entity import least_rows
 from fcqr.smoothing.scaling import centred
 from fcqr.solvers.loss import CheckLoss
 from fcqr.state import Fit
@@ -74,7 +73,7 @@ def require_search(
     data: PanelData, smoother: EntitySmoother, informative: Bools, options: Options
 ) -> None:
     """Refuse a search for groups that the panel cannot support."""
-    if data.panel.lengths.max() < least_rows(data.panel, smoother.estimator):
+    if data.panel.lengths.max() < smoother.least_rows or not informative.any():
         raise _no_entity_fits(data, smoother)
     count, total, size = options.n_groups, int(informative.sum()), options.min_group_size
     detail = "" if informative.all() else f", of which {total} say anything about the terms"

@@ -108,7 +108,8 @@ def group_penalty(sieve: Sieve, levels: float = 1.0) -> float:
 def most_splines(panel: Panel) -> int:
     """The most splines with which an entity's curves and effect leave it enough of its rows."""
     rows = _MOST_FITTED * np.median(panel.lengths) - panel.const.shape[1]
-    return int(np.clip(rows / (panel.n_terms + 1), 1, largest_basis(panel)))
+    fewest = 1 + panel.group_trend  # a trend of one spline is no trend
+    return int(np.clip(rows / (panel.n_terms + 1), fewest, largest_basis(panel)))
 
 
 def suited_likelihood(

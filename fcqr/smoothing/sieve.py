@@ -175,6 +175,7 @@ class Sieve:
             )  # fmt: skip
 
         self.runner.split(fill, panel.n_entities, 10 * each * n_levels * panel.nobs)
+        np.maximum(loss, 0, out=loss)  # its terms cancel at a perfect fit, to either side of zero
         return Losses(loss + self.floor[entities], score, inside, own, rows[:-1])
 
     def alone(self) -> Floats:

@@ -206,6 +206,12 @@ class TestMembers:
         with pytest.raises(DataError, match="too short to tell groups apart.*n_groups=1"):
             fit(data, cls=cls, method=method)
 
+    def test_a_trend_in_entities_of_three_rows_can_be_pooled(self):
+        data = frame(30, 3).assign(z=np.resize(np.linspace(0, 2, 7), 90))
+        data["y"] = 2 * data.z + 0.1 * data.e
+        trend = fit(data, "y ~ GroupTrend", n_groups=1).params.GroupTrend
+        assert trend.iloc[-1] - trend.iloc[0] == pytest.approx(4, abs=0.1)
+
     def test_two_groups_on_request_are_not_a_few_outliers_and_the_rest(self):
         panels = [frame(56, 15, seed=seed) for seed in range(5)]
         panels = [d.assign(y=(0.3 + 0.4 * (d.id % 2)) * (d.x + d.w) + d.e) for d in panels]
