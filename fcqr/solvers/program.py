@@ -132,18 +132,22 @@ class Program:
         blocks = self._blocks.values()
         resid = self._y - sum(block @ part for block, part in zip(blocks, coef, strict=True))
         size = np.abs(self._y).mean() or 1.0
+
+        def imbalance(slopes: Floats, most: Floats) -> float:
+            most = most + 1e-2 * most.mean()  # rows with next to no weight are beyond any solver
+            ratios = [np.abs(b.T @ slopes) / np.maximum(abs(b).T @ most, 1e-300) for b in blocks]
+            return float(np.concatenate(ratios).max())
+
+        if not np.isfinite(resid).all():
+            return np.inf
         if below is None:
-            slopes, most, gap = above * resid, above * (np.abs(resid) + size), 0.0
-        else:
-            dual = self._problem.constraints[0].dual_value
-            slopes = np.clip(-dual if dual @ resid <= 0 else dual, -below, above)
-            most = above + below
-            loss = above @ np.maximum(resid, 0) + below @ np.maximum(-resid, 0)
-            gap = (loss - slopes @ resid) / (loss + 1e-2 * size * most.sum())
-        # A column whose rows have next to no weight is beyond any solver's tolerances.
-        most = most + 1e-2 * most.mean()
-        ratios = [np.abs(b.T @ slopes) / np.maximum(abs(b).T @ most, 1e-300) for b in blocks]
-        return float(np.nan_to_num(np.concatenate([[gap], *ratios]).max(), nan=np.inf))
+            return imbalance(above * resid, above * (np.abs(resid) + size))
+        loss = above @ np.maximum(resid, 0) + below @ np.maximum(-resid, 0)
+        scale = loss + 1e-2 * size * (above + below).sum()
+        dual = np.nan_to_num(np.asarray(self._problem.constraints[0].dual_value, dtype=float))
+        # Any slopes within the bounds are a proof. Signs differ by solver; an exact fit needs none.
+        proofs = [np.clip(sign * dual, -below, above) for sign in (-1, 1, 0)]
+        return min(max((loss - s @ resid) / scale, imbalance(s, above + below)) for s in proofs)
 
 
 def _settings(solver: str, tight: bool) -> dict[str, Any]:

@@ -161,6 +161,14 @@ def test_a_wrong_answer_called_optimal_is_replaced_or_refused(window, loss, faul
         assert program.handovers == 1
 
 
+@pytest.mark.parametrize("q", [0.1, 0.9])
+def test_an_exact_fit_passes_the_check(window, q):
+    design, _, weights = window
+    for truth in np.random.default_rng(0).normal(size=(5, 6)):
+        program = Program({"coef": design}, design @ truth, CheckLoss(q), "cvxpy")
+        assert_allclose(program.solve(weights, CheckLoss(q))[0], truth, atol=1e-6)
+
+
 def test_a_huge_response_is_solved_in_other_units(window):
     design, y, weights = window
     small, huge = (
