@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
@@ -35,6 +35,12 @@ _OTHER_NAMES = {
     "h1": "pooled_bandwidth",
     "omega": "threshold",
     "vcov": "cov_type",
+}
+# The options that some models require, and that the others leave at None.
+_REQUIRED = {("check", "index"): ("q", "bias"), ("squared", "index"): ("bias",)}
+_CHECKS: dict[str, Callable[[Any], Any]] = {
+    "q": lambda q: check_fraction("q", q),
+    "bias": lambda bias: check_choice("bias", bias, get_args(Bias)),
 }
 
 
@@ -85,10 +91,8 @@ class Options:
             "solver": _check_solver(self.solver),
             "n_jobs": _check_jobs(self.n_jobs),
         }
-        if self.domain == "index":
-            check_choice("bias", self.bias, get_args(Bias))
-            if self.loss == "check":
-                plain["q"] = check_fraction("q", self.q)
+        for name in _REQUIRED.get((self.loss, self.domain), ()):
+            plain[name] = _CHECKS[name](getattr(self, name))
         if self.n_groups is not None:
             plain["n_groups"] = check_count("n_groups", self.n_groups)
         if not (isinstance(self.min_group_size, str) and self.min_group_size == "auto"):
@@ -113,6 +117,15 @@ class Options:
             object.__setattr__(self, name, value)
 
     @property
+    def levels(self) -> tuple[float, ...]:
+        """The quantile level of the fit, if it has one."""
+        return () if self.q is None else (self.q,)
+
+    @property
+    def level_label(self) -> str:
+        return "".join(f"q = {q:g}" for q in self.levels)
+
+    @property
     def estimator(self) -> Estimator:
         losses = {"check": CheckLoss(self.q or 0.5), "squared": SquaredLoss()}
         domains = {
@@ -121,8 +134,7 @@ class Options:
             "point": PointDomain(),
         }
         domain = domains[self.domain]
-        # Without an index, the local constants are the constant effects.
-        constant = self.entity_effects == "constant" and domain.degree > 0
+        constant = domain.subtracts_effects(self.entity_effects)
         return Estimator(losses[self.loss], domain, self.solver, constant_effects=constant)
 
 
@@ -136,11 +148,12 @@ def reject_unknown(unknown: Mapping[str, object], known: Iterable[str], where: s
         raise OptionError(f"{where} has no option {name!r}. {hint}It takes: {', '.join(known)}.")
 
 
-def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
+def check_choice(name: str, value: object, choices: tuple[object, ...]) -> str:
     """Require ``value`` to be one of the named ``choices``."""
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))
         raise OptionError(f"{name}={value!r} is not valid. Use one of {listed}.")
+    return value
 
 
 def check_fraction(name: str, value: Any, below: float = 1, example: float = 0.5) -> float:

@@ -14,6 +14,7 @@ from fcqr.exceptions import OptionError
 from fcqr.options import Options, check_fraction
 from fcqr.panel import PanelData
 from fcqr.results.text import some
+from fcqr.smoothing import BandwidthChoice
 
 Facts = list[tuple[str, object]]
 
@@ -37,6 +38,8 @@ class DomainView:
     hidden: ClassVar[list[str]] = []
     #: The setting that gives each estimate more data.
     more_data: ClassVar[str] = "a larger pooled_bandwidth"
+    #: The module of ``plots`` that draws its coefficients.
+    drawings: ClassVar[str] = "curves"
     _wider: ClassVar[str] = ""
 
     def __init__(self, data: PanelData, options: Options) -> None:
@@ -85,6 +88,18 @@ class DomainView:
             )
         return z
 
+    def fitted_levels(self, q: Any) -> list[Any]:
+        """The values of ``predict``'s q that a plot of fitted values shows, given the caller's."""
+        return [q]
+
+    def bandwidth(self, choice: BandwidthChoice) -> float:
+        """A bandwidth as the results give it."""
+        return choice.value
+
+    def bandwidth_labels(self, *details: str) -> list[str]:
+        """What a summary calls a bandwidth, if there is one."""
+        return [f"bandwidth ({', '.join(filter(None, [self.unit, *details]))})".removesuffix(" ()")]
+
     def require_curves(self) -> None:
         """Refuse a question about curves if the model has none."""
 
@@ -128,7 +143,11 @@ class DomainView:
 
     def settings(self, options: Options) -> Facts:
         """A summary's lines on the smoothing."""
-        return [("Kernel", options.kernel), ("Bias correction", options.bias)]
+        return [
+            ("Kernel", options.kernel),
+            ("Bias correction", options.bias),
+            ("Entity effects", options.entity_effects),
+        ]
 
     def row_labels(self, points: Floats) -> tuple[str, list[str]]:
         """What a summary calls a term's average, and each of its rows at ``points``."""
@@ -145,7 +164,20 @@ class DomainView:
         return np.asarray(self._axis.encode(values, argument), dtype=float)
 
 
-class LevelView(DomainView):
+class _Unsmoothed(DomainView):
+    """A domain with no index, whose infinite bandwidth the user never sees."""
+
+    def bandwidth(self, choice: BandwidthChoice) -> float:
+        return math.nan
+
+    def bandwidth_labels(self, *details: str) -> list[str]:
+        return []
+
+    def settings(self, options: Options) -> Facts:
+        return []
+
+
+class LevelView(_Unsmoothed):
     """Quantile levels."""
 
     more_data = "a larger trim"
@@ -158,6 +190,9 @@ class LevelView(DomainView):
     def of_rows(self, z: Floats, q: float | None) -> Floats:
         return np.full(len(z), 0.5 if q is None else self.point(q, "q"))
 
+    def fitted_levels(self, q: Any) -> list[Any]:
+        return list(self.quartiles() if q is None else np.unique(self.points(q, "q")))
+
     def snap(self, points: Floats) -> Floats:
         return np.unique(np.round(points, 12))
 
@@ -167,9 +202,6 @@ class LevelView(DomainView):
     def facts(self) -> Facts:
         return [("Quantile range", self.span())]
 
-    def settings(self, options: Options) -> Facts:
-        return []
-
     def on_averages(self) -> Iterator[str]:
         yield f"Averages are taken over the quantile levels {self.span()}."
 
@@ -177,10 +209,11 @@ class LevelView(DomainView):
         return np.array([check_fraction(argument, value) for value in values])
 
 
-class PointView(DomainView):
+class PointView(_Unsmoothed):
     """The single point of a model without curves, which the user never sees."""
 
     hidden = ["at"]
+    drawings = "points"
     more_data = "fewer terms"
 
     def __init__(self, data: PanelData, options: Options) -> None:
@@ -208,9 +241,6 @@ class PointView(DomainView):
         return ""
 
     def facts(self) -> Facts:
-        return []
-
-    def settings(self, options: Options) -> Facts:
         return []
 
     def row_labels(self, points: Floats) -> tuple[str, list[str]]:

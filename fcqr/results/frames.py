@@ -17,7 +17,6 @@ from fcqr.results import interval_notes
 from fcqr.results.estimates import Estimates
 from fcqr.results.text import some
 from fcqr.runtime import warn
-from fcqr.smoothing import BandwidthChoice
 from fcqr.state import Fit
 
 
@@ -30,11 +29,6 @@ def position(names: pd.Index, name: object, what: str) -> int:
     if not isinstance(found, int | np.integer):
         raise OptionError(f"There is no {what} {name!r}. Use one of {some(map(repr, names))}.")
     return int(found)
-
-
-def shown_bandwidth(choice: BandwidthChoice) -> float:
-    """A bandwidth as the results give it: NaN for the infinite one of a model with no index."""
-    return choice.value if np.isfinite(choice.value) else np.nan
 
 
 def group_index(fit: Fit) -> pd.Index:

@@ -54,7 +54,7 @@ class PanelResults(GroupEvidence, Regressions, Plots):
         return vars(self) | {"_model": None}
 
     def __repr__(self) -> str:
-        level = "" if self.q is None else f"q={self.q:g}, "
+        level = "".join(f"q={q:g}, " for q in self._fit.options.levels)
         return f"<PanelResults: {level}n_groups={self.n_groups}, nobs={self.nobs}>"
 
     @property
@@ -93,12 +93,12 @@ class PanelResults(GroupEvidence, Regressions, Plots):
     @property
     def bandwidth(self) -> float:
         """The bandwidth of the per-entity fits, in the index's units; NaN with no index."""
-        return frames.shown_bandwidth(self._estimates.preliminary().bandwidth)
+        return self._estimates.domain.bandwidth(self._estimates.preliminary().bandwidth)
 
     @property
     def pooled_bandwidth(self) -> pd.Series:
         """Each group's bandwidth, in the index's units; NaN with no index."""
-        values = list(map(frames.shown_bandwidth, self._fit.bandwidths))
+        values = list(map(self._estimates.domain.bandwidth, self._fit.bandwidths))
         return pd.Series(values, frames.group_index(self._fit), name="pooled_bandwidth")
 
     @property

@@ -15,6 +15,7 @@ from fcqr.options import Options
 from fcqr.panel import Panel, PanelData
 from fcqr.results import frames
 from fcqr.results.domain import view_of
+from fcqr.results.plots import drawings
 from fcqr.runtime import Runner
 from fcqr.smoothing import EntityCurves, entity_curves, entity_program
 
@@ -49,7 +50,7 @@ class PreliminaryResults:
     @property
     def bandwidth(self) -> float:
         """The bandwidth, in the index's units; NaN with no index."""
-        return frames.shown_bandwidth(self._curves.bandwidth)
+        return self._domain.bandwidth(self._curves.bandwidth)
 
     @property
     def cv_curve(self) -> pd.Series:
@@ -108,9 +109,9 @@ class PreliminaryResults:
         self, *, terms: Any = None, figsize: tuple[float, float] | None = None
     ) -> Figure:
         """Plot the entities' curves and their median, for all ``terms`` or those named."""
-        from fcqr.results.plots.curves import ungrouped
-
-        return ungrouped(self._data, self._domain, self._curves, terms, figsize)
+        return drawings(self._domain).ungrouped(
+            self._data, self._domain, self._curves, terms, figsize
+        )
 
     def plot_bandwidth(self, *, figsize: tuple[float, float] | None = None) -> Figure:
         """Plot the cross-validated loss against the bandwidth."""

@@ -136,7 +136,7 @@ def _as_reported(found: Joint, table: AverageEffects) -> Joint:
 
 
 def _label(fit: Fit, code: int, place: str = "") -> str:
-    level = "" if fit.options.q is None else f"q = {fit.options.q:g}"
+    level = fit.options.level_label
     return ", ".join(filter(None, [level, f"group {fit.group_names[code]}", place]))
 
 

@@ -25,13 +25,11 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
     options = fit.options
     # First, since one group's intervals then overlap with another's solving.
     estimates.averages()
-    facts: Facts = [("Groups", _count(len(fit.group_names)))]
-    if options.q is not None:
-        facts.insert(0, ("Quantile", number(options.q, "g")))
-    if fit.preliminary is not None and np.isfinite(fit.preliminary.bandwidth.value):
-        details = [estimates.domain.unit, "cv" if options.bandwidth == "cv" else ""]
-        label = f"Bandwidth ({', '.join(filter(None, details))})".removesuffix(" ()")
-        facts.append((label, number(fit.preliminary.bandwidth.value)))
+    facts: Facts = [("Quantile", number(q, "g")) for q in options.levels]
+    facts.append(("Groups", _count(len(fit.group_names))))
+    if fit.preliminary is not None:
+        for label in estimates.domain.bandwidth_labels("cv" * (options.bandwidth == "cv")):
+            facts.append((label.capitalize(), number(fit.preliminary.bandwidth.value)))
     facts.append((options.estimator.loss.fit_measure, number(estimates.prsquared(), ".4f")))
     remarks = [*notes.on_method(estimates), *notes.on_fit(estimates, quartiles=True)]
     tables = [_header([estimates], facts)]
@@ -95,11 +93,7 @@ def _header(levels: Sequence[Estimates], facts: Facts) -> Table:
 
 
 def _model_facts(estimates: Estimates) -> Iterator[tuple[str, object]]:
-    data, estimator = estimates.fit.data, estimates.fit.options.estimator
-    yield (
-        "Entity effects",
-        "varying" if estimator.domain.degree and not estimator.constant_effects else "constant",
-    )
+    data = estimates.fit.data
     if data.panel.time_effects != "none":
         yield "Time effects", {"common": "common", "group": "by group"}[data.panel.time_effects]
     if data.panel.weights is not None:
@@ -144,9 +138,8 @@ def _groups(estimates: Estimates) -> Table:
         silent = np.bincount(labels, ~informative).astype(int)
         columns["of which uninformative"] = [_count(count) for count in silent]
         columns["rows"] = columns.pop("rows")
-    if np.isfinite(fit.bandwidths[0].value):
-        unit = f" ({estimates.domain.unit})" if estimates.domain.unit else ""
-        columns[f"bandwidth{unit}"] = [number(choice.value) for choice in fit.bandwidths]
+    for label in estimates.domain.bandwidth_labels():
+        columns[label] = [number(choice.value) for choice in fit.bandwidths]
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     members = _members(estimates)
     return _with_members(rows, list(columns), members, "Groups", group_notes.headline(estimates))
@@ -203,7 +196,7 @@ def _effects(estimates: Estimates, alpha: float) -> Iterator[Table]:
                 if not flat
             ]
         title = f"Group {name} ({size} {'entity' if size == 1 else 'entities'})"
-        shown = [0, *range(1 + bool(domain.hidden), len(headers))]
+        shown = [0, *range(1 + len(domain.hidden), len(headers))]
         if rows:
             cells = [[row[j] for j in shown] for row in rows]
             yield Table(cells, [headers[j] for j in shown], title, "l" + "r" * (len(shown) - 1))

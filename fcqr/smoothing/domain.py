@@ -56,6 +56,10 @@ class Domain(ABC):
         """The bandwidth for an option's value."""
         return BandwidthChoice(math.inf)
 
+    def subtracts_effects(self, entity_effects: str) -> bool:
+        """Whether entity effects are subtracted first. A local constant is constant as it is."""
+        return False
+
     def loss_at(self, loss: Loss, at: float) -> Loss:
         """The loss that is minimised at the point ``at``."""
         return loss
@@ -118,6 +122,9 @@ class IndexDomain(Domain):
         self, asked: Literal["cv"] | float, cross_validate: Callable[[], BandwidthChoice]
     ) -> BandwidthChoice:
         return cross_validate() if asked == "cv" else BandwidthChoice(float(asked))
+
+    def subtracts_effects(self, entity_effects: str) -> bool:
+        return entity_effects == "constant"
 
     def support(self, panel: Panel) -> tuple[float, float]:
         return float(panel.z.min()), float(panel.z.max())

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from fcqr.options import check_fraction
+from fcqr.results.domain import DomainView
 from fcqr.results.estimates import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def drawings(domain: DomainView) -> Any:
+    """The module that draws the domain's coefficients, as curves or as points."""
+    return import_module(f"{__name__}.{domain.drawings}")
 
 
 class Plots:
@@ -45,10 +52,10 @@ class Plots:
         figsize
             Width and height in inches.
         """
-        from fcqr.results.plots.curves import coefficients
-
         alpha = check_fraction("alpha", alpha, example=0.05)
-        return coefficients(self._estimates, alpha, uniform, terms, groups, at, sharey, figsize)
+        return drawings(self._estimates.domain).coefficients(
+            self._estimates, alpha, uniform, terms, groups, at, sharey, figsize
+        )
 
     def plot_preliminary(
         self, *, terms: Any = None, groups: Any = None, figsize: tuple[float, float] | None = None
@@ -58,9 +65,7 @@ class Plots:
         The layout and arguments are those of :meth:`plot_coefficients`. A panel draws
         at most 150 entities, evenly spaced in the order of their labels.
         """
-        from fcqr.results.plots.curves import preliminary
-
-        return preliminary(self._estimates, terms, groups, figsize)
+        return drawings(self._estimates.domain).preliminary(self._estimates, terms, groups, figsize)
 
     def plot_fitted(
         self, entities: Any = None, *, q: Any = None, figsize: tuple[float, float] | None = None

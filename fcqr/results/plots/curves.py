@@ -21,7 +21,7 @@ from fcqr.panel import PanelData
 from fcqr.results import frames, notes
 from fcqr.results.domain import DomainView
 from fcqr.results.estimates import Estimates
-from fcqr.results.plots import points, style
+from fcqr.results.plots import style
 from fcqr.results.plots.extent import Extent, extent, rows_by_point, within
 from fcqr.results.plots.panels import Panels
 from fcqr.results.plots.style import Size
@@ -74,9 +74,6 @@ def coefficients(
     size: Size,
 ) -> Figure:
     """Each group's curves with their intervals."""
-    if estimates.domain.hidden:
-        estimates.domain.points(at)
-        return points.coefficients(estimates, alpha, terms, groups, size)
     names = frames.term_index(estimates.fit.data)
     rows = style.chosen(names, terms, "terms")
     columns = style.chosen(estimates.fit.group_names, groups, "groups")
@@ -206,8 +203,6 @@ def _own_curves(data: PanelData, domain: DomainView, curves: EntityCurves) -> Fl
 
 def preliminary(estimates: Estimates, terms: Any, groups: Any, size: Size) -> Figure:
     """Each entity's own curves behind its group's."""
-    if estimates.domain.hidden:
-        return points.preliminary(estimates, terms, groups, size)
     fit, curves, domain = estimates.fit, estimates.preliminary(), estimates.domain
     names = frames.term_index(fit.data)
     rows = style.chosen(names, terms, "terms")
@@ -231,8 +226,6 @@ def ungrouped(
     data: PanelData, domain: DomainView, curves: EntityCurves, terms: Any, size: Size
 ) -> Figure:
     """Each entity's own curves behind their median."""
-    if domain.hidden:
-        return points.ungrouped(data, curves, terms, size)
     names = frames.term_index(data)
     rows = style.chosen(names, terms, "terms")
     coef, x = _own_curves(data, domain, curves)[curves.usable], style.positions(domain, curves.at)

@@ -36,14 +36,12 @@ def lines_of(estimates: Estimates, q: Any) -> dict[str, Floats]:
     """One fit's values for the panel's rows, under their labels in the legend."""
     fit, domain = estimates.fit, estimates.domain
 
-    def values(level: float | None) -> Floats:
-        return np.asarray(prediction.predict(estimates, None, level))[fit.data.rows]
-
-    if len(domain.observed) or domain.hidden:
-        return {"Fitted mean" if fit.options.q is None else f"q = {fit.options.q:g}": values(q)}
-    levels = domain.quartiles() if q is None else np.unique(domain.points(q, "q"))
-    ordered = np.sort([values(level) for level in levels], axis=0)
-    return {f"q = {level:g}": line for level, line in zip(levels, ordered, strict=True)}
+    asked = domain.fitted_levels(q)
+    lines = [np.asarray(prediction.predict(estimates, None, each))[fit.data.rows] for each in asked]
+    labels = [
+        f"q = {each:g}" if each else fit.options.level_label or "Fitted mean" for each in asked
+    ]
+    return dict(zip(labels, np.sort(lines, axis=0), strict=True))
 
 
 def fitted(

@@ -47,8 +47,7 @@ def group_maps(levels: Sequence[Estimates], shapes: Any, key: str | None, size: 
         colours = palette[np.where(entity < 0, -1, fit.grouping.labels[entity])]
         geometry.plot(ax=ax, color=colours.tolist(), edgecolor="white", lw=0.25, aspect=stretch)
         ax.set_axis_off()
-        if fit.options.q is not None:
-            ax.set_title(f"q = {fit.options.q:g}", fontsize=style.NORMAL)
+        ax.set_title(fit.options.level_label, fontsize=style.NORMAL)
         handles = style.group_patches(estimates)
         if (entity < 0).any():
             handles.append(Patch(facecolor=_NO_ENTITY, label="Not in the sample"))

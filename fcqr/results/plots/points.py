@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from fcqr._typing import Floats
 from fcqr.panel import PanelData
 from fcqr.results import frames, notes
+from fcqr.results.domain import DomainView
 from fcqr.results.estimates import Estimates
 from fcqr.results.plots import style
 from fcqr.results.plots.style import Size
@@ -46,8 +47,18 @@ def _group_labels(estimates: Estimates, codes: Sequence[int]) -> list[str]:
     return [style.group_label(estimates.fit.group_names[k], estimates.sizes[k]) for k in codes]
 
 
-def coefficients(estimates: Estimates, alpha: float, terms: Any, groups: Any, size: Size) -> Figure:
-    """Each group's coefficients with their intervals."""
+def coefficients(
+    estimates: Estimates,
+    alpha: float,
+    uniform: bool,
+    terms: Any,
+    groups: Any,
+    at: Any,
+    sharey: bool,
+    size: Size,
+) -> Figure:
+    """Each group's coefficients with their intervals. The arguments are those of the curves'."""
+    estimates.domain.points(at)
     names = frames.term_index(estimates.fit.data)
     shown = style.chosen(names, terms, "terms")
     codes = style.chosen(estimates.fit.group_names, groups, "groups")
@@ -86,7 +97,9 @@ def preliminary(estimates: Estimates, terms: Any, groups: Any, size: Size) -> Fi
     return figure
 
 
-def ungrouped(data: PanelData, curves: EntityCurves, terms: Any, size: Size) -> Figure:
+def ungrouped(
+    data: PanelData, domain: DomainView, curves: EntityCurves, terms: Any, size: Size
+) -> Figure:
     """Each entity's own coefficients around their median."""
     names, coef = frames.term_index(data), curves.coef[curves.usable, 0]
     shown = style.chosen(names, terms, "terms")
