@@ -6,6 +6,7 @@ break these. Predictions are solved anew, at the stored groups and bandwidths.
 
 import json
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,11 @@ import fcqr
 from fcqr.results.archive import VERSION
 
 SAVED = Path(__file__).parent / "saved"
-NAMES = ("quantile", "levels", "mean", "linear")
+FILES = [
+    (version, path.stem)
+    for version in range(1, VERSION + 1)
+    for path in sorted((SAVED / f"v{version}").glob("*.fcqr")) or [Path("missing")]
+]
 
 
 def close(actual, expected, tolerance=1e-8):
@@ -24,8 +29,7 @@ def close(actual, expected, tolerance=1e-8):
 
 
 @pytest.mark.filterwarnings("ignore::fcqr.exceptions.InferenceWarning")
-@pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
+@pytest.mark.parametrize(("version", "name"), FILES)
 def test_an_earlier_file_shows_what_was_published(version, name):
     folder = SAVED / f"v{version}"
     loaded = fcqr.load(folder / f"{name}.fcqr")
@@ -39,15 +43,17 @@ def test_an_earlier_file_shows_what_was_published(version, name):
         close(results.prsquared, expected["prsquared"])
         close(results.resid[:60], expected["resid"])
         close(results.coef_frame(uniform=True)["upper"], expected["uniform_upper"])
-        assert results.coef_frame()["at"].astype(str).tolist() == expected["at"]
+        assert list(map(str, results.coef_frame().get("at", []))) == expected["at"]
         tables = {
-            "curves": results.coef_frame(),
-            "averages": results.average_effects(),
-            "constancy": results.test_constancy(),
+            "curves": results.coef_frame,
+            "averages": results.average_effects,
+            "constancy": results.test_constancy,
+            "controls": partial(getattr, results, "controls"),
         }
         for key, table in tables.items():
-            for column, values in expected[key].items():
-                close(table[column], values)
+            for column, values in expected.get(key, {}).items():
+                close(table()[column], values)
+        close(results.time_effects.to_numpy().ravel(), np.ravel(expected.get("time_effects", [])))
         close(results.predict(new, **expected["predict_options"]), expected["predicted"], 1e-5)
         assert repr(expected["averages"]["std_err"][0]) in loaded.summary().as_csv()
     assert loaded.plot_coefficients().axes[0].lines

@@ -24,6 +24,7 @@ def panel():
         quarter=pd.period_range("2000Q1", periods=40, freq="Q").astype(str)[period],
         sector=np.where(number < 6, "R&D", "Café"),
         season=np.where(period % 2, "odd", "even"),
+        size=1 + number % 3 + period / 40,
         x1=data["x1"].mask(np.arange(len(data)) == 50),
     )
 
@@ -35,7 +36,14 @@ def fits(data):
     plain = fcqr.PanelFCQuantReg.from_formula("y ~ x1 + x2", data, index="z", **keys)
     dated = fcqr.PanelFCReg.from_formula("y ~ x1 + x2", data, index="quarter", **keys)
     linear = fcqr.PanelGroupQuantReg.from_formula("y ~ x1 + x2", data, **keys)
+    formula = "y ~ x1 + const(lag(y)) + TimeEffects"
+    full = fcqr.PanelFCQuantReg.from_formula(
+        formula, data, index="z", controls="x2", weights="size", **keys
+    )
+    slopes = fcqr.PanelGroupReg.from_formula("y ~ x1 + x2 + GroupTimeEffects", data, **keys)
     return {
+        "effects": full.fit(0.47, groups="sector"),
+        "slopes": slopes.fit(n_groups=2),
         "quantile": indexed.fit(0.47, n_groups=2),
         "levels": plain.fit_quantiles([0.27, 0.73], method="paper", n_groups=2),
         "mean": dated.fit(groups="sector", cov_type="clustered"),
@@ -44,18 +52,21 @@ def fits(data):
 
 
 def values(results, new):
-    level = {"q": 0.33} if results.pooled_bandwidth.isna().all() else {}
+    level = {"q": 0.33} if isinstance(results.model, fcqr.PanelGroupQuantReg) else {}
     curves = results.coef_frame()
+    slopes = isinstance(results.model, fcqr.PanelGroupReg)
     return {
         "q": results.q,
         "groups": results.groups.to_dict(),
         "pooled_bandwidth": results.pooled_bandwidth.tolist(),
         "prsquared": results.prsquared,
-        "at": curves["at"].astype(str).tolist(),
+        "at": [] if slopes else curves["at"].astype(str).tolist(),
         "curves": curves[["coef", "coef_bc", "std_err", "lower", "upper"]].to_dict("list"),
         "uniform_upper": results.coef_frame(uniform=True)["upper"].tolist(),
         "averages": results.average_effects().to_dict("list"),
-        "constancy": results.test_constancy().to_dict("list"),
+        "constancy": {} if slopes else results.test_constancy().to_dict("list"),
+        "controls": results.controls.to_dict("list"),
+        "time_effects": results.time_effects.to_numpy().tolist(),
         "resid": results.resid[:60].tolist(),
         "predict_options": level,
         "predicted": results.predict(new, **level).tolist(),
@@ -65,11 +76,7 @@ def values(results, new):
 if __name__ == "__main__":
     FOLDER.mkdir()
     data = panel()
-    new = (
-        data.iloc[10:30]
-        .drop(columns="y")
-        .assign(x1=0.5, z=np.linspace(0.3, 0.68, 20), entity="firm 7")
-    )
+    new = data.iloc[10:30].assign(x1=0.5, z=np.linspace(0.3, 0.68, 20), entity="firm 7")
     new.to_csv(FOLDER / "new_rows.csv", index=False)
     for name, fit in fits(data).items():
         fit.save(FOLDER / f"{name}.fcqr")
