@@ -23,7 +23,6 @@ from fcqr._typing import (
     Progress,
 )
 from fcqr.exceptions import OptionError
-from fcqr.inference import DEFAULT_COV_TYPE
 from fcqr.smoothing import Estimator, IndexDomain, LevelDomain, PointDomain
 from fcqr.solvers.loss import CheckLoss, SquaredLoss
 
@@ -62,7 +61,7 @@ class Options:
     bandwidth: Literal["cv"] | float = "cv"
     pooled_bandwidth: Literal["cv"] | float = "cv"
     kernel: Kernel = "gaussian"
-    cov_type: CovType = DEFAULT_COV_TYPE
+    cov_type: CovType = "auto"
     bias: Bias | None = "quadratic"
     entity_effects: EntityEffects = "auto"
     dynamic: Dynamic = "auto"

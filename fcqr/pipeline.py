@@ -11,7 +11,7 @@ from fcqr import diagnostics, dynamics
 from fcqr._typing import Floats, Ints
 from fcqr.forming import Formed, Forming
 from fcqr.grouping import given_groups
-from fcqr.inference import check_covariance
+from fcqr.inference import CHOICES
 from fcqr.options import Options
 from fcqr.panel import Panel, PanelData
 from fcqr.runtime import Runner, one_blas_thread
@@ -43,7 +43,7 @@ def estimate(
     forming = Forming(data, options)
     panel, estimator, runner = data.panel, options.estimator, forming.runner
     codes = None if clusters is None else _codes(clusters)[0]
-    check_covariance(options.cov_type, panel, codes)
+    CHOICES[options.cov_type].check(panel, codes)
     with compile_notice(options.progress), one_blas_thread():
         if isinstance(known, pd.Series):
             labels, names = _codes(known)

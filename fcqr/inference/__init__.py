@@ -1,16 +1,16 @@
 """Standard errors, intervals, bands and tests for the groups' pooled curves."""
 
-from fcqr.inference.covariance import COVARIANCES, DEFAULT_COV_TYPE, Covariance
+from fcqr.inference.covariance import COVARIANCES, Covariance
 from fcqr.inference.group import GroupInference
 from fcqr.inference.influential import Carriers
 from fcqr.inference.joint import Joint, joint
 from fcqr.inference.records import AverageEffects, Constancy, Pointwise
-from fcqr.inference.selection import check_covariance
+from fcqr.inference.selection import CHOICES
 from fcqr.inference.whole import FitInference
 
 __all__ = [
+    "CHOICES",
     "COVARIANCES",
-    "DEFAULT_COV_TYPE",
     "AverageEffects",
     "Carriers",
     "Constancy",
@@ -19,6 +19,5 @@ __all__ = [
     "GroupInference",
     "Joint",
     "Pointwise",
-    "check_covariance",
     "joint",
 ]

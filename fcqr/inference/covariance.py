@@ -21,8 +21,6 @@ from fcqr.inference.records import Spread
 from fcqr.inference.sandwich import Influence, Linearisation
 from fcqr.panel.arrays import Panel
 
-DEFAULT_COV_TYPE: CovType = "auto"
-
 # With fewer degrees of freedom than this, the variance by entity is too noisy to add to another.
 _FEWEST_ENTITY_DOF = 2.5
 FEWEST_PERIODS = 4  # with fewer, the variance has under three degrees of freedom
@@ -83,13 +81,20 @@ class Covariance(ABC):
         scores, dof = self.resolve(influence)
         scores = np.column_stack([scores, influence.bias])
         std_err = np.sqrt(np.einsum("ju,ju->j", scores, scores))
-        enough, reason = (dof >= self.fewest_dof) & np.isfinite(std_err), ""
+        enough, reason = (dof >= self.fewest_dof) & np.isfinite(std_err) & (std_err > 0), ""
         if np.isnan(std_err).any():
             reason = "a term does not vary enough to be estimated"
+        elif not std_err.all():
+            reason = "the fit passes through every row"
         elif not enough.all():
             reason = f"too few {self.units} carry the estimate"
         std_err, dof = np.where(enough, [std_err, dof], np.nan)
         return Spread(std_err=std_err, dof=dof, reason=reason, scores=scores)
+
+    @property
+    def run_length(self) -> int:
+        """The periods that one score runs over, where that is left to the data."""
+        return 1
 
     def match(self, others: Sequence[Covariance]) -> None:  # noqa: B027
         """Use the same units as ``others``, which are of this kind and have this sample."""
@@ -189,8 +194,11 @@ class DriscollKraay(ByPeriod):
         super().check(panel)
 
     def match(self, others: Sequence[Covariance]) -> None:
-        longest = max(each._periods.length for each in others if isinstance(each, ByPeriod))
-        self._periods = self._choose_periods(longest)
+        self._periods = self._choose_periods(max(each.run_length for each in others))
+
+    @property
+    def run_length(self) -> int:
+        return self._periods.length
 
     def _choose_periods(self, length: int | None = None) -> Periods:
         pilot, panel = self.errors.pilot, self.errors.pilot.panel

@@ -212,7 +212,7 @@ class GroupInference:
         coef, spreads = estimate.coef, dict[int, Spread]()
         carriers = list(self._overall_carriers())
         used = np.column_stack([at, np.ones(len(at)), coef])
-        wider = self._wider if np.isfinite(curve.bandwidth) else None
+        wider = self._wider if curve.estimator.domain.degree else None
         low, high = bulk(curve.panel.z)
 
         def usual() -> Iterator[Node | str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -62,18 +62,89 @@ class Evidence(NamedTuple):
     shared: list[Check]
 
 
-def check_covariance(cov_type: CovType, panel: Panel, clusters: Ints | None) -> None:
-    """Refuse a ``cov_type`` or ``cluster`` that the panel cannot support."""
-    if clusters is not None:
-        if cov_type != "auto" and not COVARIANCES[cov_type].takes_clusters:
+class Situation(NamedTuple):
+    """What a covariance may be chosen from.
+
+    ``fewest_clusters`` is that of any group, and ``clustered`` says that the caller gave them.
+    """
+
+    evidence: Callable[[], Evidence]
+    panel: Panel
+    fewest_clusters: int
+    clustered: bool
+    jackknifed: bool
+
+
+class Choice:
+    """What a value of ``cov_type`` stands for. This class is for one that names its covariance."""
+
+    def __init__(self, kind: type[Covariance]) -> None:
+        #: The covariance whose needs must be met, and the one to use if the data have no say.
+        self._least = kind
+        self.fixed: type[Covariance] | None = kind
+
+    def check(self, panel: Panel, clusters: Ints | None) -> None:
+        """Refuse a panel or a ``cluster`` that it cannot work with."""
+        if clusters is not None and not self._least.takes_clusters:
             raise OptionError(
-                f"cluster= has no meaning with cov_type={cov_type!r}, which does not cluster by "
-                "entity. Use cov_type='entity', 'two-way' or 'auto', or leave cluster= out."
+                f"cluster= has no meaning with cov_type={self._least.name!r}, which does not "
+                "cluster by entity. Use cov_type='entity', 'two-way' or 'auto', or leave cluster= "
+                "out."
             )
-        if not clusters.any():
+        if clusters is not None and not clusters.any():
             raise OptionError("cluster= puts all the entities in one cluster. Give two or more.")
-    if cov_type != "auto":
-        COVARIANCES[cov_type].check(panel)
+        self._least.check(panel)
+
+    def choose(self, situation: Situation) -> type[Covariance]:
+        return self._least
+
+    def explain(self, chosen: str, panel: Panel) -> Iterator[str]:
+        """Sentences for the summary on how the covariance called ``chosen`` was arrived at."""
+        yield from ()
+
+
+class TwoWayChoice(Choice):
+    """Two-way clusters, with lags if the scores persist."""
+
+    def __init__(self) -> None:
+        self._least, self.fixed = TwoWay, None
+
+    def choose(self, situation: Situation) -> type[Covariance]:
+        return TwoWay if _worst(situation.evidence().over_time, _FIRST) else TwoWayWithoutLags
+
+
+class AutomaticChoice(Choice):
+    """Whatever the evidence calls for."""
+
+    def __init__(self) -> None:
+        self._least, self.fixed = ByEntity, None
+
+    def choose(self, situation: Situation) -> type[Covariance]:
+        found, period = situation.evidence(), situation.panel.period
+        # The half-panel jackknife has noise that only sums over whole entities show, and its bias
+        # leaves residuals correlated over time whether or not the errors are.
+        serial = not situation.jackknifed and _worst(found.within + found.over_time, _FIRST)
+        shown = situation.clustered or serial
+        within = shown or situation.jackknifed
+        checks = found.across + found.shared if shown else found.across
+        across = _worst(checks, _FURTHER if shown else _FIRST)
+        enough_periods = period is not None and len(np.unique(period)) >= FEWEST_PERIODS
+        if enough_periods and (across or (within and situation.fewest_clusters < _FEW_CLUSTERS)):
+            return TwoWayChoice().choose(situation)
+        return ByEntity if within else Robust
+
+    def explain(self, chosen: str, panel: Panel) -> Iterator[str]:
+        yield f"cov_type='auto' chose '{chosen}' from the dependence in the scores."
+        if not panel.ordered:
+            unseen = "Shared shocks" if panel.period is None else "Shared shocks that persist"
+            yield f"{unseen} could not be checked; pass time= for that."
+
+
+CHOICES: dict[CovType, Choice] = {
+    **{name: Choice(kind) for name, kind in COVARIANCES.items()},
+    "two-way": TwoWayChoice(),
+    "auto": AutomaticChoice(),
+}
 
 
 def gather_evidence(errors: Iterable[Errors], clusters: Iterable[Ints]) -> Evidence:
@@ -94,31 +165,6 @@ def gather_evidence(errors: Iterable[Errors], clusters: Iterable[Ints]) -> Evide
             found.shared.append(_across(scores, cluster, period * _RUNS // (period.max() + 1)))
             found.over_time.append(each.dependence().over_time)
     return found
-
-
-def two_way(found: Evidence) -> type[Covariance]:
-    """The two-way covariance, with lags if the scores persist."""
-    return TwoWay if _worst(found.over_time, _FIRST) else TwoWayWithoutLags
-
-
-def automatic(
-    found: Evidence, panel: Panel, fewest_clusters: int, clustered: bool, jackknifed: bool
-) -> type[Covariance]:
-    """The covariance that ``found`` calls for.
-
-    ``fewest_clusters`` is that of any group, and ``clustered`` says that the caller gave them.
-    The half-panel jackknife has noise that only sums over whole entities show, and its bias
-    leaves residuals correlated over time whether or not the errors are.
-    """
-    shown = clustered or (not jackknifed and _worst(found.within + found.over_time, _FIRST))
-    within = shown or jackknifed
-    across = (
-        _worst(found.across + found.shared, _FURTHER) if shown else _worst(found.across, _FIRST)
-    )
-    enough_periods = panel.period is not None and len(np.unique(panel.period)) >= FEWEST_PERIODS
-    if enough_periods and (across or (within and fewest_clusters < _FEW_CLUSTERS)):
-        return two_way(found)
-    return ByEntity if within else Robust
 
 
 def dependence_note(covariance: type[Covariance], found: Evidence, panel: Panel) -> str | None:

@@ -9,10 +9,9 @@ import numpy as np
 
 from fcqr._typing import Bias, CovType, Floats, Ints
 from fcqr.inference.controls import control_effects, control_errors
-from fcqr.inference.covariance import COVARIANCES, Covariance, TwoWay
 from fcqr.inference.group import GroupInference
 from fcqr.inference.records import AverageEffects
-from fcqr.inference.selection import Evidence, automatic, dependence_note, gather_evidence, two_way
+from fcqr.inference.selection import CHOICES, Evidence, Situation, dependence_note, gather_evidence
 from fcqr.inference.windows import Windows
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing import PooledCurve
@@ -28,11 +27,18 @@ class FitInference:
         cov_type: CovType,
         clusters: Ints | None = None,
     ) -> None:
-        self._panel, self._clustered = panel, clusters is not None
+        self._panel = panel
         self._clusters = np.arange(panel.n_entities) if clusters is None else clusters
         self._windows = curves[0].runner.map(Windows, curves, "Errors", 20 * panel.nobs)
         self._by_group = [self._clusters[each.members(panel)] for each in self._windows]
-        self.covariance = self._choose(cov_type)
+        situation = Situation(
+            evidence=lambda: self._evidence,
+            panel=panel,
+            fewest_clusters=min(len(np.unique(codes)) for codes in self._by_group),
+            clustered=clusters is not None,
+            jackknifed=curves[0].halves is not None,
+        )
+        self.covariance = CHOICES[cov_type].choose(situation)
 
     def groups(self, bias: Bias | None, grid: Floats) -> list[GroupInference]:
         return [
@@ -48,17 +54,6 @@ class FitInference:
         if self.covariance.across and self.covariance.over_time:
             return None
         return dependence_note(self.covariance, self._evidence, self._panel)
-
-    def _choose(self, cov_type: CovType) -> type[Covariance]:
-        if cov_type != "auto":
-            return two_way(self._evidence) if cov_type == TwoWay.name else COVARIANCES[cov_type]
-        return automatic(
-            self._evidence,
-            self._panel,
-            fewest_clusters=min(len(np.unique(codes)) for codes in self._by_group),
-            clustered=self._clustered,
-            jackknifed=self._windows[0].curve.halves is not None,
-        )
 
     @cached_property
     def _evidence(self) -> Evidence:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any, Literal, NoReturn
 
 from fcqr._typing import Bias, CovType, Dynamic, EntityEffects, Kernel, Method, Progress
-from fcqr.inference import DEFAULT_COV_TYPE
 from fcqr.models.base import IndexedModel
 from fcqr.results import PanelResults, PreliminaryResults
 
@@ -33,7 +32,7 @@ class PanelFCReg(IndexedModel):
         bandwidth: Literal["cv"] | float = "cv",
         pooled_bandwidth: Literal["cv"] | float = "cv",
         kernel: Kernel = "gaussian",
-        cov_type: CovType = DEFAULT_COV_TYPE,
+        cov_type: CovType = "auto",
         cluster: Any = None,
         entity_effects: EntityEffects = "auto",
         dynamic: Dynamic = "auto",

@@ -12,7 +12,6 @@ import numpy as np
 from fcqr import pipeline
 from fcqr._typing import Bias, CovType, Dynamic, EntityEffects, Kernel, Method, Progress
 from fcqr.exceptions import OptionError
-from fcqr.inference import DEFAULT_COV_TYPE
 from fcqr.models.base import IndexedModel
 from fcqr.options import check_fraction
 from fcqr.results import MultiQuantileResults, PanelResults, PreliminaryResults
@@ -60,7 +59,7 @@ class PanelFCQuantReg(IndexedModel):
         bandwidth: Literal["cv"] | float = "cv",
         pooled_bandwidth: Literal["cv"] | float = "cv",
         kernel: Kernel = "gaussian",
-        cov_type: CovType = DEFAULT_COV_TYPE,
+        cov_type: CovType = "auto",
         cluster: Any = None,
         entity_effects: EntityEffects = "auto",
         dynamic: Dynamic = "auto",
@@ -102,8 +101,10 @@ class PanelFCQuantReg(IndexedModel):
         kernel
             ``"gaussian"``, ``"epanechnikov"``, ``"triangular"`` or ``"biweight"``.
         cov_type
-            ``"robust"``; ``"clustered"`` by period, for common shocks;
-            ``"driscoll-kraay"``, for dependence over time as well; or ``"paper"``.
+            ``"auto"`` takes whichever the scores call for: ``"robust"``, for independent rows;
+            ``"entity"``, clustered by entity; or ``"two-way"``, by entity and by period with
+            lags. Also ``"clustered"``, by period; ``"driscoll-kraay"``, by period with lags; and
+            ``"paper"``.
         cluster
             A column name, or a mapping or Series by entity, that puts entities into larger
             clusters, such as regions.

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any, Literal, NoReturn
 
 from fcqr._typing import CovType, Dynamic, EntityEffects, Method, Progress
-from fcqr.inference import DEFAULT_COV_TYPE
 from fcqr.models.base import LinearModel
 from fcqr.results import PanelResults, PreliminaryResults
 
@@ -31,7 +30,7 @@ class PanelGroupReg(LinearModel):
         group_alpha: float = 0.05,
         groups: Any = None,
         threshold: Literal["auto"] | float = "auto",
-        cov_type: CovType = DEFAULT_COV_TYPE,
+        cov_type: CovType = "auto",
         cluster: Any = None,
         entity_effects: EntityEffects = "auto",
         dynamic: Dynamic = "auto",

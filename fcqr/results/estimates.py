@@ -11,7 +11,7 @@ import numpy as np
 from fcqr import pipeline
 from fcqr._typing import Floats, Ints
 from fcqr.inference import (
-    COVARIANCES,
+    CHOICES,
     AverageEffects,
     Carriers,
     Constancy,
@@ -112,8 +112,7 @@ class Estimates:
 
     def _covariance(self) -> list[str]:
         def compute() -> list[str]:
-            asked = COVARIANCES.get(self.fit.options.cov_type)
-            kind = asked if asked and not asked.takes_clusters else self._errors.covariance
+            kind = CHOICES[self.fit.options.cov_type].fixed or self._errors.covariance
             return [kind.name, kind.label]
 
         return self._once("covariance", compute)

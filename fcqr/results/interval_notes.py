@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fcqr.inference import AverageEffects, Carriers, Pointwise
+from fcqr.inference import CHOICES, AverageEffects, Carriers, Pointwise
 from fcqr.results.estimates import Estimates
 from fcqr.results.text import some
 
@@ -15,15 +15,9 @@ _MOST_SAID = 3  # of one kind of note; more would bury the others
 
 def on_covariance(estimates: Estimates) -> str:
     """What the standard errors allow for."""
-    note = f"Standard errors are {estimates.covariance_label}."
-    if estimates.fit.options.cov_type != "auto":
-        return note
-    note += f" cov_type='auto' chose '{estimates.cov_type}' from the dependence in the scores."
-    panel = estimates.fit.data.panel
-    if not panel.ordered:
-        unseen = "Shared shocks" if panel.period is None else "Shared shocks that persist"
-        note += f" {unseen} could not be checked; pass time= for that."
-    return note
+    fit = estimates.fit
+    how = CHOICES[fit.options.cov_type].explain(estimates.cov_type, fit.data.panel)
+    return " ".join([f"Standard errors are {estimates.covariance_label}.", *how])
 
 
 def on_estimates(estimates: Estimates, quartiles: bool) -> Iterator[str]:

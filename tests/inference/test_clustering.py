@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from statsmodels.formula.api import ols
 
 from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupQuantReg, PanelGroupReg
-from fcqr.exceptions import OptionError
+from fcqr.exceptions import InferenceWarning, OptionError
 from fcqr.inference import long_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
@@ -278,3 +278,28 @@ def test_a_window_holds_several_changes_of_a_law():
     assert model.fit(groups="one")._estimates.fit.bandwidths[0].candidates[0] == pytest.approx(
         5, abs=0.5
     )
+
+
+def test_years_before_any_adoption_leave_the_time_effects_sound():
+    rng = np.random.default_rng(0)
+    data = panel(0, n=50, t=30, rho=0.8).assign(z=lambda d: d.t)
+    data["law"] = 1.0 * (data.t >= np.r_[7, 7, 8, rng.integers(10, 45, 47)][data.id])
+    data["y"] = 0.5 * data.law + data.w
+    model = PanelFCReg.from_formula("y ~ law + TimeEffects", data, entity="id", index="z", time="t")
+    results = model.fit(groups="one")
+    assert results.time_effects.abs().max().max() < 1  # they are all zero
+    assert (
+        results.average_effects()
+        .eval("(lower < 0.5 < upper) & (0 < coef < 1) & (std_err < 1)")
+        .all()
+    )
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("cov_type", ["auto", "entity", "two-way"])
+def test_a_control_of_an_exact_fit_has_no_interval(cov_type):
+    data = panel(0, n=6, t=10).assign(y=lambda d: d.x + 2 * d.w)
+    model = PanelGroupReg.from_formula("y ~ x", data, entity="id", time="t", controls="w")
+    with pytest.warns(InferenceWarning, match="passes through every row"):
+        row = model.fit(groups="one", cov_type=cov_type).controls.loc["w"]
+    assert row.coef == pytest.approx(2) and np.isnan(row.pvalue)
