@@ -17,7 +17,7 @@ import numpy as np
 from fcqr._typing import Floats, Kernel
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing.grids import index_grid, index_points, spread_points
-from fcqr.smoothing.kernels import KERNELS, KernelShape
+from fcqr.smoothing.kernels import FLAT, KERNELS, KernelShape
 from fcqr.smoothing.quadrature import index_nodes, level_nodes
 from fcqr.smoothing.records import BandwidthChoice
 from fcqr.smoothing.scaling import row_weights
@@ -47,8 +47,8 @@ class Domain(ABC):
 
     @property
     def kernel(self) -> KernelShape:
-        """The weights within a window. At an infinite bandwidth all kernels are flat."""
-        return KERNELS["gaussian"]
+        """The weights within a window."""
+        return FLAT
 
     def bandwidth(
         self, asked: Literal["cv"] | float, cross_validate: Callable[[], BandwidthChoice]

@@ -45,3 +45,5 @@ KERNELS: dict[Kernel, KernelShape] = {
     "triangular": KernelShape(lambda u: np.maximum(1 - np.abs(u), 0.0), 1, 1 / 6, 2 / 3, 0.9),
     "biweight": KernelShape(lambda u: _parabola(u) ** 2, 15 / 16, 1 / 7, 5 / 7, 0.9),
 }
+#: Equal weights of one, for the single window of a model without an index.
+FLAT = KernelShape(np.ones_like, peak=1, mu2=1 / 12, nu0=1, core=0.5)
