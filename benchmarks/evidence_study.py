@@ -92,11 +92,17 @@ def replicate(part, name, replication):
     return {"part": part, "design": name, "replication": replication} | measures
 
 
-def table(runs, names):
-    """Means by design and over all of them; shares are in per cent."""
-    cells = runs.drop(columns=["part", "replication"]).dropna(axis=1, how="all").groupby("design")
-    means = cells.mean().reindex(names).dropna(how="all")
-    means.loc["mean"] = means.mean()
+def table(runs, part):
+    """Means by design and, where they aim at one value, over all. Shares are in per cent."""
+    cells = (
+        runs[runs.part == part]
+        .drop(columns=["part", "replication"])
+        .dropna(axis=1, how="all")
+        .groupby("design")
+    )
+    means = cells.mean().reindex(list(PARTS[part][0])).dropna(how="all")
+    if part not in ("two-groups", "holdout"):
+        means.loc["mean"] = means.mean()
     shares = [name for name in means if name not in ("adjusted Rand", "NMI")]
     means[shares] = (100 * means[shares]).round(1)
     means.insert(0, "runs", cells.size().astype("Int64"))
@@ -133,7 +139,7 @@ def main():
 
     runs = pd.DataFrame(rows).query("replication < @args.replications")
     for part in args.parts:
-        means = table(runs[runs.part == part], list(PARTS[part][0]))
+        means = table(runs, part)
         print(f"\n{part}\n{means.to_string()}")
         if args.tables:
             means.to_csv(args.tables / f"evidence_{part.replace('-', '_')}.csv")
