@@ -29,6 +29,8 @@ TABLES = Path(__file__).resolve().parents[1] / "docs" / "tables"
 LEVELS = {"q = 0.25": 0.25, "q = 0.5": 0.5, "mean": None}
 # Intervals are read at these quantiles of the index, and a band runs over them all.
 SHARES = np.linspace(0.05, 0.95, 5)
+LIMITS = ["coef_bc", "lower", "upper"]
+CLUSTERED, EVENTS = ("entity", "two-way"), ("more groups", "outside", "band", "rejected")
 OTHERS_EVERY = 5  # the designs that have no target are drawn in every fifth replication
 MODELS = {
     True: (fcqr.PanelFCReg, fcqr.PanelFCQuantReg),
@@ -123,70 +125,81 @@ def build(design, data):
 
 
 def measure(design, data, models, q):
-    """Centres and limits less the truth, as ``(cell, [centre, lower, upper])``, and the tests."""
+    """Centres and limits less the truth, as ``(group, cell, [centre, lower, upper])``; the tests.
+
+    Every group that the default finds counts, the largest first. In the paper's design, each true
+    group is read from the group that holds most of it.
+    """
     level = {"q": q} if q and design.has_index else {}
-    fit = partial(models(q is not None).fit, **level, groups="g", n_jobs=1, progress=False)
+    fit = partial(models(q is not None).fit, **level, n_jobs=1, progress=False)
     results = fit()
-    truth = data.attrs.get("truth")
-    limits = ["coef_bc", "lower", "upper"]
-    found = {"cov_type": results.cov_type}
-    averages = results.average_effects()
-    groups = averages.index.unique("group")
+    truth, true_groups = data.attrs.get("truth"), data.groupby("id").g.first()
+    groups = results.groups.value_counts().index
+    if truth:
+        groups = results.groups.groupby(true_groups).agg(lambda found: found.mode().iloc[0])
 
-    def errors(frame, at, mean=False):
+    def errors(frame, at=None, mean=False):
+        frame = frame.reset_index()
+        limits = np.array([frame.loc[frame.group == g, LIMITS] for g in groups])
         if truth is None:
-            return frame[limits].to_numpy() - placebo.SLOPE
-        true = [truth(g, at).mean(axis=0) if mean else truth(g, at) for g in groups]
-        return frame[limits].to_numpy() - np.reshape(true, (-1, 1))
+            return limits - placebo.SLOPE
+        true = [truth(g, at).mean(axis=0) if mean else truth(g, at) for g in groups.index]
+        return limits - np.reshape(true, (len(groups), -1, 1))
 
-    found["average"] = errors(averages, data.z.unique(), mean=True)
-    found["outside"] = (averages.coef < averages.lower) | (averages.coef > averages.upper)
+    frame = results.average_effects()
+    found = {"cov_type": results.cov_type, "average": errors(frame, data.z.unique(), mean=True)}
+    found["more groups"] = results.n_groups > true_groups.nunique()
     if not design.has_index:
-        found["pointwise"] = errors(results.coef_frame([q]), None) if q else found["average"]
-        return found
-    at = np.quantile(data.z, SHARES)
-    frame = results.coef_frame(at)
-    found["pointwise"] = errors(frame, at)
+        found["pointwise"] = errors(results.coef_frame([q])) if q else found["average"]
+    else:
+        at = np.quantile(data.z, SHARES)
+        frame = results.coef_frame(at)
+        found["pointwise"] = errors(frame, at)
+        band = holds(errors(results.coef_frame(at, uniform=True), at))
+        found["band"] = band.reshape(len(groups), len(at), -1).all(axis=1)
+        if truth is None:
+            found["rejected"] = results.test_constancy().pvalue < 0.05
+        if design.table == "independent":
+            robust = results if results.cov_type == "robust" else fit(cov_type="robust")
+            plain = robust.coef_frame(at)
+            found["over robust"] = (
+                (frame.upper - frame.lower) / (plain.upper - plain.lower)
+            ).mean()
     found["outside"] = (frame.coef < frame.lower) | (frame.coef > frame.upper)
-    band = errors(results.coef_frame(at, uniform=True), at)
-    found["band"] = ((band[:, 1] > 0) | (band[:, 2] < 0)).reshape(len(groups), len(at), -1).any(1)
-    if truth is None:
-        found["pvalue"] = results.test_constancy().pvalue
-    if design.table == "independent":
-        robust = results if results.cov_type == "robust" else fit(cov_type="robust")
-        plain = robust.coef_frame(at)
-        found["over robust"] = (frame.upper - frame.lower) / (plain.upper - plain.lower)
     return found
 
 
-def covered(errors):
-    """The percentage of intervals that hold the truth. One that is missing does not."""
-    return 100 * np.mean((errors[..., 1] <= 0) & (errors[..., 2] >= 0))
+def holds(errors):
+    """Whether each interval holds the truth. One that is missing does not."""
+    return (errors[..., 1] <= 0) & (errors[..., 2] >= 0)
 
 
 def length(errors):
     """The median length over 3.92 standard deviations of the estimate, averaged over cells."""
+    # Where the number of groups varies, the largest stands for them.
+    common = min(map(len, errors))
+    errors = np.array([run[:common] for run in errors])
     median = np.nanmedian(errors[..., 2] - errors[..., 1], axis=0)
     return np.mean(median / np.nanstd(errors[..., 0], axis=0)) / 3.92
 
 
 def summarise(runs):
-    found = {name: np.array([run[name] for run in runs]) for name in runs[0]}
+    found = {name: [run[name] for run in runs] for name in runs[0]}
+
+    def percent(name, event=np.asarray):
+        return 100 * np.mean([np.mean(event(run)) for run in found[name]])
+
     row = {
         "runs": len(runs),
-        "pointwise": covered(found["pointwise"]),
-        "average": covered(found["average"]),
+        "pointwise": percent("pointwise", holds),
+        "average": percent("average", holds),
         "length": length(found["pointwise"]),
         "length of average": length(found["average"]),
-        "missing": 100 * np.isnan(found["pointwise"][..., 1]).mean(),
-        "wrong": 100 * np.mean((found["average"][..., 1] > 0) | (found["average"][..., 2] < 0)),
-        "outside": 100 * found["outside"].mean(),
-        **{name: 100 * np.mean(found["cov_type"] == name) for name in ("entity", "two-way")},
+        "missing": percent("pointwise", lambda errors: np.isnan(errors[..., 1])),
+        "wrong": percent("average", lambda errors: (errors[..., 1] > 0) | (errors[..., 2] < 0)),
+        **{name: percent("cov_type", lambda used, name=name: used == name) for name in CLUSTERED},
+        **{name: percent(name) for name in EVENTS if name in found},
     }
-    if "band" in found:
-        row["band"] = 100 - 100 * found["band"].mean()
-    if "pvalue" in found:
-        row["rejected"] = 100 * np.mean(found["pvalue"] < 0.05)
     if "over robust" in found:
         row["over robust"] = np.nanmean(found["over robust"])
     return row

@@ -13,6 +13,7 @@ from fcqr.grouping.pilot import Pilot
 from fcqr.grouping.reassign import Solution, at_labels, reassign
 from fcqr.grouping.records import Counts, Grouping
 from fcqr.grouping.refine import Ladder, calibrated, one_group
+from fcqr.grouping.scatter import distinct_count
 from fcqr.grouping.sizes import Floor
 from fcqr.grouping.tree import by_falling_size
 
@@ -68,7 +69,12 @@ class Search:
     def count(self) -> int:
         if self.rule.n_groups:
             return self.rule.n_groups
-        return self.ladder.best_count(self.admitted) if self.admitted > 1 else 1
+        count = self.ladder.best_count(self.admitted) if self.admitted > 1 else 1
+        # Two groups that leave no more than noise cannot be told from a scatter, and stand.
+        if count == 1 or self.rule.alpha == 1 or self.pvalue(3) > self.rule.alpha:
+            return count
+        solutions = [self.ladder[k + 1] for k in range(count)]
+        return distinct_count(self.ladder.likelihood.sieve, solutions)
 
     @property
     def forced(self) -> bool:

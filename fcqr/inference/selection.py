@@ -39,6 +39,9 @@ class Standard(NamedTuple):
 # The factor is low because the first lag understates a long memory: on the Texas placebo with time
 # effects it gives 1.08 for a true 1.7.
 _FIRST, _FURTHER = Standard(0.05, 1.02), Standard(0.2, 1.02)
+# Lags are kept unless the sums by period look plainly independent. A few wild periods hide their
+# persistence from a stricter check, and averages then cover about 57%.
+_LAGS = Standard(0.5, 1.02)
 # A note should seldom be a false alarm, and a variance short by a fifth still covers 92%.
 _NOTE = Standard(0.01, 1.25)
 
@@ -110,7 +113,7 @@ class TwoWayChoice(Choice):
         self._least, self.fixed = TwoWay, None
 
     def choose(self, situation: Situation) -> type[Covariance]:
-        return TwoWay if _worst(situation.evidence().over_time, _FIRST) else TwoWayWithoutLags
+        return TwoWay if _worst(situation.evidence().over_time, _LAGS) else TwoWayWithoutLags
 
 
 class AutomaticChoice(Choice):

@@ -119,7 +119,7 @@ def _is_close(estimates: Estimates) -> bool:
     barely_admitted = (pvalue[1:count] > alpha / _NEAR).any()
     barely_refused = len(pvalue) > count and alpha < pvalue[count] <= alpha * _NEAR
     rivals = np.delete(criterion, count - 1) - criterion[count - 1]
-    return bool(barely_admitted or barely_refused or (rivals < _NEAR_TIE).any())
+    return bool(barely_admitted or barely_refused or (np.abs(rivals) < _NEAR_TIE).any())
 
 
 def _on_support(estimates: Estimates) -> str:

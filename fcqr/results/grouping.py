@@ -28,7 +28,8 @@ class GroupEvidence:
         ``deviation`` and ``ratio`` are the paper's (3.2) and (3.3), and its method chooses the
         least ratio. ``pvalue`` is the chance that noise with the panel's own dependence gains as
         much from this count over the one before. ``method="refined"`` goes up as far as those
-        are at most ``group_alpha``, and takes the least ``criterion`` so far.
+        are at most ``group_alpha``, and takes the least ``criterion`` so far, or a lower count
+        if those groups are only pieces of a scatter.
         """
         return selection_frame(self._estimates)
 

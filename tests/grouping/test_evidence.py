@@ -145,6 +145,23 @@ class TestCount:
         assert fit(frame(t=20, gap=2), group_alpha=0.025).n_groups == 2
 
 
+class TestScatter:
+    @pytest.mark.parametrize("cls", MODELS)
+    def test_one_cloud_of_slopes_is_one_group_whose_interval_holds_their_mean(self, cls):
+        results = fit(made("spread slopes", 0, n=100, t=60), "y ~ x1 + x2", cls)
+        effects = results.average_effects()
+        assert results.n_groups == 1 and "not fall into distinct groups" in said(results)
+        assert (effects.lower < 0.5).all() and (effects.upper > 0.5).all()
+
+    def test_two_clouds_are_two_groups(self):
+        data = made("spread slopes", 0, n=100, t=60, gap=2)
+        results = fit(data, "y ~ x1 + x2", PanelGroupReg)
+        assert fcqr.metrics.nmi(results.groups, data.groupby("id").g.first()) > 0.9
+        assert (
+            results.n_groups == 2 < fit(data, "y ~ x1 + x2", PanelGroupReg, group_alpha=1).n_groups
+        )
+
+
 class TestNotes:
     def test_a_continuum_is_named_and_distinct_groups_are_not(self):
         data = frame(40, 60)
