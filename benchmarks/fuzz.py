@@ -200,7 +200,7 @@ def optimality_gap(results, kernel, rng):
     powers = offset[:, None] ** np.arange(len(fits.coef[0]))
     effects = np.nan_to_num(fits.effects[0])[whole.entity]
     local = ((term_columns(whole) @ fits.coef[0].T + effects) * powers).sum(axis=1)
-    resid = whole.y - curve._subtracted(objective)[2] - local
+    resid = whole.y - curve._common(objective) - local
     coef = fits.coef[0][:, curve.local[: panel.n_terms]]
     y, x = panel.within(panel.y), panel.within(panel.x)
     unit = np.abs(y).mean()

@@ -88,7 +88,7 @@ def likely_bias(panel: Panel, options: Options, bandwidth: float) -> float:
     estimator, length = options.estimator, panel.nobs / panel.n_entities
     order = np.arange(panel.nobs)
     if panel.period is not None:
-        order = np.lexsort((panel.period, panel.entity))
+        order = panel.by_time()
     follows = np.diff(panel.entity) == 0
 
     def autocorrelation(values: Floats) -> float:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcqr._typing import Bools, Floats, Ints
+from fcqr._typing import Floats, Ints
 from fcqr.grouping.likelihood import group_penalty
 from fcqr.grouping.rotation import FEWEST_DRAWS, Calendar, neutral_order, rearrangements
 from fcqr.grouping.scores import Draws, WorkingResiduals
@@ -25,6 +25,8 @@ _UNREMARKABLE = 0.2  # a p-value from the first draws that more could hardly bri
 # A larger group is tested on a sample, in which a subgroup of 1% still has twenty members. Long
 # series say more about each entity, and get fewer of them.
 _MOST_ENTITIES, _MOST_CELLS, _FEWEST_SAMPLED = 2000, 500_000, 200
+# A large panel is first tested on a thin sample, which settles the matter if no draw beats it.
+_FIRST_CELLS, _LEAST_THINNING, _FEWEST_AT_FIRST = 30_000, 4, 10
 _POWER_STEPS = 8  # a path that stands out of the noise is found in a few
 
 Statistic = Callable[[Draws, Ints], Floats]
@@ -41,7 +43,22 @@ def split_test(working: WorkingResiduals, labels: Ints, n_paths: int | None = No
     Where each group has time effects, the last ``n_paths`` columns stand for them. Since those
     were fitted to these residuals, the time effects are tested apart, with Bonferroni's bound.
     """
-    groups = [_sample(working, labels == k) for k in range(labels.max() + 1)]
+    order, length = neutral_order(working.sieve.panel), working.calendar.length
+    groups = [order[labels[order] == k] for k in range(labels.max() + 1)]
+    most = int(np.clip(_MOST_CELLS // length, _FEWEST_SAMPLED, _MOST_ENTITIES))
+    groups = [_thinned(group, most) for group in groups]
+    if (thinning := sum(map(len, groups)) * length // _FIRST_CELLS) >= _LEAST_THINNING:
+        few = [_thinned(group, max(len(group) // thinning, _FEWEST_AT_FIRST)) for group in groups]
+        first = _verdict(working, few, n_paths, hopeless=1 / FEWEST_DRAWS)
+        if first.pvalue <= least_pvalue(working.sieve.panel):
+            return first
+    return _verdict(working, groups, n_paths, hopeless=_UNREMARKABLE)
+
+
+def _verdict(
+    working: WorkingResiduals, groups: list[Ints], n_paths: int | None, hopeless: float
+) -> Verdict:
+    """The test on the entities ``groups``. It stops at the first draws if they are ``hopeless``."""
     draws = [Draws(working, group) for group in groups if len(group) > 1]
     if not draws:
         return Verdict(statistic=0.0, pvalue=1.0)
@@ -50,7 +67,7 @@ def split_test(working: WorkingResiduals, labels: Ints, n_paths: int | None = No
     statistics: list[Statistic] = [partial(_studentised_gain, p=p, together=together)] if p else []
     if n_paths is not None:
         statistics.append(_common_path)
-    best = min((_rank(each, draws) for each in statistics), key=lambda verdict: verdict.pvalue)
+    best = min((_rank(each, draws, hopeless) for each in statistics), key=lambda v: v.pvalue)
     return best._replace(pvalue=min(1.0, len(statistics) * best.pvalue))
 
 
@@ -89,7 +106,7 @@ def trend_is_a_shock(panel: Panel) -> bool:
     return panel.group_trend and (panel.index_is_time or not panel.ordered)
 
 
-def _rank(statistic: Statistic, groups: list[Draws]) -> Verdict:
+def _rank(statistic: Statistic, groups: list[Draws], hopeless: float) -> Verdict:
     """Place the sample's largest statistic over the ``groups`` among those of the draws."""
     working = groups[0].working
 
@@ -102,17 +119,14 @@ def _rank(statistic: Statistic, groups: list[Draws]) -> Verdict:
     orders = rearrangements(working.calendar.length)
     first, *rest = np.split(orders, range(FEWEST_DRAWS, len(orders), FEWEST_DRAWS))
     values = largest(first)
-    if pvalue(values) <= _UNREMARKABLE:
+    if pvalue(values) <= hopeless:
         work = 50 * working.sieve.panel.nobs
         more = working.sieve.runner.map(largest, rest, "Testing groups", work)
         values = np.concatenate([values, *more])
     return Verdict(statistic=float(values[0]), pvalue=pvalue(values))
 
 
-def _sample(working: WorkingResiduals, member: Bools) -> Ints:
-    order = neutral_order(working.sieve.panel)
-    entities = order[member[order]]
-    most = int(np.clip(_MOST_CELLS // working.calendar.length, _FEWEST_SAMPLED, _MOST_ENTITIES))
+def _thinned(entities: Ints, most: int) -> Ints:
     count = min(len(entities), most)
     return np.asarray(entities[np.arange(count) * len(entities) // max(count, 1)])
 

@@ -187,7 +187,7 @@ def _long_run_variance(panel: Panel, scores: Floats) -> Floats:
     variance = np.einsum("an,bn->ab", scores, scores)
     if panel.period is None or not panel.ordered:
         return np.asarray(variance)
-    order = np.lexsort((panel.period, panel.entity))
+    order = panel.by_time()
     scores, period, entity = scores[:, order], panel.period[order], panel.entity
     for lag in range(1, int(np.median(panel.lengths)) // 4 + 1):
         paired = (period[lag:] - period[:-lag] == lag) & (entity[lag:] == entity[:-lag])

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
-from fcqr.panel.arrays import Panel
+from fcqr.panel.arrays import Panel, ranked
 from fcqr.smoothing.scaling import centred, spread
 
 #: Two in this many is 5%, so a draw or two that resemble the sample cannot hide a finding.
@@ -81,7 +81,7 @@ class Calendar:
             visit = _positions(panel, [period, panel.entity])
             period = period * (visit.max() + 1) + visit
         if period is not None:
-            period = np.unique(period, return_inverse=True)[1]
+            period = ranked(period)[1]
             if period.max() < _SPARSEST * np.median(panel.lengths):
                 return cls(period if panel.ordered else _seriated(panel, period), shared=True)
         order = panel.z if period is None else period

@@ -21,17 +21,22 @@ _FEWEST_BEYOND = 10  # draws; a level further out comes from Bonferroni's bound
 MOST_UNITS = 2**15
 
 
-def fold(scores: Floats, most: int = MOST_UNITS) -> Floats:
-    """Add up ``(d, units)`` scores, with random signs, in at most ``most`` buckets.
+def fold(scores: Floats, last: Floats, units: Ints | slice, count: int, most: int | None) -> Floats:
+    """Lay out the ``scores`` of some of ``count`` ``units``, with the ``last`` one apart.
 
-    Every variance and covariance keeps its expected value. The last score stays apart.
+    Past ``most`` units they are added up in that many buckets, with random signs, so that every
+    variance and covariance keeps its expected value. At zero, none is kept.
     """
-    units = scores.shape[1] - 1
-    if units <= most or not most:
-        return scores if most else scores[:, :0].copy()
-    bucket, sign = _buckets(units, most)
-    folded = [np.bincount(bucket, row[:-1] * sign, most) for row in scores]
-    return np.column_stack([folded, scores[:, -1]])
+    if most == 0:
+        return np.empty((len(scores), 0))
+    folded = np.zeros((len(scores), min(count, most or count) + 1))
+    folded[:, -1] = last
+    if most is None or count <= most:
+        folded[:, :-1][:, units] = scores
+    else:
+        bucket, sign = (each[units] for each in _buckets(count, most))
+        folded[:, :-1] = [np.bincount(bucket, row * sign, most) for row in scores]
+    return folded
 
 
 def correlation(scores: Floats) -> Floats:
@@ -76,7 +81,7 @@ def _draws(correlation: Floats, seed: int) -> Floats:
     return np.asarray(root @ normal)
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=8)
 def _buckets(units: int, most: int) -> tuple[Ints, NDArray[np.int8]]:
     rng = np.random.default_rng(0)
     return rng.integers(most, size=units), rng.choice(np.array([-1, 1], np.int8), units)

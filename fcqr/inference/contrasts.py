@@ -49,8 +49,7 @@ def contrasts(requests: Sequence[tuple[GroupInference, Floats]], weights: Floats
                 continue
             for row in weights:
                 total = _weighted(parts, np.outer(row, live), several or across_levels)
-                spread = covariance.summarise(total)
-                spreads.append(replace(spread, scores=bands.fold(spread.scores, bands.MOST_UNITS)))
+                spreads.append(covariance.summarise(total, bands.MOST_UNITS))
         units = max(spread.scores.shape[1] for spread in spreads) or 1
         scores = [s.scores if s.scores.size else np.full((count, units), np.nan) for s in spreads]
         correlation = bands.correlation(np.concatenate(scores))

@@ -11,7 +11,7 @@ import numpy as np
 
 from fcqr._typing import CovType, Floats, Ints
 from fcqr.exceptions import OptionError
-from fcqr.inference import plugin
+from fcqr.inference import bands, plugin
 from fcqr.inference.bias import Corrected
 from fcqr.inference.clusters import cluster_dof, leverage_factors
 from fcqr.inference.errors import Errors
@@ -40,6 +40,8 @@ class Covariance(ABC):
     label: ClassVar[str]
     #: What it takes to be independent, for messages.
     units: ClassVar[str] = "rows"
+    #: Whether it keeps a score for each row.
+    by_row: ClassVar[bool] = False
     #: Whether it allows for dependence across entities, and over time.
     across: ClassVar[bool] = False
     over_time: ClassVar[bool] = False
@@ -76,11 +78,15 @@ class Covariance(ABC):
     def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
         """The final scores, and the degrees of freedom that their noise and the density's leave."""
 
-    def summarise(self, influence: Influence) -> Spread:
-        """Standard errors and degrees of freedom, NaN where those are too few, and why."""
+    def summarise(self, influence: Influence, most_units: int | None = None) -> Spread:
+        """Standard errors and degrees of freedom, NaN where those are too few, and why.
+
+        The scores are folded into ``most_units``, if that is given.
+        """
         scores, dof = self.resolve(influence)
-        scores = np.column_stack([scores, influence.bias])
-        std_err = np.sqrt(np.einsum("ju,ju->j", scores, scores))
+        std_err = np.sqrt(np.einsum("ju,ju->j", scores, scores) + influence.bias**2)
+        held = (influence.rows, influence.nobs) if self.by_row else (slice(None), scores.shape[1])
+        scores = bands.fold(scores, influence.bias, *held, most_units)
         enough, reason = (dof >= self.fewest_dof) & np.isfinite(std_err) & (std_err > 0), ""
         if np.isnan(std_err).any():
             reason = "a term does not vary enough to be estimated"
@@ -109,9 +115,10 @@ class Robust(Covariance):
 
     name: ClassVar[CovType] = "robust"
     label: ClassVar[str] = "robust, and not clustered"
+    by_row = True
 
     def scores(self, linear: Linearisation) -> Floats:
-        return linear.spread(linear.independent, self.sample.nobs)
+        return linear.independent
 
     def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
         noise = 2 * influence.noise + self.errors.variance_noise(influence.loading)
@@ -171,7 +178,8 @@ class ByPeriod(Covariance):
         return self._periods.scores(linear.regression, linear.errors) * linear.factor[:, None]
 
     def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
-        return influence.scores, _with_noise(self._periods.dof(influence.loading), influence.noise)
+        dof = self._periods.dof(influence.rows, influence.loading)
+        return influence.scores, _with_noise(dof, influence.noise)
 
     def _choose_periods(self) -> Periods:
         assert self.sample.period is not None
@@ -229,7 +237,7 @@ class ByEntity(Covariance):
         return np.asarray(sums * leverage_factors(linear.regression, cluster, count))
 
     def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
-        dof = cluster_dof(influence.loading, self._cluster)
+        dof = cluster_dof(influence.loading, self._cluster[influence.rows])
         return influence.scores, _with_noise(dof, influence.noise)
 
 
@@ -265,7 +273,7 @@ class TwoWay(ByEntity):
         return [cells.reshape(-1, count, size), response]
 
     def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
-        entity_dof = cluster_dof(influence.loading, self._cluster)
+        entity_dof = cluster_dof(influence.loading, self._cluster[influence.rows])
         terms = map(self._add_up, influence.scores, entity_dof, *influence.auxiliary)
         scores, dof = map(np.array, zip(*terms, strict=True))
         return scores, _with_noise(dof, influence.noise)

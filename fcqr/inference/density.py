@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from fcqr._typing import Floats
+from fcqr._typing import Floats, Ints
 from fcqr.inference.records import Unsupported
 
 _FEWEST_ROWS_A_SIDE = 2.0  # the fewest that have a spacing
@@ -57,19 +57,20 @@ def error_density(
     for side in (np.flatnonzero(resid < 0), np.flatnonzero(resid > 0)):
         if effective_count(weights[side]) < _FEWEST_ROWS_A_SIDE:
             raise Unsupported("too few rows in the window lie beyond the fitted quantile")
-        side = side[np.argsort(np.abs(resid[side]))]
         size, mass = np.abs(resid[side]), share[side]
-        beyond = np.cumsum(mass[::-1])[::-1]
-        reach = min(width, 0.8 * beyond[0])
-        inside = np.clip(beyond - (beyond[0] - reach), 0, mass)
+        total = mass.sum()
+        reach = min(width, 0.8 * total)
+        nearest = _nearest(size, mass, reach)
+        beyond = total - np.cumsum(mass[nearest]) + mass[nearest]
+        inside = np.clip(beyond - (total - reach), 0, mass[nearest])
         near = np.flatnonzero(inside > 0)
         # Under normal errors a residual is this far from the edge of the collapsed zone.
-        distance = ndtri(beyond[0]) - ndtri(beyond[near] - inside[near] / 2)
-        observed += np.sum(inside[near] * size[near])
+        distance = ndtri(total) - ndtri(beyond[near] - inside[near] / 2)
+        observed += np.sum(inside[near] * size[nearest[near]])
         expected += np.sum(inside[near] * distance)
-        nearness[side] = np.maximum(1 - size / size[near[-1]], 0)
+        nearness[side] = np.maximum(1 - size / size[nearest[near[-1]]], 0)
     common = _normal_density(ndtri(q)) * expected / observed
-    ratio, noise = _departures(nearness[free], weights[free], emphasis[:, free], prior, shrink)
+    ratio, noise = _departures(nearness, weights * free, emphasis * free, prior, shrink)
     return Density(common * ratio, noise)
 
 
@@ -87,6 +88,16 @@ def effective_count(weights: Floats) -> float:
     """The number of equally weighted rows that would be as informative."""
     total = weights.sum()
     return float(total**2 / np.sum(weights**2)) if total > 0 else 0.0
+
+
+def _nearest(size: Floats, mass: Floats, reach: float) -> Ints:
+    """Positions of the least ``size``, in order, that have at least ``reach`` of ``mass``."""
+    count = int(1.25 * len(size) * reach / mass.sum()) + 20
+    if count < len(size):
+        least = np.flatnonzero(size <= np.partition(size, count)[count])
+        if mass[least].sum() > reach:
+            return least[np.argsort(size[least])]
+    return np.argsort(size)
 
 
 def _departures(

@@ -9,7 +9,7 @@ from scipy.special import chdtrc, ndtr
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference.pilot import Pilot
-from fcqr.panel.arrays import Panel
+from fcqr.panel.arrays import Panel, ranked
 
 _ROUNDS = 3  # of a fixed point that settles at once
 _MOST_ERROR_PERSISTENCE = 0.75  # nearer to one, that fixed point runs away
@@ -65,7 +65,7 @@ def measure_dependence(pilot: Pilot, scores: Floats, errors: Floats) -> Dependen
     """Measure dependence in the ``scores`` and standardised ``errors`` of a panel with periods."""
     panel, regressors = pilot.panel, pilot.regressors
     assert panel.period is not None
-    codes, period = np.unique(panel.period, return_inverse=True)
+    codes, period = ranked(panel.period)
     totals = _sums(period, scores)
     count = np.bincount(period)
     pairs = np.sum(np.bincount(period, errors) ** 2) - np.sum(errors**2)
@@ -93,7 +93,7 @@ def _neighbours(panel: Panel) -> tuple[Ints, Ints]:
     if panel.period is None or not panel.ordered:
         return np.empty(0, np.int64), np.empty(0, np.int64)
     entity = panel.entity
-    order = np.lexsort((panel.period, entity))
+    order = panel.by_time()
     pair = np.flatnonzero((np.diff(panel.period[order]) == 1) & (np.diff(entity) == 0))
     return order[pair], order[pair + 1]
 

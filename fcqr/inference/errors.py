@@ -20,7 +20,6 @@ from fcqr.smoothing import LocalProblem
 from fcqr.smoothing.scaling import row_weights
 from fcqr.solvers.loss import CheckLoss, Loss, SquaredLoss
 
-_LEAST_WEIGHT = 1e-8  # of the window's largest; lighter rows change no digit that is reported
 _LEAST_RETAINED = 1e-8  # keeps a row that is fitted exactly from dividing by zero
 _TIED = 1e-3  # residuals between two corners come in pairs that are equal but for rounding
 _NEAR = 0.7  # error scales; about four rows in ten lie this near the median
@@ -42,15 +41,14 @@ class Errors(ABC):
 
     def regression(self, problem: LocalProblem, terms: Ints) -> Regression:
         """The first-order form of one solved problem, whose curves are those of ``terms``."""
-        rows = np.flatnonzero(problem.kernel > _LEAST_WEIGHT * problem.kernel.max())
-        weights, scale = (problem.kernel * row_weights(self.pilot.panel))[rows], self.scale[rows]
-        resid = without_rounding(problem.resid[rows], self._tolerance)
+        rows, sampling = problem.rows, self.pilot.panel.weights
+        weights = problem.kernel if sampling is None else problem.kernel * sampling[rows]
+        resid, scale = without_rounding(problem.resid, self._tolerance), self.scale[rows]
         if not resid.any():
             raise Unsupported("the fit passes through every row in the window")
         curvature = self.curvature(weights, scale)
-        shared, own = (columns.T.take(rows, axis=1) for columns in (problem.shared, problem.own))
-        starts, d = np.searchsorted(rows, problem.starts), len(terms)
-        design = project(shared, own, starts, curvature, d)
+        starts, d = problem.starts, len(terms)
+        design = project(problem.shared.T, problem.own.T, starts, curvature, d)
 
         def describe_fit() -> Fitted:
             own, shared = (np.ascontiguousarray(each.T) for each in (design.own, design.basis))
@@ -199,7 +197,8 @@ class QuantileErrors(Errors):
         return plugin.conditional_density(self.pilot.panel, self.resid)
 
     def _density(self, regression: Regression, response: Floats) -> Density:
-        rows, prior = regression.window > 0, self._group_density
+        prior = self._group_density
+        rows = slice(None) if regression.window.all() else regression.window > 0
         return error_density(
             (regression.resid / regression.scale)[rows],
             regression.window[rows],

@@ -268,12 +268,14 @@ class GroupInference:
         panel, count = self.curve.panel, len(self.curve.identified)
         weights = self.windows.errors.pilot.regressors[:count] * row_weights(panel)
         weights[~(self.curve.identified & weights.any(axis=1))] = np.nan
-        for each in find_carriers(weights, panel.starts, np.nan, 1.0, panel.nobs):
+        for each in find_carriers(
+            weights, np.arange(panel.nobs), panel.starts, np.nan, 1.0, panel.nobs
+        ):
             yield each._replace(rows=self.curve.rows[each.rows])
 
     def _carriers(self, influence: Influence, at: float, mass: float) -> Iterator[Carriers]:
         weights, starts = self.windows.weights(influence), self.covariance.sample.starts
-        for each in find_carriers(weights, starts, at, mass, self.curve.panel.nobs):
+        for each in find_carriers(weights, influence.rows, starts, at, mass, self.curve.panel.nobs):
             yield each._replace(rows=self._rows[each.rows])
 
     def _wider(self, at: float) -> Iterator[Node | str]:
@@ -304,7 +306,7 @@ class GroupInference:
     def _spread(self, found: Influence | str, most_units: int = bands.MOST_UNITS) -> Spread:
         if isinstance(found, str):
             return Spread.missing(len(self.curve.identified), found)
-        return _folded(self.covariance.summarise(found), most_units)
+        return self.covariance.summarise(found, most_units)
 
     def _each(
         self, estimate: Corrected, points: Sequence[int], reduce: Callable[[Influence | str], Value]
@@ -325,7 +327,10 @@ class GroupInference:
 
 
 def _folded(spread: Spread, most_units: int) -> Spread:
-    return replace(spread, scores=bands.fold(spread.scores, most_units))
+    if not spread.scores.size:
+        return spread
+    scores, last = spread.scores[:, :-1], spread.scores[:, -1]
+    return replace(spread, scores=bands.fold(scores, last, slice(None), len(scores.T), most_units))
 
 
 def _cached(store: dict[bytes, Value], points: Floats, compute: Callable[[], Value]) -> Value:

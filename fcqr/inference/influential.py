@@ -37,33 +37,35 @@ class Carriers(NamedTuple):
 
 
 def find_carriers(
-    weights: Floats, starts: Ints, at: float, mass: float, nobs: int
+    weights: Floats, rows: Ints, starts: Ints, at: float, mass: float, nobs: int
 ) -> Iterator[Carriers]:
     """Whatever carries half of an estimate that stands for ``mass`` of a group's ``nobs`` rows.
 
-    ``weights`` ``(d, n)`` are its responses to the rows' scores.
+    ``weights`` ``(d, r)`` are its responses to the scores of ``rows``, in a sample whose entities
+    begin at ``starts``.
     """
     if mass < _LEAST_MASS:
         return
     few = int(np.clip(_HANDFUL, _RARE * mass * nobs, _FEW * mass * nobs))
+    entity = np.repeat(np.arange(len(starts) - 1), np.diff(np.searchsorted(rows, starts)))
     for term, row in enumerate(weights):
         share = row**2 / np.sum(row**2)
         # Rows too small to reach a quarter between them need not be sorted.
         large = np.flatnonzero(share > 0.25 / max(few, 1))
         large = large[np.argsort(-share[large], kind="stable")][:few]
-        by_entity = np.add.reduceat(share, starts[:-1])
+        by_entity = np.bincount(entity, share)
         top, held = int(by_entity.argmax()), share[large].sum()
-        rows = np.arange(starts[top], starts[top + 1])
         # An entity is named in place of its largest rows if its others carry much too.
-        others = share[np.setdiff1d(rows, large)].sum()
+        others = by_entity[top] - share[large[entity[large] == top]].sum()
         whole = by_entity[top] >= 0.5 and (held < 0.5 or others >= 0.25)
         if whole and np.count_nonzero(by_entity) >= _FEWEST_ENTITIES:
-            yield Carriers(term, at, mass, rows, float(by_entity[top]), entity=True)
+            own = np.arange(starts[top], starts[top + 1])
+            yield Carriers(term, at, mass, own, float(by_entity[top]), entity=True)
         elif held >= 0.5:
             # Name the rows that make up half, and any that are nearly as large.
             last = large[np.searchsorted(np.cumsum(share[large]), 0.5).clip(max=len(large) - 1)]
             large = large[share[large] >= share[last] / _NEARLY]
-            yield Carriers(term, at, mass, large, float(share[large].sum()), entity=False)
+            yield Carriers(term, at, mass, rows[large], float(share[large].sum()), entity=False)
 
 
 def worth_naming(found: list[Carriers]) -> list[Carriers]:

@@ -18,6 +18,7 @@ from scipy.special import softmax
 from fcqr._typing import Floats, Ints
 from fcqr.inference.clusters import sums_by
 from fcqr.inference.sandwich import Regression
+from fcqr.panel.arrays import ranked
 
 # Longer panels are summed over runs of periods, since the working model costs the square of this.
 _MOST_PERIODS = 256
@@ -41,7 +42,7 @@ class LongRun(NamedTuple):
 
 def timeline(period: Ints) -> Ints:
     """Number the periods that have rows, or runs of them if there are very many."""
-    codes, position = np.unique(period, return_inverse=True)
+    codes, position = ranked(period)
     return position * min(len(codes), _MOST_PERIODS) // len(codes)
 
 

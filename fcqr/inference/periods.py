@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from numpy import uint64
 from scipy.ndimage import convolve1d
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference.dependence import Dependence
 from fcqr.inference.records import Unsupported
 from fcqr.inference.sandwich import Regression
+from fcqr.panel.arrays import ranked
+from fcqr.solvers.jit import kernel
 
 _MOST_PERSISTENCE = 0.9  # nearer to one, Andrews' rule and the AR(1) tail both explode
 # A block that leaves less than this share of the information cannot be corrected for it.
 _LEAST_LEFT = 1e-3
+# Up to this leverage, so many terms of the binomial series give a block's correction to 11 digits.
+_LIGHT, _SERIES_TERMS = 0.05, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,38 +65,55 @@ class Periods:
             _positions(period, length), length, found.comovement, found.absorption, tail_factor
         )
 
+    @cached_property
+    def count(self) -> int:
+        return int(self.position.max()) + 1
+
     def scores(self, regression: Regression, errors: Floats) -> Floats:
         """``(d, blocks)``: each block's score, corrected for its leverage as in CR2."""
         design, curvature = regression.design, regression.curvature
         position, basis = self.position[regression.rows], design.basis
-        size = int(self.position.max()) + self.length
-
-        def by_block(values: Floats) -> Floats:
-            return np.convolve(np.bincount(position, values, size), np.ones(self.length))[:size]
+        size = self.count + self.length - 1
 
         if self.absorption > 1:
             # One row's loss is already made good; its neighbours' errors were absorbed too.
             errors = errors * np.clip(design.retained, 0.5, 1) ** ((1 - self.absorption) / 2)
-        present = np.flatnonzero(by_block(curvature))
-        totals = np.array([by_block(column * errors)[present] for column in basis])
-        information = np.zeros((len(present), len(basis), len(basis)))
-        for k, column in enumerate(basis * (curvature / np.maximum(1 - design.leverage, 1e-8))):
-            for m in range(k + 1):
-                information[:, k, m] = by_block(column * basis[m])[present]
-        leverage, axes = np.linalg.eigh(information)
-        if leverage.max() > 1 - _LEAST_LEFT and self.length == 1:
-            raise Unsupported("a single period determines the fit in the window")
-        along = np.einsum("bkm,kb->bm", axes, totals) / np.sqrt(np.maximum(1 - leverage, 0.05))
-        scores = np.zeros((len(design.contrast), size))
-        scores[:, present] = np.einsum(
-            "jk,bk->jb", design.contrast, np.einsum("bkm,bm->bk", axes, along)
+        k = len(basis)
+        sums = np.zeros((size, k + 1, k))
+        _add_by_period(
+            position, basis, errors, curvature / np.maximum(1 - design.leverage, 1e-8), sums
         )
+        present = np.flatnonzero(
+            np.convolve(np.bincount(position, minlength=size), np.ones(self.length))[:size]
+        )
+        # A run ends at its block's period, and the last periods are empty, so indices may wrap.
+        blocks = sum(sums[present - lag] for lag in range(self.length))
+        information, totals = blocks[:, :k], blocks[:, k]
+        scores = np.zeros((len(design.contrast), size))
+        scores[:, present] = design.contrast @ self._restored(information, totals).T
         return scores * self.tail_factor[regression.terms, None] / np.sqrt(self.length)
 
-    def dof(self, loading: Floats) -> Floats:
+    def _restored(self, lower: Floats, totals: Floats) -> Floats:
+        """``(I - H) ** -0.5`` times each block's ``totals``, given the ``lower`` half of ``H``."""
+        information = lower + np.tril(lower, -1).swapaxes(1, 2)
+        restored = term = totals
+        for power in range(1, _SERIES_TERMS):
+            term = np.einsum("bkm,bm->bk", information, term) * (1 - 0.5 / power)
+            restored = restored + term
+        heavy = np.einsum("bkk->b", information) > _LIGHT
+        leverage, axes = np.linalg.eigh(information[heavy])
+        if leverage.max(initial=0) > 1 - _LEAST_LEFT and self.length == 1:
+            raise Unsupported("a single period determines the fit in the window")
+        along = np.einsum("bkm,bk->bm", axes, totals[heavy])
+        along /= np.sqrt(np.maximum(1 - leverage, 0.05))
+        restored[heavy] = np.einsum("bkm,bm->bk", axes, along)
+        return restored
+
+    def dof(self, rows: Ints, loading: Floats) -> Floats:
         """Satterthwaite's degrees of freedom under errors that share a shock each period."""
-        apart = np.array([np.bincount(self.position, row**2) for row in loading])
-        together = np.array([np.bincount(self.position, row) ** 2 for row in loading])
+        position = self.position[rows]
+        apart = np.array([np.bincount(position, row**2) for row in loading])
+        together = np.array([np.bincount(position, row) ** 2 for row in loading])
         variance = (1 - self.comovement) * apart + self.comovement * together
         variance /= variance.sum(axis=1, keepdims=True)
         bartlett = 1 - np.abs(np.arange(1 - self.length, self.length)) / self.length
@@ -98,7 +121,22 @@ class Periods:
         return np.asarray(1 / np.sum(variance * overlap, axis=1))
 
 
+@kernel
+def _add_by_period(
+    position: Ints, basis: Floats, errors: Floats, weights: Floats, sums: Floats
+) -> None:
+    """Add each row to its period's ``sums``: the information's lower triangle, then the score."""
+    k = uint64(len(basis))
+    for r in range(uint64(len(position))):
+        t, error, weight = uint64(position[r]), errors[r], weights[r]
+        for a in range(k):
+            value = basis[a, r]
+            sums[t, k, a] += value * error
+            for b in range(a + uint64(1)):
+                sums[t, a, b] += value * weight * basis[b, r]
+
+
 def _positions(period: Ints, longest_gap: int) -> Ints:
-    codes, inverse = np.unique(period, return_inverse=True)
+    codes, inverse = ranked(period)
     steps = np.minimum(np.diff(codes), longest_gap)
     return np.concatenate([[0], np.cumsum(steps)])[inverse]

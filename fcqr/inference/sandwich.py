@@ -91,7 +91,7 @@ class Linearisation:
     independent
         ``(d, r)``: those terms in the form that suits independent rows.
     loading, noise, bias
-        As in `Influence`, over the regression's rows.
+        As in `Influence`.
     """
 
     regression: Regression
@@ -111,12 +111,6 @@ class Linearisation:
         errors = self.errors * np.sqrt(np.maximum(design.retained, 0))
         return np.asarray(design.response * errors * self.factor[:, None])
 
-    def spread(self, values: Floats, nobs: int) -> Floats:
-        """Place ``(d, r)`` values among zeros for the sample's other rows."""
-        full = np.zeros((len(values), nobs))
-        full[:, self.regression.rows] = values
-        return full
-
 
 @dataclass(frozen=True, eq=False)
 class Influence:
@@ -124,11 +118,13 @@ class Influence:
 
     Attributes
     ----------
+    rows, nobs
+        The ``r`` rows that enter, by their positions in a sample of ``nobs``.
     loading
-        ``(d, n)``: the error is about ``loading @ v`` for row errors ``v`` of equal variance.
-    scores
-        ``(d, units)``, for the covariance's units. Products of scores, summed over units,
-        estimate variances and covariances.
+        ``(d, r)``: the error is about ``loading @ v`` for row errors ``v`` of equal variance.
+    scores, by_row
+        ``(d, units)``, for the covariance's units, which may be those rows. Products of scores,
+        summed over units, estimate variances and covariances.
     noise
         ``(d,)``: the relative variance that the density estimate adds to a standard error.
     bias
@@ -138,8 +134,11 @@ class Influence:
         Further sums that the covariance needs, each linear in the estimate and by term.
     """
 
+    rows: Ints
+    nobs: int
     loading: Floats
     scores: Floats
+    by_row: bool
     noise: Floats
     bias: Floats
     auxiliary: tuple[Floats, ...] = ()
@@ -151,24 +150,35 @@ class Influence:
     def times(self, factor: float | Floats) -> Influence:
         """The error of the estimate times ``factor``, one number or one for each term."""
         column = np.reshape(factor, (-1, 1))
-        return Influence(
+        return replace(
+            self,
             loading=self.loading * column,
             scores=self.scores * column,
-            noise=self.noise,
             bias=self.bias * factor,
             auxiliary=tuple((sums.T * factor).T for sums in self.auxiliary),
         )
 
 
 def combine(parts: Iterable[Influence]) -> Influence:
-    """The error of a sum of estimates."""
+    """The error of a sum of estimates, over all the sample's rows."""
     sums: list[Floats] = []
     for part in parts:
         size = part.std_err
-        terms = [part.loading, part.scores, size * part.noise, part.bias, size, *part.auxiliary]
+        terms = [size * part.noise, part.bias, size, *part.auxiliary]
+        if not sums:
+            loading = np.zeros((len(size), part.nobs))
+            scores = np.zeros_like(loading if part.by_row else part.scores)
         sums = [a + b for a, b in zip(sums, terms)] if sums else terms
-    loading, scores, noise, bias, size, *auxiliary = sums
-    noise = noise / np.where(size == 0, 1, size)
-    return Influence(
-        loading=loading, scores=scores, noise=noise, bias=bias, auxiliary=tuple(auxiliary)
+        for j in range(len(size)):
+            loading[j, part.rows] += part.loading[j]
+            scores[j, part.rows if part.by_row else slice(None)] += part.scores[j]
+    noise, bias, size, *auxiliary = sums
+    return replace(
+        part,
+        rows=np.arange(part.nobs),
+        loading=loading,
+        scores=scores,
+        noise=noise / np.where(size == 0, 1, size),
+        bias=bias,
+        auxiliary=tuple(auxiliary),
     )

@@ -48,7 +48,7 @@ class StageErrors:
 
     def pilot(self, curve: PooledCurve) -> Pilot:
         """What the first stage says of one group's errors."""
-        rows, terms = self.stage.group == curve.group, term_columns(curve.panel)
+        rows, terms = self.stage.members[curve.group], term_columns(curve.panel)
         if not terms.shape[1]:  # the groups differ in their time effects alone
             terms = np.ones((len(terms), 1))
         return Pilot(
@@ -75,7 +75,7 @@ class StageErrors:
     def extend(self, local: Regression, group: int, pilot: Pilot) -> Regression:
         """A group's ``local`` fit, with the error of what was subtracted from its response."""
         design, nobs = self.stage.design, self.stage.panel.nobs
-        rows = np.flatnonzero(self.stage.group == group)[local.rows]
+        rows = self.stage.members[group][local.rows]
         direct, window = np.zeros((nobs, len(local.terms))), np.zeros(nobs)
         direct[rows] = (local.design.response * local.weights).T / self._weights[rows, None]
         window[rows] = local.weights

@@ -18,6 +18,7 @@ from fcqr.inference.staged import StageErrors
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing import FirstStage, LocalFits, PooledCurve
 
+_LEAST_WEIGHT = 1e-8  # of the window's largest; lighter rows change no digit that is reported
 _LOCK = threading.Lock()
 
 
@@ -42,7 +43,7 @@ class Source:
         """One for the local terms at point ``g``, and one for the constant terms."""
         curve, stage, pilot, found = self.curve, self._stage, self.errors.pilot, []
         if len(curve.local):
-            local = self.errors.regression(curve.problem(fits, g), curve.local)
+            local = self.errors.regression(curve.problem(fits, g, _LEAST_WEIGHT), curve.local)
             found.append(stage.extend(local, curve.group, pilot) if stage else local)
         if stage and len(chosen := np.flatnonzero(curve.identified[curve.flat])):
             loss = curve.estimator.loss_at(fits.at[g])
@@ -83,8 +84,9 @@ class Windows:
             if not np.isfinite(fits.coef[g]).all():
                 raise Unsupported("the window cannot identify the coefficients")
             source = self._sources[curve]
-            positions = self._positions(curve, covariance.sample)
-            regressions = [each.moved(positions) for each in source.regressions(fits, g)]
+            regressions = source.regressions(fits, g)
+            if (positions := self._positions(curve, covariance.sample)) is not None:
+                regressions = [each.moved(positions) for each in regressions]
             part = gather(regressions, len(known), source.errors, covariance, signed)
             parts.append(part if multiple == 1 else part.times(multiple))
         influence = parts[0] if len(parts) == 1 else combine(parts)
@@ -100,30 +102,28 @@ class Windows:
         """The estimate's responses to the scores of its own sample, up to a factor by term."""
         stage = self.curve.stage
         scale = stage_errors(stage).scale if stage else self.errors.scale
-        return influence.loading / self.errors.score_scale(scale)
+        return influence.loading / self.errors.score_scale(scale[influence.rows])
 
-    def _positions(self, curve: PooledCurve, sample: Panel) -> Ints:
-        """Where the rows of ``curve``'s regressions are in ``sample``: the group, or the panel."""
+    def _positions(self, curve: PooledCurve, sample: Panel) -> Ints | None:
+        """Where the rows of ``curve``'s regressions are in ``sample``, unless they are its own."""
         if curve.stage:
             return curve.stage.rows
         if sample.nobs > curve.panel.nobs:
             return curve.rows
-        return (
-            np.arange(sample.nobs)
-            if curve is self.curve
-            else self.curve.rows.searchsorted(curve.rows)
-        )
+        return None if curve is self.curve else self.curve.rows.searchsorted(curve.rows)
 
 
 def gather(
     regressions: list[Regression], count: int, errors: Errors, covariance: Covariance, signed: bool
 ) -> Influence:
-    """The error of ``count`` terms, each from the regression that has it; NaN if none has."""
+    """The error of ``count`` terms, each from the regression that has it; NaN if none has.
+
+    The regressions have the same rows.
+    """
     arrays: list[Floats] = []
     for regression in regressions:
         linear = errors.linearise(regression, signed)
-        loading = linear.spread(linear.loading, covariance.sample.nobs)
-        found = [loading, covariance.scores(linear), linear.noise, linear.bias]
+        found = [linear.loading, covariance.scores(linear), linear.noise, linear.bias]
         found += covariance.auxiliary(linear)
         if len(regression.terms) == count:
             arrays = found
@@ -133,5 +133,12 @@ def gather(
             array[regression.terms] = value
     loading, scores, noise, bias, *auxiliary = arrays
     return Influence(
-        loading=loading, scores=scores, noise=noise, bias=bias, auxiliary=tuple(auxiliary)
+        rows=regressions[0].rows,
+        nobs=covariance.sample.nobs,
+        loading=loading,
+        scores=scores,
+        by_row=covariance.by_row,
+        noise=noise,
+        bias=bias,
+        auxiliary=tuple(auxiliary),
     )

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from fcqr._typing import Floats, Ints
@@ -16,6 +18,15 @@ TimeEffects = Literal["none", "common", "group"]
 
 def _no_columns() -> Floats:
     return np.empty((0, 0))
+
+
+def ranked(values: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
+    """The distinct ``values`` in order, and each row's position among them.
+
+    Periods and a common index repeat often, which makes hashing far quicker than sorting.
+    """
+    codes, distinct = pd.factorize(values, sort=True)
+    return distinct, codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +82,9 @@ class Panel:
             if getattr(self, name).shape[1] == 0:
                 object.__setattr__(self, name, np.empty((self.nobs, 0)))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle may lack the fields that have defaults."""
         vars(self).update({"const": _no_columns(), "controls": _no_columns()} | state)
@@ -93,6 +107,11 @@ class Panel:
         """Rows per entity."""
         return np.diff(self.starts)
 
+    @cached_property
+    def index_ranks(self) -> tuple[Floats, Ints]:
+        """The index's distinct values, and each row's position among them."""
+        return ranked(self.z)
+
     @property
     def entity(self) -> Ints:
         """Each row's entity."""
@@ -103,13 +122,18 @@ class Panel:
         """The index less its mean, over its standard deviation; zero if it is constant."""
         return np.asarray((self.z - self.z.mean()) / (self.z.std() or 1.0))
 
+    def by_time(self) -> Ints:
+        """The rows by entity and then by period, for a panel that has periods."""
+        assert self.period is not None
+        return np.argsort(self.entity * (self.period.max() + 1) + self.period, kind="stable")
+
     def rows_of(self, entities: Ints) -> Ints:
         """Row numbers of ``entities``, in the order given."""
         lengths = self.lengths[entities]
         offsets = self.starts[entities] - (np.cumsum(lengths) - lengths)
         return np.repeat(offsets, lengths) + np.arange(lengths.sum())
 
-    def select(self, rows: Ints, starts: Ints) -> Panel:
+    def select(self, rows: Ints | slice, starts: Ints) -> Panel:
         """The panel of ``rows``, in which entity ``i`` owns ``rows[starts[i]:starts[i + 1]]``.
 
         Weights keep their scale, and periods their codes.
@@ -130,6 +154,14 @@ class Panel:
         """The panel of ``entities`` alone."""
         starts = np.concatenate([[0], np.cumsum(self.lengths[entities])])
         return self.select(self.rows_of(entities), starts)
+
+    def batches(self, rows: int) -> list[tuple[slice, slice, Ints]]:
+        """Runs of entities with about so many ``rows``: the entities, their rows, their starts."""
+        edges = np.unique(np.searchsorted(self.starts, [*range(0, self.nobs, rows), self.nobs]))
+        return [
+            (slice(a, b), slice(*self.starts[[a, b]]), self.starts[a : b + 1] - self.starts[a])
+            for a, b in pairwise(edges.tolist())
+        ]
 
     def entity_means(self, values: Floats) -> Floats:
         """Mean of row ``values``, ``(n,)`` or ``(n, k)``, for each entity."""

@@ -26,6 +26,7 @@ FORMAT = "fcqr-results"
 VERSION = 2
 
 _MANIFEST = "manifest.json"
+_PROBED = 16_384  # values
 _ARRAY, _FLOAT = "$array", "$float"
 # What zipfile, json, numpy and the records' constructors raise on bytes that make no sense.
 _DAMAGE = (
@@ -50,7 +51,7 @@ def write(path: str | os.PathLike[str], tree: dict[str, Any]) -> None:
     with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_member(_MANIFEST), json.dumps(manifest, indent=1, allow_nan=False))
         for name, array in arrays.items():
-            with archive.open(_member(name), "w", force_zip64=True) as member:
+            with archive.open(_member(name, _shrinks(array)), "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
 
 
@@ -144,10 +145,16 @@ def _flush_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def _member(name: str) -> zipfile.ZipInfo:
+def _shrinks(array: NDArray[Any]) -> bool:
+    """Whether to compress it. Measured values gain a few per cent, and take most of the time."""
+    sample = array.flat[:_PROBED].tobytes()
+    return array.size <= _PROBED or len(zlib.compress(sample, 1)) < 0.9 * len(sample)
+
+
+def _member(name: str, compressed: bool = True) -> zipfile.ZipInfo:
     """An entry with no time stamp, so that equal results give equal files."""
     member = zipfile.ZipInfo(name)
-    member.compress_type = zipfile.ZIP_DEFLATED
+    member.compress_type = zipfile.ZIP_DEFLATED if compressed else zipfile.ZIP_STORED
     member.external_attr = 0o644 << 16
     return member
 

@@ -16,6 +16,9 @@ from fcqr.smoothing import EntityCurves
 from fcqr.solvers.jit import compile_notice
 from fcqr.state import Fit
 
+# Past this, the tree and the counts that the choice never reached take longer than the fit.
+_MOST_ROWS_DESCRIBED = 100_000
+
 
 class Evidence:
     """What ``fit`` did not need in order to choose its groups.
@@ -33,11 +36,16 @@ class Evidence:
         self._fit, self._grouping = fit, fit.grouping
         self._keep, self._preliminary = once, preliminary
 
+    @property
+    def on_request(self) -> bool:
+        """Whether the parts that only describe the groups would cost more than they are worth."""
+        return self._fit.data.panel.nobs > _MOST_ROWS_DESCRIBED
+
     def complete(self) -> None:
-        """Compute all that results with estimated groups report."""
-        if self._grouping.estimated:
-            for compute in (self.tree, self.counts, self.homogeneity, self.within, self.possible):
-                compute()
+        """Compute what a saved file holds of the evidence on estimated groups."""
+        describing = [] if self.on_request else [self.tree, self.counts, self.possible]
+        for compute in [self.homogeneity, self.within, *describing] * self._grouping.estimated:
+            compute()
 
     def tree(self) -> Selection | None:
         """The tree and the paper's ratio; ``None`` if the groups were given."""
@@ -74,13 +82,16 @@ class Evidence:
         made = self._grouping.homogeneity
         return Verdict(*map(float, self._once("homogeneity", compute) if made is None else made))
 
-    def within(self) -> Verdict:
-        """The test that each group's entities, the outlying ones apart, share their curves."""
-        labels = np.where(self._grouping.outlying, -1, self._grouping.labels)
+    def within(self) -> float:
+        """The p-value that each group's entities, the outlying ones apart, share their curves."""
+        grouping = self._grouping
+        labels = np.where(grouping.outlying, -1, grouping.labels)
         if not labels.any():
-            return self.homogeneity()
-        made = self._once("within", lambda: np.array(self._fitted_pilot().test(labels)))
-        return Verdict(*map(float, made))
+            return self.homogeneity().pvalue
+        looked = [] if grouping.counts is None else Counts(*grouping.counts).pvalue
+        if len(looked) > labels.max() + 1 and not grouping.outlying.any():
+            return float(looked[labels.max() + 1])  # that of a further group
+        return float(self._once("within", lambda: self._fitted_pilot().test(labels).pvalue))
 
     def possible(self) -> Bools:
         """``(N, K)``: the groups that each entity's rows do not rule out."""

@@ -58,10 +58,8 @@ def headline_of_levels(levels: Sequence[Estimates]) -> str:
 def on_groups(estimates: Estimates) -> Iterator[str]:
     """What else a reader of estimated groups must know."""
     fit, evidence = estimates.fit, estimates.evidence
-    tree = evidence.tree()
-    if tree is None:
-        return
-    if fit.options.method != "paper" and tree.ratio_choice:
+    tree = None if fit.options.method == "paper" or evidence.on_request else evidence.tree()
+    if tree and tree.ratio_choice:
         yield f"The paper's ratio would have chosen {tree.ratio_choice}."
     yield from cautions(estimates)
 
@@ -72,7 +70,7 @@ def cautions(estimates: Estimates) -> Iterator[str]:
     if not fit.grouping.estimated:
         return
     count = len(fit.group_names)
-    if (pvalue := evidence.within().pvalue) <= _UNEVEN and (count > 1 or _tested(estimates)):
+    if (pvalue := evidence.within()) <= _UNEVEN and (count > 1 or _tested(estimates)):
         yield (
             f"Entities still differ within their group{'s' * (count > 1)} ({_p(pvalue)}). They may "
             f"differ by degree, so read {'the groups' if count > 1 else 'its curves'} as a summary "

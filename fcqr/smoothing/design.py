@@ -5,12 +5,12 @@ The basis is a polynomial for the local fits, and a spline for the global ones.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fcqr._typing import Floats, Ints
-from fcqr.panel.arrays import Panel
+from fcqr.panel.arrays import Panel, ranked
 from fcqr.smoothing.scaling import centred, entity_medians, spread, typical_size
 from fcqr.solvers.blocks import BlockDesign
 
@@ -26,7 +26,7 @@ def term_columns(panel: Panel) -> Floats:
 
 def largest_basis(panel: Panel) -> int:
     """The most splines to a curve that the panel supports; one if it has no index."""
-    values, curves = len(np.unique(panel.z)), max(panel.n_terms + panel.group_trend, 1)
+    values, curves = len(panel.index_ranks[0]), max(panel.n_terms + panel.group_trend, 1)
     most = min(values // 2, int(np.median(panel.lengths)) // 4, _MOST_COLUMNS // curves)
     return max(min(2, values), most)
 
@@ -41,16 +41,26 @@ def polynomial(u: Floats, degree: int) -> Floats:
 
 def spline_basis(z: Floats, size: int) -> Floats:
     """``(size, n)`` B-splines, cubic if ``size`` allows, with knots at quantiles of ``z``."""
+    values, codes = ranked(z)
+    return spline_table(values, size).take(codes, axis=1)
+
+
+def spline_table(values: Floats, size: int) -> Floats:
+    """The same at the index's distinct ``values``."""
     from scipy.interpolate import BSpline
 
     if size == 1:
-        return np.ones((1, len(z)))
-    values, codes = np.unique(z, return_inverse=True)
+        return np.ones((1, len(values)))
     values = (values - values[0]) / np.ptp(values)
     degree = min(3, size - 1)
     inner = np.quantile(values, np.linspace(0, 1, size - degree + 1))
     knots = np.concatenate([np.zeros(degree), inner, np.ones(degree)])
-    return np.asarray(BSpline(knots, np.eye(size), degree)(values).T.take(codes, axis=1))
+    return np.ascontiguousarray(BSpline(knots, np.eye(size), degree)(values).T)
+
+
+def columns_at(columns: Floats, rows: Ints | slice) -> Floats:
+    """``columns[:, rows]``, in the order of memory that the kernels need and indexing loses."""
+    return columns[:, rows] if isinstance(rows, slice) else columns.take(rows, axis=1)
 
 
 def interact(basis: Floats, x: Floats) -> Floats:
@@ -91,8 +101,17 @@ class LocalDesign:
             x_scale=x_scale,
         )
 
+    def take(self, rows: Ints | slice, starts: Ints) -> LocalDesign:
+        """The same design on some ``rows``, which may leave an entity with none."""
+        x, const = columns_at(self.x, rows), columns_at(self.const, rows)
+        return replace(self, y=self.y[rows], x=x, const=const, starts=starts)
+
     def blocks(self, basis: Floats, own: Floats | None = None) -> BlockDesign:
         """The solvers' columns. Entities have ``own`` in place of ``basis``, if it is given."""
         own = basis if own is None else own
-        columns = np.vstack([own, interact(basis, self.x), self.const, self.y])
-        return BlockDesign(np.ascontiguousarray(columns), self.starts, len(own))
+        m, shape = len(own), (len(basis), *self.x.shape)
+        stop = m + len(basis) * len(self.x)
+        columns = np.empty((stop + len(self.const) + 1, len(self.y)))
+        np.multiply(basis[:, None], self.x, out=columns[m:stop].reshape(shape))
+        columns[:m], columns[stop:-1], columns[-1] = own, self.const, self.y
+        return BlockDesign(columns, self.starts, m)

@@ -20,7 +20,6 @@ from fcqr.smoothing.grids import index_grid, index_points, spread_points
 from fcqr.smoothing.kernels import FLAT, KERNELS, KernelShape
 from fcqr.smoothing.quadrature import index_nodes, level_nodes
 from fcqr.smoothing.records import BandwidthChoice
-from fcqr.smoothing.scaling import row_weights
 from fcqr.solvers.loss import CheckLoss, Loss
 
 #: Points ``(G,)`` and the share of the whole that each stands for.
@@ -133,23 +132,25 @@ class IndexDomain(Domain):
         return index_grid(panel.z, _GRID_POINTS)
 
     def distance_rule(self, panel: Panel) -> Rule:
-        exact = len(np.unique(panel.z)) <= _MOST_DISTANCE_VALUES
+        exact = len(panel.index_ranks[0]) <= _MOST_DISTANCE_VALUES
         return index_points(panel.z, _MOST_DISTANCE_VALUES if exact else _DISTANCE_QUANTILES)
 
     def quadrature(self, panel: Panel, bandwidth: float) -> Rule:
         return index_nodes(panel.z, bandwidth, panel.weights)
 
     def distribution(self, panel: Panel) -> Rule:
-        return panel.z, row_weights(panel) / row_weights(panel).sum()
+        values, codes = panel.index_ranks
+        mass = np.bincount(codes, panel.weights)
+        return values, mass / mass.sum()
 
     def knots(self, panel: Panel) -> Floats:
-        return spread_points(panel.z, _KNOTS) if self.interpolates(panel) else np.unique(panel.z)
+        return spread_points(panel.z, _KNOTS) if self.interpolates(panel) else panel.index_ranks[0]
 
     def locate(self, panel: Panel) -> Floats:
         return panel.z
 
     def interpolates(self, panel: Panel) -> bool:
-        return len(np.unique(panel.z)) > _MOST_EXACT_VALUES
+        return len(panel.index_ranks[0]) > _MOST_EXACT_VALUES
 
 
 @dataclass(frozen=True)

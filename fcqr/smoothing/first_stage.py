@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
-from fcqr.panel.arrays import Panel
+from fcqr.panel.arrays import Panel, ranked
 from fcqr.runtime import Runner
 from fcqr.smoothing.design import interact, largest_basis, polynomial, spline_basis
 from fcqr.smoothing.estimator import Estimator
@@ -81,11 +81,13 @@ class FirstStage:
     ) -> None:
         self.panel, self.labels, self.estimator, self.runner = panel, labels, estimator, runner
         self.count = int(labels.max()) + 1
+        #: Each row's group, and each group's rows.
         self.group = labels[panel.entity]
+        self.members = [np.flatnonzero(self.group == k) for k in range(self.count)]
         period = panel.period if panel.time_effects != "none" else None
         period = np.zeros(panel.nobs, dtype=np.int64) if period is None else period
         #: The periods that have an effect, and each row's position among them.
-        self.codes, self.period = np.unique(period, return_inverse=True)
+        self.codes, self.period = ranked(period)
         #: Its rows' positions in the caller's panel, and inference's record of its errors.
         self.rows: Ints = np.arange(panel.nobs)
         self.errors: Any = None
@@ -103,9 +105,10 @@ class FirstStage:
                 self._solved[loss] = self._solve(loss)
         return self._solved[loss]
 
-    def common(self, effects: Effects) -> Floats:
-        """Each row's time effect, and its controls' part."""
-        return effects.periods[self.group, self.period] + self.panel.controls @ effects.controls
+    def common(self, effects: Effects, rows: Ints) -> Floats:
+        """The time effect and the controls' part in each of ``rows``."""
+        periods = effects.periods[self.group[rows], self.period[rows]]
+        return periods + self.panel.controls[rows] @ effects.controls
 
     def program(self, loss: Loss) -> cvxpy.Problem:
         """The problem in cvxpy. Its objective is in the caller's units; its columns are scaled."""
@@ -117,8 +120,7 @@ class FirstStage:
         """Each group's block has its curves, its intercept's curve, then the flat columns."""
         panel, blocks = self.panel, []
         flat = centred(panel, self._flat) / self._flat_scale
-        for k in range(self.count):
-            rows = np.flatnonzero(self.group == k)
+        for k, rows in enumerate(self.members):
             columns = np.ascontiguousarray(np.hstack([self._curve_columns(rows).T, flat[rows]]))
             own = k * self._width + np.arange(self._width)
             blocks.append(SharedBlock(rows, columns, np.concatenate([own, self._controls])))
@@ -189,7 +191,7 @@ class FirstStage:
     @cached_property
     def _cells(self) -> tuple[Ints, Ints]:
         """The occupied places in the table of effects by owner and period, and each row's."""
-        return np.unique(self._owner * len(self.codes) + self.period, return_inverse=True)
+        return ranked(self._owner * len(self.codes) + self.period)
 
     @cached_property
     def _basis(self) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
-from fcqr.smoothing.design import interact, polynomial, term_columns
+from fcqr.smoothing.design import columns_at, interact, polynomial, term_columns
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.first_stage import FirstStage
 from fcqr.smoothing.pooled import PooledSmoother
@@ -107,10 +107,10 @@ class PooledCurve:
         one entity. A direct effect of the index would otherwise pass into the curves.
         """
         panel, none = self.panel, np.empty((0, 0))
-        const, entities, common = self._subtracted(loss)
+        const, entities = self._constants(loss)
         return replace(
             panel,
-            y=panel.y - common - panel.const @ const - entities[panel.entity],
+            y=panel.y - self._common(loss) - panel.const @ const - entities[panel.entity],
             x=np.ascontiguousarray(panel.x[:, self._regressors]),
             starts=panel.starts[[0, -1]] if self.estimator.constant_effects else panel.starts,
             const=none,
@@ -118,45 +118,51 @@ class PooledCurve:
             time_effects="none",
         )
 
-    def problem(self, fits: LocalFits, g: int) -> LocalProblem:
-        """The design, weights and residuals behind point ``g`` of ``fits``."""
+    def problem(self, fits: LocalFits, g: int, least: float = 0.0) -> LocalProblem:
+        """The design, weights and residuals behind point ``g`` of ``fits``.
+
+        It has every row, or those with over ``least`` of the window's largest weight.
+        """
         panel, at, h = self.panel, fits.at[g], fits.bandwidth[g]
         loss, smoother = self.estimator.loss_at(at), self._smoother
-        powers = polynomial((panel.z - at) / h, fits.coef.shape[1] - 1)
+        kernel, scaled = self.estimator.domain.kernel, smoother.design
+        rows, starts, values, codes = smoother.reach(at, smoother.radius(at, h, least))
+        powers = polynomial((values - at) / h, fits.coef.shape[1] - 1).take(codes, axis=1)
         stretch = h ** np.arange(len(powers))
         coef, (terms, centres) = fits.coef[g] * stretch[:, None], self._centred_terms
         effects = np.nan_to_num(fits.effects[g]) * stretch + centres @ coef.T
-        local = coef @ terms + np.repeat(effects.T, panel.lengths, axis=1)
-        resid = panel.y - self._subtracted(loss)[2] - np.einsum("kn,kn->n", local, powers)
-        own, x = powers, smoother.design.x * smoother.design.x_scale[:, None]
+        positions = np.arange(panel.nobs) if isinstance(rows, slice) else rows
+        lengths = np.diff(np.searchsorted(positions, panel.starts))
+        local = coef @ columns_at(terms, rows) + np.repeat(effects.T, lengths, axis=1)
+        resid = panel.y[rows] - self._common(loss, rows) - np.einsum("kn,kn->n", local, powers)
+        own, x = powers, columns_at(scaled.x, rows) * scaled.x_scale[:, None]
         if panel.group_trend:  # the intercept is then a term
-            own, x = powers[:0], term_columns(panel).T[self.local]
+            own, x = powers[:0], term_columns(panel)[rows].T[self.local]
         return LocalProblem(
+            rows=positions,
             shared=interact(powers, x).T,
             own=own.T,
-            starts=smoother.panel.starts,
-            kernel=smoother.kernel_weights(fits.at[[g]], fits.bandwidth[[g]])[0],
+            starts=starts,
+            kernel=kernel.shape((values - at) / h).take(codes),
             resid=resid,
             loss=loss,
         )
 
     def evaluate(self, entity: Ints, at: Floats) -> tuple[Floats, Floats]:
         """The coefficients ``(n, d)`` and the effect of ``entity`` at each row's ``at``."""
-        domain = self.estimator.domain
-        if not domain.interpolates(self.panel):
+        knots = self._knots
+        if not self.estimator.domain.interpolates(self.panel):
             # Where an optimum is not unique it depends on the points solved before it. Knots are
             # always solved together, so a fitted row's prediction is the same in any company.
-            knots = domain.knots(self.panel)
             sets = [knots] if np.isin(at, knots).any() else []
             sets += [others] if len(others := np.setdiff1d(at, knots)) else []
             fits = LocalFits.joined([self.fit(points) for points in sets])
             order = np.argsort(fits.at)
             where = order[np.searchsorted(fits.at[order], at)]
             return fits.coef[where, 0], fits.effects[where, entity, 0]
-        points = domain.knots(self.panel)
-        fits = self.fit(points)
-        left = np.clip(np.searchsorted(points, at, side="right") - 1, 0, len(points) - 2)
-        share = (at - points[left]) / (points[left + 1] - points[left])
+        fits = self.fit(knots)
+        left = np.clip(np.searchsorted(knots, at, side="right") - 1, 0, len(knots) - 2)
+        share = (at - knots[left]) / (knots[left + 1] - knots[left])
         coef = fits.coef[left, 0] + share[:, None] * (fits.coef[left + 1, 0] - fits.coef[left, 0])
         low, high = fits.effects[left, entity, 0], fits.effects[left + 1, entity, 0]
         low, high = np.where(np.isnan(low), high, low), np.where(np.isnan(high), low, high)
@@ -178,12 +184,12 @@ class PooledCurve:
         Unlike interpolated curves, this leaves a zero where a quantile fit passes through a
         row.
         """
-        panel, points = self.panel, self.estimator.domain.knots(self.panel)
+        panel, points = self.panel, self._knots
         fits, g = self.fit(points), np.searchsorted((points[1:] + points[:-1]) / 2, panel.z)
         local = np.einsum("nj,nkj->kn", term_columns(panel), fits.coef[g])
         local += fits.effects[g, panel.entity].T
         powers = polynomial(panel.z - points[g], len(local) - 1)
-        return np.asarray(panel.y - self._subtracted()[2] - np.sum(local * powers, axis=0))
+        return np.asarray(panel.y - self._common() - np.sum(local * powers, axis=0))
 
     def average(self) -> Floats:
         """Each curve's mean over the domain."""
@@ -197,6 +203,10 @@ class PooledCurve:
         return local_program(remainder, self.estimator, at, bandwidth)
 
     @cached_property
+    def _knots(self) -> Floats:
+        return self.estimator.domain.knots(self.panel)
+
+    @cached_property
     def _smoother(self) -> PooledSmoother:
         return PooledSmoother(self.remainder(), self.estimator, self.runner)
 
@@ -205,13 +215,18 @@ class PooledCurve:
         terms = term_columns(self.panel)
         return np.ascontiguousarray(centred(self.panel, terms).T), self.panel.entity_means(terms)
 
-    def _subtracted(self, loss: Loss | None = None) -> tuple[Floats, Floats, Floats | float]:
-        """The constant terms' coefficients, the entity effects, and each row's common part."""
+    def _constants(self, loss: Loss | None) -> tuple[Floats, Floats]:
+        """The first stage's coefficients of the constant terms, and its entity effects."""
         if not (stage := self.stage):
-            return np.empty(0), np.zeros(self.panel.n_entities), 0.0
+            return np.empty(0), np.zeros(self.panel.n_entities)
         effects = stage.effects(loss)
-        common = stage.common(effects)[stage.group == self.group]
-        return effects.const[self.group], effects.entities[stage.labels == self.group], common
+        return effects.const[self.group], effects.entities[stage.labels == self.group]
+
+    def _common(self, loss: Loss | None = None, rows: Ints | slice = slice(None)) -> Floats | float:
+        """The time effect and the controls' part in each of the group's ``rows``."""
+        if not (stage := self.stage):
+            return 0.0
+        return stage.common(stage.effects(loss), stage.members[self.group][rows])
 
     def _fit(self, at: Floats, degree: int, bandwidth: float) -> LocalFits:
         if not (self.stage and self.estimator.loss_varies):
@@ -228,7 +243,7 @@ class PooledCurve:
 
     def _with_constants(self, fits: LocalFits, loss: Loss | None) -> LocalFits:
         """Add the first stage's estimates to the local ones. A term that never varies gets zero."""
-        const, entities, _ = self._subtracted(loss)
+        const, entities = self._constants(loss)
         coef = np.zeros((*fits.coef.shape[:2], len(self._varies)))
         coef[:, :, self._regressors], coef[:, 0, self.flat] = fits.coef, const
         effects = fits.effects

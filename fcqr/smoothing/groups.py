@@ -52,7 +52,7 @@ def add_halves(curves: Sequence[PooledCurve], panel: Panel, labels: Ints) -> Non
     assert panel.period is not None
     entity, lengths = panel.entity, panel.lengths
     rank = np.empty(panel.nobs, dtype=np.int64)
-    rank[np.lexsort((panel.period, entity))] = np.arange(panel.nobs) - panel.starts[entity]
+    rank[panel.by_time()] = np.arange(panel.nobs) - panel.starts[entity]
     first_half = np.where(lengths >= 2 * _SHORTEST_HALF, lengths // 2, lengths)
     half = 2 * entity + (rank >= first_half[entity])
     rows = np.argsort(half, kind="stable")

@@ -23,6 +23,7 @@ class KernelShape:
     mu2: float  # integral of u^2 K
     nu0: float  # integral of K^2
     core: float  # the radius, in bandwidths, within which rows count towards a window's size
+    reach: float = 1  # the radius beyond which every weight is zero
 
     @cached_property
     def edge(self) -> float:
@@ -40,10 +41,12 @@ def _parabola(u: Floats) -> Floats:
 
 
 KERNELS: dict[Kernel, KernelShape] = {
-    "gaussian": KernelShape(_gaussian, 1 / math.sqrt(2 * math.pi), 1, 0.5 / math.sqrt(math.pi), 3),
+    "gaussian": KernelShape(
+        _gaussian, 1 / math.sqrt(2 * math.pi), 1, 0.5 / math.sqrt(math.pi), 3, _GAUSSIAN_END
+    ),
     "epanechnikov": KernelShape(_parabola, 3 / 4, 1 / 5, 3 / 5, 0.9),
     "triangular": KernelShape(lambda u: np.maximum(1 - np.abs(u), 0.0), 1, 1 / 6, 2 / 3, 0.9),
     "biweight": KernelShape(lambda u: _parabola(u) ** 2, 15 / 16, 1 / 7, 5 / 7, 0.9),
 }
 #: Equal weights of one, for the single window of a model without an index.
-FLAT = KernelShape(np.ones_like, peak=1, mu2=1 / 12, nu0=1, core=0.5)
+FLAT = KernelShape(np.ones_like, peak=1, mu2=1 / 12, nu0=1, core=0.5, reach=math.inf)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import comb
 
-from fcqr._typing import Bools, Floats
+from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
 from fcqr.smoothing.design import LocalDesign, polynomial
@@ -23,13 +24,33 @@ _LEAST_EIGENVALUE = 1e-10  # of the columns' correlations; below it, rounding de
 _CHUNK_POINTS, _CHUNK_ROW_VISITS, _CHUNK_BANDWIDTHS = 12, 3_000_000, 8.0
 
 
+class Reach(NamedTuple):
+    """The ``rows`` whose index is among some neighbouring ``values``, and each one's ``codes``."""
+
+    rows: Ints | slice
+    starts: Ints  # (N + 1,) among those rows; an entity may have none
+    values: Floats
+    codes: Ints
+
+
+class _Windows(NamedTuple):
+    """The problems at a chunk's ``G`` points, in powers of ``(z - centre) / unit``."""
+
+    design: BlockDesign
+    centre: float
+    unit: float
+    bandwidths: Floats  # (G,), NaN where no window identifies the curves
+    weights: Floats  # (G, r)
+    grams: Floats  # (G, p, p), of the windows' cores
+
+
 class PooledSmoother:
     """The exact local polynomial fits of one panel's ``x``, at any points."""
 
     def __init__(self, panel: Panel, estimator: Estimator, runner: Runner) -> None:
         self.panel, self.estimator, self.runner = panel, estimator, runner
         self.design = LocalDesign.of(panel)
-        self._values, self._codes = np.unique(panel.z, return_inverse=True)
+        self._values, self._codes = panel.index_ranks
 
     def windows(self, at: Floats, degree: int, bandwidth: float) -> Floats:
         """The bandwidth that :meth:`fit` would use at each of ``at``, without solving.
@@ -39,17 +60,30 @@ class PooledSmoother:
         used = self._least_bandwidths(at, degree, bandwidth)
 
         def widen(chunk: range) -> None:
-            design = self._design(at[chunk], used[chunk], degree)[0]
-            used[chunk] = self._windows(design, at[chunk], used[chunk])[0]
+            used[chunk] = self._windows(at[chunk], used[chunk], degree, core=True).bandwidths
 
         chunks = list(self._chunks(at, used))
         self.runner.map(widen, chunks, "Windows", self.panel.nobs * len(at) / 2)
         return used
 
-    def kernel_weights(self, at: Floats, bandwidths: Floats) -> Floats:
-        """``(G, n)``."""
-        u = (self._values - at[:, None]) / bandwidths[:, None]
-        return self.estimator.domain.kernel.shape(u).take(self._codes, axis=1)
+    def radius(self, at: float, bandwidth: float, least: float) -> float:
+        """The distance within which weights are over ``least`` of the largest; at zero, any."""
+        if not least:
+            return np.inf
+        distances = np.abs(self._values - at)
+        weights = self.estimator.domain.kernel.shape(distances / bandwidth)
+        inside = weights > least * weights.max()
+        return float(distances[inside].max() + distances[~inside].min(initial=np.inf)) / 2
+
+    def reach(self, at: Floats | float, radius: Floats | float) -> Reach:
+        """The rows within ``radius`` of any of ``at``, and those between."""
+        first = np.searchsorted(self._values, np.min(at - radius))
+        stop = np.searchsorted(self._values, np.max(at + radius), side="right")
+        if stop - first == len(self._values):
+            return Reach(slice(None), self.panel.starts, self._values, self._codes)
+        rows = np.flatnonzero((self._codes >= first) & (self._codes < stop))
+        starts = np.searchsorted(rows, self.panel.starts)
+        return Reach(rows, starts, self._values[first:stop], self._codes[rows] - first)
 
     def fit(self, at: Floats, degree: int, bandwidth: float) -> LocalFits:
         """Solve at each of ``at``. ``coef`` is NaN where no window identifies it."""
@@ -91,19 +125,10 @@ class PooledSmoother:
                 yield range(first, g)
                 first = g
 
-    def _design(
-        self, points: Floats, bandwidths: Floats, degree: int
-    ) -> tuple[BlockDesign, float, float]:
-        """A design in powers of ``(z - centre) / unit`` that is well scaled near ``points``."""
-        centre = float(points.mean())
-        unit = min(float(bandwidths.min()), float(np.ptp(self._values))) or 1.0
-        return self.design.blocks(polynomial((self.panel.z - centre) / unit, degree)), centre, unit
-
     def _fill(self, fits: LocalFits, chunk: range) -> None:
         """Solve a chunk's points, and write the answers into ``fits``."""
         panel, scaled, m, at = self.panel, self.design, fits.coef.shape[1], fits.at[chunk]
-        design, centre, unit = self._design(at, fits.bandwidth[chunk], m - 1)
-        used, weights, grams = self._windows(design, at, fits.bandwidth[chunk])
+        design, centre, unit, used, weights, grams = self._windows(at, fits.bandwidth[chunk], m - 1)
         solver = PooledSolver(design, self.estimator.loss, self.estimator.solver, self.runner)
         shared = np.full((len(at), design.n_shared), np.nan)
         own = np.full((len(at), panel.n_entities, m), np.nan)
@@ -121,32 +146,48 @@ class PooledSmoother:
         effects = own @ change.transpose(0, 2, 1) * scaled.y_scale
         effects -= scaled.x_centre @ coef.transpose(0, 2, 1)
         effects[:, :, 0] += scaled.y_centre
-        effects[np.add.reduceat(weights, panel.starts[:-1], axis=1) == 0] = np.nan
+        present = np.diff(design.starts) > 0
+        mass = np.zeros(effects.shape[:2])
+        mass[:, present] = np.add.reduceat(weights, design.starts[:-1][present], axis=1)
+        effects[mass == 0] = np.nan
         fits.coef[chunk], fits.effects[chunk] = coef, effects
 
-    def _windows(
-        self, design: BlockDesign, at: Floats, bandwidths: Floats
-    ) -> tuple[Floats, Floats, Floats]:
+    def _windows(self, at: Floats, bandwidths: Floats, degree: int, core: bool = False) -> _Windows:
         """Widen each window until its core identifies every shared coefficient.
 
-        Returns the bandwidths, NaN where none does, the weights and the cores' Gram matrices.
+        The problems leave out the rows that no window weighs, or that are in no ``core``.
         """
         kernel = self.estimator.domain.kernel
         widest = np.maximum(at - self._values[0], self._values[-1] - at) / kernel.core
-        used, thin = bandwidths.copy(), np.arange(len(at))
-        weights = tried = self.kernel_weights(at, used)
-        grams = np.empty((len(at), design.n_shared, design.n_shared))
-        while len(thin):
-            moments = design.moments(self._weighted(tried * (tried >= kernel.edge)))
-            grams[thin] = moments.gram[:, :-1, :-1]
-            thin = thin[~_identifies(moments)]
-            used[thin] = np.where(used[thin] < 2 * widest[thin], used[thin] * _WIDENING, np.nan)
-            thin = thin[~np.isnan(used[thin])]
-            weights[thin] = tried = self.kernel_weights(at[thin], used[thin])
-        return used, self._weighted(weights), grams
+        radius = kernel.core * (1 + 1e-6) if core else kernel.reach
+        centre, unit = float(at.mean()), float(min(bandwidths.min(), np.ptp(self._values))) or 1.0
 
-    def _weighted(self, kernel: Floats) -> Floats:
-        return kernel if self.panel.weights is None else kernel * self.panel.weights
+        def settle(reach: Reach) -> _Windows | None:
+            basis = polynomial((reach.values - centre) / unit, degree).take(reach.codes, axis=1)
+            design = self.design.take(reach.rows, reach.starts).blocks(basis)
+            used, thin = bandwidths.copy(), np.arange(len(at))
+            table = np.empty((len(at), len(reach.values)))
+            grams = np.empty((len(at), design.n_shared, design.n_shared))
+            while len(thin):
+                table[thin] = kernel.shape((reach.values - at[thin, None]) / used[thin, None])
+                cores = table[thin] * (table[thin] >= kernel.edge)
+                moments = design.moments(self._by_row(cores, reach))
+                grams[thin] = moments.gram[:, :-1, :-1]
+                thin = thin[~_identifies(moments)]
+                if len(thin) and len(reach.codes) < self.panel.nobs:
+                    return None
+                used[thin] = np.where(used[thin] < 2 * widest[thin], used[thin] * _WIDENING, np.nan)
+                thin = thin[~np.isnan(used[thin])]
+            return _Windows(design, centre, unit, used, self._by_row(table, reach), grams)
+
+        found = settle(self.reach(at, radius * bandwidths)) or settle(self.reach(at, np.inf))
+        assert found is not None
+        return found
+
+    def _by_row(self, table: Floats, reach: Reach) -> Floats:
+        """``(G, r)``: the rows' weights, from the kernel's at each value."""
+        weights = table.take(reach.codes, axis=1)
+        return weights if self.panel.weights is None else weights * self.panel.weights[reach.rows]
 
 
 def _identifies(moments: Moments) -> Bools:

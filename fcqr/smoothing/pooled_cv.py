@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
-from fcqr.panel.arrays import Panel
+from fcqr.panel.arrays import Panel, ranked
 from fcqr.runtime import Runner
 from fcqr.smoothing.design import LocalDesign, largest_basis, spline_basis
 from fcqr.smoothing.entity_cv import neighbours_left_out
@@ -133,7 +133,7 @@ def _cells(panel: Panel, estimator: Estimator, runner: Runner) -> _Cells:
 
 def _layout(panel: Panel, scores: Floats) -> tuple[Ints, Bools]:
     """Each row's cell, and which cells may predict which."""
-    values, bins = np.unique(panel.z, return_inverse=True)
+    values, bins = panel.index_ranks
     when, margin = panel.period, _margin(panel, scores)
     if when is None or len(np.unique(bins * (when.max() + 1) + when)) > _MOST_CELLS:
         most = _MOST_CELLS // (2 if panel.index_is_time else _FOLDS)
@@ -145,7 +145,7 @@ def _layout(panel: Panel, scores: Floats) -> tuple[Ints, Bools]:
         elif not panel.index_is_time:
             when, margin = (when - when.min()) * _FOLDS // (np.ptp(when) + 1), 0
     key = bins if panel.index_is_time else bins * (when.max() + 1) + when
-    cell = np.unique(key, return_inverse=True)[1]
+    cell = ranked(key)[1]
     middle = np.bincount(cell, when) / np.bincount(cell)
     return cell, np.abs(middle[:, None] - middle) > margin + 1e-9
 
@@ -154,7 +154,7 @@ def _margin(panel: Panel, scores: Floats) -> int:
     """Periods left out on each side: enough for the scores' autocorrelation to fade."""
     if panel.period is None or not panel.ordered:
         return 0
-    periods, codes = np.unique(panel.period, return_inverse=True)
+    periods, codes = ranked(panel.period)
     count = len(periods)
     sums = np.array([np.bincount(codes, score) for score in scores])
     lagged = np.sum(sums[:, 1:] * sums[:, :-1] * (np.diff(periods) == 1))

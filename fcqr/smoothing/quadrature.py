@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fcqr._typing import Floats
+from fcqr.panel.arrays import ranked
 from fcqr.smoothing.tails import bulk, compress
 
 # Each node costs a fit. Fewer bins would blur the constancy test, and more add nothing to a mean.
@@ -18,7 +19,7 @@ def index_nodes(
 
     Each bin's pair of nodes lies among its values and averages any cubic exactly.
     """
-    values, codes = np.unique(z, return_inverse=True)
+    values, codes = ranked(z)
     count = np.bincount(codes, weights)
     if len(values) <= 2 * _FEWEST_BINS:
         return values, count / count.sum()

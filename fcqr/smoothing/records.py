@@ -78,7 +78,7 @@ class LocalFits:
 
 @dataclass(frozen=True, eq=False)
 class LocalProblem:
-    """One weighted problem, with every row of its panel, and its residuals.
+    """One weighted problem, over some ``rows`` of its panel, and its residuals.
 
     With ``u = (z - at) / bandwidth``, ``own`` is ``[1, u, ...]``, which each entity
     has to itself, and ``shared`` is ``[x, u x, ...]`` with ``x`` less its entity's
@@ -86,6 +86,7 @@ class LocalProblem:
     ``kernel`` is ``K(u) / K(0)``.
     """
 
+    rows: Ints
     shared: Floats
     own: Floats
     starts: Ints

@@ -10,6 +10,7 @@ drops out.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -18,39 +19,23 @@ from scipy.linalg import block_diag
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
-from fcqr.smoothing.design import LocalDesign, polynomial, spline_basis
+from fcqr.smoothing.design import LocalDesign, polynomial, spline_table
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.scaling import entity_medians, row_weights, typical_size
-from fcqr.solvers.blocks import BlockDesign
 from fcqr.solvers.loss import Loss
 from fcqr.solvers.smoothed import group_minimisers, orthonormalise, profile
 
 #: The least share of residuals that counts as lying on the parabola, which bounds Newton steps.
 LEAST_INSIDE = 0.03
+_BATCH_ROWS = 8192  # are built at a time, so that the work stays in the processor's cache
+# A larger design is kept in single precision. That halves its memory and the time to read it, and
+# seven digits are far more than a trial fit needs.
+_MOST_DOUBLE_ROWS = 100_000
 
 
 def row_factors(panel: Panel, loss: Loss) -> Floats:
     """What each row is multiplied by, so that its loss is multiplied by its sampling weight."""
     return np.asarray(row_weights(panel) ** (1 / loss.power))
-
-
-def _design(
-    panel: Panel, scaled: LocalDesign, size: int, own: Floats, factor: Floats
-) -> BlockDesign:
-    basis = spline_basis(panel.z, size)
-    flat = np.vstack([basis[1:], scaled.const]) if panel.group_trend else scaled.const
-    design = replace(scaled, const=flat).blocks(basis, own)
-    design.columns[:] *= factor
-    return design
-
-
-def _orthonormalise(
-    columns: Floats, starts: Ints, m: int, rank: Ints, gram: Floats, runner: Runner
-) -> None:
-    def part(first: int, stop: int) -> None:
-        orthonormalise(columns, starts[first : stop + 1], m, rank[first:stop], gram[first:stop])
-
-    runner.split(part, len(rank), m * columns.size / 4)
 
 
 class Losses(NamedTuple):
@@ -95,14 +80,28 @@ class Sieve:
         A group's trend takes the place of the entities' own splines.
         """
         n_own = 1 if panel.group_trend else n_own
-        own = spline_basis(panel.z, n_own)
+        (values, codes), factor = panel.index_ranks, row_factors(panel, estimator.loss)
+        splines, effects = spline_table(values, size), spline_table(values, n_own)
         # The same span with the smoothest columns first, since a short entity keeps only those.
-        own[:3] = polynomial(panel.standard_z, min(n_own, 3) - 1)
-        factor = row_factors(panel, estimator.loss)
-        design = _design(panel, scaled, size, own, factor)
-        rank = np.maximum(panel.lengths // 2, 1)
-        gram = np.empty((panel.n_entities, design.n_shared, design.n_shared))
-        _orthonormalise(design.columns, panel.starts, n_own, rank, gram, runner)
+        standard = (values - panel.z.mean()) / (panel.z.std() or 1.0)
+        effects[:3] = polynomial(standard, min(n_own, 3) - 1)
+        p = size * panel.n_terms + (size - 1) * panel.group_trend + len(scaled.const)
+        precision = np.float32 if panel.nobs > _MOST_DOUBLE_ROWS else np.float64
+        columns = np.empty((n_own + p + 1, panel.nobs), precision)
+        rank, gram = np.maximum(panel.lengths // 2, 1), np.empty((panel.n_entities, p, p))
+
+        def fill(batch: tuple[slice, slice, Ints]) -> None:
+            entities, rows, starts = batch
+            part, basis = scaled.take(rows, starts), splines.take(codes[rows], axis=1)
+            if panel.group_trend:
+                part = replace(part, const=np.vstack([basis[1:], part.const]))
+            block = part.blocks(basis, effects.take(codes[rows], axis=1)).columns
+            if panel.weights is not None:
+                block *= factor[rows]
+            orthonormalise(block, starts, n_own, rank[entities], gram[entities])
+            columns[:, rows] = block
+
+        runner.map(fill, panel.batches(_BATCH_ROWS), "", columns.size / 4)
         sieve = cls(
             panel=panel,
             scaled=scaled,
@@ -110,7 +109,7 @@ class Sieve:
             exact=estimator.search_losses,
             size=size,
             n_own=n_own,
-            columns=design.columns,
+            columns=columns,
             gram=gram,
             free_rows=(panel.lengths - rank).astype(float),
             width=np.empty(0),
@@ -180,22 +179,40 @@ class Sieve:
 
     def alone(self) -> Floats:
         """Each entity's loss when it also has curves of its own."""
-        n_entities, m = self.panel.n_entities, len(self.columns) - 1
-        columns = self.columns.copy()
-        gram = np.empty((n_entities, 0, 0))
-        _orthonormalise(columns, self.panel.starts, m, np.full(n_entities, m), gram, self.runner)
-        design = replace(self, columns=columns, n_own=m, gram=gram)
-        return design.start(np.zeros(n_entities, dtype=np.int64), 1)[1].loss
+        m = len(self.columns) - 1
+
+        def losses(batch: tuple[slice, slice, Ints]) -> Floats:
+            entities, rows, starts = batch
+            count, columns = len(starts) - 1, np.array(self.columns[:, rows], float, order="C")
+            gram = np.empty((count, 0, 0))
+            orthonormalise(columns, starts, m, np.full(count, m), gram)
+            part = replace(
+                self,
+                panel=self.panel.select(rows, starts),
+                columns=columns,
+                n_own=m,
+                gram=gram,
+                width=self.width[entities],
+                floor=self.floor[entities],
+            )
+            return part.start(np.zeros(count, dtype=np.int64), 1)[1].loss
+
+        batches = self.panel.batches(_BATCH_ROWS)
+        return np.concatenate(self.runner.map(losses, batches, "", self.columns.size))
 
     def effects(self, coef: Floats, fit: Losses) -> Floats:
         """``(L, n)``: each row's entity effect in a ``fit`` whose ``coef`` are by entity."""
         panel = self.panel
-        factor, none = row_factors(panel, self.exact[0]), np.empty((0, panel.nobs))
-        *columns, y = _design(panel, self.scaled, self.size, none, factor).columns
-        effects = y - fit.resid
+        factor = row_factors(panel, self.exact[0])
+        (values, codes), scaled = panel.index_ranks, self.scaled
+        basis = spline_table(values, self.size).take(codes, axis=1)
+        flat = [*basis[1:], *scaled.const] if panel.group_trend else scaled.const
+        # One column at a time: the design itself is many times the panel's size.
+        columns = chain((function * x for function in basis for x in scaled.x), flat)
+        fitted = np.zeros_like(fit.resid)
         for column, by_entity in zip(columns, coef.T, strict=True):
-            effects -= np.repeat(by_entity, panel.lengths, axis=1) * column
-        return np.asarray(effects)
+            fitted += np.repeat(by_entity, panel.lengths, axis=1) * column
+        return np.asarray((scaled.y - fitted) * factor - fit.resid)
 
     def directions(self) -> Floats:
         """``(terms, p)``: the coefficients that raise each term by one, or tilt the trend."""
@@ -208,7 +225,8 @@ class Sieve:
 
     def regressors(self) -> Floats:
         """``(terms, n)``: the columns of those directions, with the own columns partialled out."""
-        return np.asarray(self.directions() @ self.columns[self.n_own : -1])
+        directions = self.directions().astype(self.columns.dtype)
+        return np.asarray(directions @ self.columns[self.n_own : -1], dtype=float)
 
     def psi(self, resid: Floats) -> tuple[Floats, Bools]:
         """Each residual's score, and whether it lies on the parabola."""

@@ -38,6 +38,7 @@ from fcqr.solvers.tableau import (
 _POINTS_BETWEEN_REFACTORS = 8
 _NEWTON_STEPS = 12
 _BACKTRACKS = 12
+_SCREENED = 64
 
 
 class _State(NamedTuple):
@@ -317,12 +318,16 @@ def _search_all(s: _State, need: float, reach: float) -> int:
     for attempt in range(5):
         count = 0
         limit = 1.0 / reach if attempt < 4 else 0.0
-        for t in range(uint64(len(move))):
-            if move[t] * resid[t] > limit * resid[t] * resid[t] and w[t] > 0.0:
-                steps[t] = resid[t] / move[t]
-                gains[t] = w[t] * abs(move[t])
-                order[count] = t
-                count += 1
+        for first in range(0, len(move), _SCREENED):
+            lo, hi, near = uint64(first), uint64(min(first + _SCREENED, len(move))), 0
+            for t in range(lo, hi):  # few runs hold a kink, and this loop vectorises
+                near += move[t] * resid[t] > limit * resid[t] * resid[t]
+            for t in range(lo, hi if near else lo):
+                if move[t] * resid[t] > limit * resid[t] * resid[t] and w[t] > 0.0:
+                    steps[t] = resid[t] / move[t]
+                    gains[t] = w[t] * abs(move[t])
+                    order[count] = t
+                    count += 1
         j = weighted_kink(steps, gains, order, count, need)
         if j >= 0:
             return j

@@ -46,7 +46,7 @@ def test_band_depends_on_its_seed_alone():
 
 def test_folding_keeps_covariances():
     scores = np.array([[1, 0], [0.6, 0.8]]) @ np.random.default_rng(0).normal(1, 1, (2, 200_000))
-    folded = bands.fold(scores)
+    folded = bands.fold(scores[:, :-1], scores[:, -1], slice(None), 199_999, bands.MOST_UNITS)
     assert folded.shape[1] < 40_000
     assert_allclose(folded @ folded.T, scores @ scores.T, rtol=0.03)
 
