@@ -19,10 +19,10 @@ import fcqr
 from fcqr.exceptions import SizeLimitError
 
 OVERSIZED = [  # rows, entities, right-hand side
-    (5_000_001, 100, "x"),
-    (100_005, 20_001, "x"),
-    (5_000_000, 500_000, "x"),
-    (5_000_000, 100, "C(x)"),
+    (20_000_001, 100, "x"),
+    (1_000_005, 200_001, "x"),
+    (20_000_000, 500_000, "x"),
+    (20_000_000, 100, "C(x)"),
     (2_000_050, 100, "bs(x, df=50)"),
     (5_000_000, 100, " + ".join(f"lag(x, {k})" for k in range(21))),
 ]

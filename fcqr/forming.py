@@ -27,6 +27,7 @@ from fcqr.grouping import (
 )
 from fcqr.options import Options
 from fcqr.panel import Panel, PanelData
+from fcqr.panel.limits import check_tree
 from fcqr.runtime import Runner
 from fcqr.smoothing import (
     Effects,
@@ -80,7 +81,10 @@ class Forming:
 
         The refined method needs no such fits, and makes them only to check a ``bandwidth=``.
         """
-        data, options, pilot = self.data, self.options, self.pilot()
+        data, options = self.data, self.options
+        if options.method == "paper":
+            check_tree(data.panel.n_entities)
+        pilot = self.pilot()
         if options.n_groups == 1:
             diagnostics.require_identified(data, self.widest(self._whole), None)
         smoother = EntitySmoother(pilot.sieve.panel, self.estimator, self.runner)

@@ -20,12 +20,14 @@ from fcqr.scheduler import Scheduler
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 Other = TypeVar("Other")
+#: Warnings that were held back: each one's text and class.
+Held = list[tuple[str, type[Warning]]]
 
 _SECONDS_BEFORE_BAR = 1.5
 # Below this many row visits, threads mostly wait for one another.
 _LEAST_PARALLEL_WORK = 200_000
 _LONGEST_PIECE = 20_000_000  # row visits; Ctrl-C waits for the piece in hand
-_HELD: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
+_HELD: ContextVar[Held | None] = ContextVar("held", default=None)
 
 
 def shows_progress(progress: Progress) -> bool:
@@ -103,6 +105,10 @@ class Runner:
             if outer is None:
                 bar.close()
 
+    def checkpoint(self) -> None:
+        """Let Ctrl-C end a long task on another thread between two of its steps."""
+        self._scheduler.checkpoint()
+
     def both(
         self, first: Callable[[], Outcome], second: Callable[[], Other], label: str, work: float
     ) -> tuple[Outcome, Other]:
@@ -177,12 +183,12 @@ def one_blas_thread() -> AbstractContextManager[None]:
 
 
 @contextmanager
-def quiet() -> Iterator[list[tuple[str, type[Warning]]]]:
+def quiet() -> Iterator[Held]:
     """Hold back what :func:`warn` is given by this thread and its tasks, and list it.
 
     A warning filter would silence every other thread too.
     """
-    held: list[tuple[str, type[Warning]]] = []
+    held: Held = []
     token = _HELD.set(held)
     try:
         yield held

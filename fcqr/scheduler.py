@@ -107,6 +107,11 @@ class Scheduler:
             raise CancelledError
         return [job.outcomes[k] for k in range(len(tasks))]
 
+    def checkpoint(self) -> None:
+        """End the task in hand if its caller has gone, as it has after Ctrl-C."""
+        if any(job.stopped for job in self._lineage):
+            raise CancelledError
+
     def _offer(self, job: _Job) -> None:
         with self._changed:
             self._open.append(job)

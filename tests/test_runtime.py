@@ -1,7 +1,7 @@
 """The runner keeps order, shares nested work, and stops after an error."""
 
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -137,3 +137,25 @@ def test_quiet_holds_back_the_warnings_of_its_own_tasks_and_no_others():
         other.submit(warn, "another thread", UserWarning).result()
     assert sorted(held) == [("task 0", UserWarning), ("task 1", UserWarning)]
     assert [str(warning.message) for warning in caught] == ["another thread"]
+
+
+def test_a_checkpoint_ends_a_long_task_once_its_caller_is_interrupted():
+    runner, caller = Runner(2), threading.get_ident()
+    begun, returned, cancelled = (threading.Event() for _ in range(3))
+
+    def task(_):
+        if threading.get_ident() == caller:
+            begun.wait(PATIENCE)
+            raise KeyboardInterrupt
+        runner.checkpoint()
+        begun.set()
+        returned.wait(PATIENCE)
+        try:
+            runner.checkpoint()
+        except CancelledError:
+            cancelled.set()
+
+    with pytest.raises(KeyboardInterrupt):
+        runner.map(task, range(2), "")
+    returned.set()
+    assert begun.is_set() and cancelled.wait(PATIENCE)

@@ -9,10 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from fcqr._typing import Ints
+from fcqr.grouping.homogeneity import Verdict
 from fcqr.grouping.pilot import Pilot
 from fcqr.grouping.reassign import Solution, at_labels, reassign
 from fcqr.grouping.records import Counts, Grouping
 from fcqr.grouping.refine import Ladder, calibrated, one_group
+from fcqr.grouping.sampling import extended, sample_of
 from fcqr.grouping.scatter import distinct_count
 from fcqr.grouping.sizes import Floor
 from fcqr.grouping.tree import by_falling_size
@@ -40,22 +42,29 @@ class Rule:
 class Search:
     """The counts of one panel, each searched and tested only when that is needed.
 
-    One group is tested on the pilot ``first``, if the common parts have since been refitted.
+    One group is tested in the search ``first``, if the common parts have since been refitted.
     """
 
-    def __init__(self, pilot: Pilot, rule: Rule, first: Pilot | None = None) -> None:
-        self.pilot, self.rule, self._first = pilot, rule, first or pilot
+    def __init__(self, pilot: Pilot, rule: Rule, first: Search | None = None) -> None:
+        self.pilot, self.rule = pilot, rule
         self.most = rule.most(int(pilot.informative.sum()))
+        self._sample, self._sampled = sample_of(pilot)
+        self._first: Pilot = first._sample if first else self._sample
 
     @cached_property
     def ladder(self) -> Ladder:
-        return Ladder(calibrated(self.pilot, self.most, self.rule.floor))
+        share = self._sample.informative.sum() / self.pilot.informative.sum()
+        return Ladder(calibrated(self._sample, self.most, self.rule.floor.scaled(share)))
+
+    @property
+    def homogeneity(self) -> Verdict:
+        return self._first.test(self._first.whole)
 
     def pvalue(self, count: int) -> float:
         """The chance that noise gains as much from ``count`` groups over one fewer."""
         if count > 2:
-            return self.pilot.test(self.ladder[count - 1].labels).pvalue
-        return self._first.test(self._first.whole).pvalue
+            return self._sample.test(self.ladder[count - 1].labels).pvalue
+        return self.homogeneity.pvalue
 
     @cached_property
     def admitted(self) -> int:
@@ -90,9 +99,13 @@ class Search:
         """
         if self.count == 1:
             return one_group(self.pilot.likelihood(self.pilot.whole))
+        ladder = self.ladder
         if self.forced:
-            return Ladder(replace(self.ladder.likelihood, equal_shares=True))[self.count]
-        return self.ladder[self.count]
+            ladder = Ladder(replace(ladder.likelihood, equal_shares=True))
+        found = ladder[self.count]
+        if self._sampled is None:
+            return found
+        return extended(self.pilot, self._sampled, found, ladder.likelihood, self.rule.floor)
 
     def counts(self, last: int) -> Counts:
         """The criterion up to the count ``last``, and the p-values up to the next."""
@@ -111,7 +124,7 @@ def search(pilot: Pilot, rule: Rule, refit: Refit | None) -> Search:
     first = Search(pilot, rule)
     if refit is None or pilot.n_paths is not None or first.count == 1:
         return first
-    return Search(refit(first.solution.labels), rule, first=pilot)
+    return Search(refit(first.solution.labels), rule, first)
 
 
 def refined_groups(pilot: Pilot, rule: Rule, refit: Refit | None) -> Grouping:
@@ -131,7 +144,7 @@ def refined_groups(pilot: Pilot, rule: Rule, refit: Refit | None) -> Grouping:
     return replace(
         numbered(solution, pilot),
         counts=np.array(found.counts(found.admitted)) if tested else None,
-        homogeneity=np.array(pilot.test(pilot.whole)) if tested else None,
+        homogeneity=np.array(found.homogeneity) if tested else None,
     )
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.grouping.likelihood import group_penalty
-from fcqr.grouping.rotation import FEWEST_DRAWS, Calendar, neutral_order, rearrangements
+from fcqr.grouping.rotation import FEWEST_DRAWS, Calendar, neutral_order, rearrangements, thinned
 from fcqr.grouping.scores import Draws, WorkingResiduals
 from fcqr.grouping.splits import best_splits, split_prices
 from fcqr.panel.arrays import Panel
@@ -46,9 +46,9 @@ def split_test(working: WorkingResiduals, labels: Ints, n_paths: int | None = No
     order, length = neutral_order(working.sieve.panel), working.calendar.length
     groups = [order[labels[order] == k] for k in range(labels.max() + 1)]
     most = int(np.clip(_MOST_CELLS // length, _FEWEST_SAMPLED, _MOST_ENTITIES))
-    groups = [_thinned(group, most) for group in groups]
+    groups = [thinned(group, most) for group in groups]
     if (thinning := sum(map(len, groups)) * length // _FIRST_CELLS) >= _LEAST_THINNING:
-        few = [_thinned(group, max(len(group) // thinning, _FEWEST_AT_FIRST)) for group in groups]
+        few = [thinned(group, max(len(group) // thinning, _FEWEST_AT_FIRST)) for group in groups]
         first = _verdict(working, few, n_paths, hopeless=1 / FEWEST_DRAWS)
         if first.pvalue <= least_pvalue(working.sieve.panel):
             return first
@@ -124,11 +124,6 @@ def _rank(statistic: Statistic, groups: list[Draws], hopeless: float) -> Verdict
         more = working.sieve.runner.map(largest, rest, "Testing groups", work)
         values = np.concatenate([values, *more])
     return Verdict(statistic=float(values[0]), pvalue=pvalue(values))
-
-
-def _thinned(entities: Ints, most: int) -> Ints:
-    count = min(len(entities), most)
-    return np.asarray(entities[np.arange(count) * len(entities) // max(count, 1)])
 
 
 def _studentised_gain(group: Draws, orders: Ints, p: int, together: bool) -> Floats:

@@ -51,6 +51,12 @@ def neutral_order(panel: Panel) -> Ints:
     return np.argsort(panel.entity_means(panel.within(panel.y) ** 2), kind="stable")
 
 
+def thinned(entities: Ints, most: int) -> Ints:
+    """At ``most`` so many of the ``entities``, evenly spaced in their order."""
+    count = min(len(entities), most)
+    return np.asarray(entities[np.arange(count) * len(entities) // max(count, 1)])
+
+
 @dataclass(frozen=True, eq=False)
 class Calendar:
     """The periods over which residuals are moved.

@@ -22,5 +22,9 @@ class Floor:
             return max(1, min(_FEWEST, -(-n_entities // _PARTS), n_entities // (2 * count)))
         return min(self.size, n_entities // count)
 
+    def scaled(self, share: float) -> Floor:
+        """The floor in a sample of that ``share`` of the entities."""
+        return self if self.size == "auto" else Floor(max(int(self.size * share), 1))
+
     def most_groups(self, n_entities: int) -> int:
         return n_entities if self.size == "auto" else max(1, n_entities // self.size)

@@ -54,23 +54,28 @@ def shock_response(regression: Regression, position: Ints, size: int) -> Floats:
     """
     fitted = regression.fitted
     slopes = regression.design.response * regression.weights
-    position, curvature = position[fitted.rows], regression.curvature[fitted.rows]
+    found = np.zeros((len(slopes), 1 + size, size))
+    # Only the periods that have rows in the window take part.
+    (periods, position), curvature = (
+        ranked(position[fitted.rows]),
+        regression.curvature[fitted.rows],
+    )
+    size = len(periods)
     present, lengths = np.bincount(position, curvature, size), np.diff(fitted.starts)
-    cell = np.repeat(np.arange(len(lengths)) * size, lengths) + position
+    cell = position * len(lengths) + np.repeat(np.arange(len(lengths)), lengths)
 
-    def overlaps(values: Floats) -> Floats:
-        """``(T, columns)``: each period's product of ``values`` with each fitted column."""
-        own = sums_by(cell, len(lengths) * size, values, fitted.own)
-        own = own.reshape(len(lengths), size, own.shape[1]).transpose(1, 0, 2).reshape(size, -1)
-        return np.hstack([own, sums_by(position, size, values, fitted.shared)])
+    def overlaps(values: Floats) -> tuple[Floats, Floats]:
+        """Each period's product of ``values`` with each own and each shared fitted column."""
+        own = sums_by(cell, len(lengths) * size, values, fitted.own).reshape(size, -1)
+        return own, sums_by(position, size, values, fitted.shared)
 
-    found = np.empty((len(slopes), 1 + size, size))
     for response, slope, regressor in zip(found, slopes[:, fitted.rows], fitted.regressors):
         # A shock moves the errors by as much in every period, whatever the regressor's spread.
         squares = np.bincount(position, curvature * regressor**2, size)
         shock = regressor * np.sqrt(present / np.where(squares > 0, squares, np.inf))[position]
-        response[0] = np.bincount(position, slope * shock, size)
-        response[1:] = np.diag(response[0]) - overlaps(slope) @ overlaps(curvature * shock).T
+        response[0, periods] = effect = np.bincount(position, slope * shock, size)
+        taken = sum(a @ b.T for a, b in zip(overlaps(slope), overlaps(curvature * shock)))
+        response[np.ix_(1 + periods, periods)] = np.diag(effect) - taken
     return found
 
 

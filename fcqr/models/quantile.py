@@ -5,17 +5,20 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, NoReturn
 
 import numpy as np
+import pandas as pd
 
 from fcqr import pipeline
 from fcqr._typing import Bias, CovType, Dynamic, EntityEffects, Kernel, Method, Progress
 from fcqr.exceptions import OptionError
+from fcqr.forming import Formed
 from fcqr.models.base import IndexedModel
-from fcqr.options import check_fraction
+from fcqr.models.levels import fit_levels
+from fcqr.options import Options, check_fraction
 from fcqr.results import MultiQuantileResults, PanelResults, PreliminaryResults
-from fcqr.results.repeats import at_levels
 
 
 class PanelFCQuantReg(IndexedModel):
@@ -155,6 +158,9 @@ class PanelFCQuantReg(IndexedModel):
 
         With ``shared_groups=True``, one grouping serves all the levels. It is formed on their
         summed loss, so groups that differ at any level count.
+
+        Under ``joblib.parallel_config``, the levels run on that backend's workers, such as a Dask
+        cluster's, with the same results.
         """
         given = list(q) if isinstance(q, Iterable) and not isinstance(q, str) else []
         levels = [check_fraction("q", level) for level in given]
@@ -164,11 +170,10 @@ class PanelFCQuantReg(IndexedModel):
             )
         if not isinstance(shared_groups, bool | np.bool_):
             raise OptionError(f"shared_groups={shared_groups!r} is not valid. Use True or False.")
+        fit: Callable[[float], PanelResults] = partial(self.fit, **options)
         if shared_groups and options.get("groups") is None:
-            return MultiQuantileResults(
-                at_levels(levels, self._with_shared_groups(levels, options))
-            )
-        return MultiQuantileResults(at_levels(levels, lambda q: self.fit(q, **options)))
+            fit = self._with_shared_groups(levels, options)
+        return MultiQuantileResults(fit_levels(self, levels, fit))
 
     def _with_shared_groups(
         self, levels: list[float], given: dict[str, Any]
@@ -185,6 +190,10 @@ class PanelFCQuantReg(IndexedModel):
         data = self._data
         clusters = None if cluster is None else data.by_entity(cluster)
         formed = pipeline.form_groups(data, options, np.sort(levels))
-        return lambda q: PanelResults(
-            pipeline.estimate(data, replace(options, q=q), formed, clusters=clusters), self
-        )
+        return partial(self._fit_in, formed, options, clusters)
+
+    def _fit_in(
+        self, formed: Formed, options: Options, clusters: pd.Series | None, q: float
+    ) -> PanelResults:
+        fit = pipeline.estimate(self._data, replace(options, q=q), formed, clusters=clusters)
+        return PanelResults(fit, self)

@@ -4,32 +4,44 @@ from __future__ import annotations
 
 from fcqr.exceptions import SizeLimitError
 
-MAX_ENTITIES = 20_000
-MAX_ROWS = 5_000_000
+MAX_ENTITIES = 200_000
+MAX_TREE_ENTITIES = 20_000
+MAX_ROWS = 20_000_000
 MAX_COLUMNS = 50
 MAX_CONTROLS = 500  # they are fitted once, together, at a cost that grows with their square
 MAX_CELLS = 100_000_000
+_PER_ROW = 100  # doubles at the peak of a fit with two terms
 
 
 def check_rows(rows: int) -> None:
     """Refuse too many rows."""
     if rows > MAX_ROWS:
-        # The smallest local design has four columns, and a solver about twenty work vectors.
         raise SizeLimitError(
-            f"The panel has {rows:,} rows, and the limit is {MAX_ROWS:,}. A fit would need at "
-            f"least {_memory(24 * rows)} of memory. Use fewer entities or longer periods."
+            f"The panel has {rows:,} rows, and the limit is {MAX_ROWS:,}. A fit would need "
+            f"about {_memory(_PER_ROW * rows)} of memory. Use fewer entities or longer periods."
         )
 
 
 def check_entities(entities: int, name: object, counted: bool = True) -> None:
     """Refuse too many entities. Unless all were ``counted``, there may be more."""
     if entities > MAX_ENTITIES:
-        # Linkage copies the N (N - 1) / 2 distances.
         raise SizeLimitError(
             f"{name!r} has {'' if counted else 'at least '}{entities:,} entities, and the limit "
-            f"is {MAX_ENTITIES:,}. The distances between that many would need "
-            f"{_memory(entities**2)} of memory. Check that entity= names the right column, or fit "
-            "a sample of the entities."
+            f"is {MAX_ENTITIES:,}. With 50 rows each, a fit would need about "
+            f"{_memory(_PER_ROW * 50 * entities)} of memory. Check that entity= names the right "
+            "column, or fit a sample of the entities."
+        )
+
+
+def check_tree(entities: int) -> None:
+    """Refuse too many entities for the paper's method."""
+    if entities > MAX_TREE_ENTITIES:
+        # Linkage copies the N (N - 1) / 2 distances.
+        raise SizeLimitError(
+            f'The panel has {entities:,} entities, and the limit of method="paper" is '
+            f"{MAX_TREE_ENTITIES:,}. Its tree of all the distances would need "
+            f'{_memory(entities**2)} of memory. Use the default, method="refined", which needs '
+            "no tree."
         )
 
 

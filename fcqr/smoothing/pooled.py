@@ -19,9 +19,9 @@ from fcqr.solvers.dispatch import PooledSolver
 
 _WIDENING = 1.25  # small steps keep a widened window near the narrowest that will do
 _LEAST_EIGENVALUE = 1e-10  # of the columns' correlations; below it, rounding decides the fit
-# Points in one task start from each other's optimum. They are few enough to share out, quick
-# enough to interrupt, and near enough for one polynomial to be well scaled at all of them.
-_CHUNK_POINTS, _CHUNK_ROW_VISITS, _CHUNK_BANDWIDTHS = 12, 3_000_000, 8.0
+# Points in one task start from each other's optimum. They are few enough to share out and to keep
+# all their weights, and near enough for one polynomial to be well scaled at all of them.
+_CHUNK_POINTS, _CHUNK_ROW_VISITS, _CHUNK_BANDWIDTHS = 12, 40_000_000, 8.0
 
 
 class Reach(NamedTuple):
@@ -133,6 +133,7 @@ class PooledSmoother:
         shared = np.full((len(at), design.n_shared), np.nan)
         own = np.full((len(at), panel.n_entities, m), np.nan)
         for g in np.flatnonzero(~np.isnan(used)).tolist():
+            self.runner.checkpoint()
             fits.bandwidth[chunk[g]] = used[g]
             shared[g], own[g] = solver.solve(weights[g], self.estimator.loss_at(at[g]), grams[g])
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from fcqr import PanelGroupReg
 from fcqr.exceptions import DataError, FormulaError, InputError, OptionError, SizeLimitError
 
 
@@ -222,8 +223,8 @@ resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, 2 * 10**9))
 import numpy as np, pandas as pd, fcqr
 
 for rows, entities, right in [
-    (5_000_001, 100, "x"),
-    (100_005, 20_001, "x"),
+    (20_000_001, 100, "x"),
+    (1_000_005, 200_001, "x"),
     (2_000_000, 100, "C(x)"),
     (2_000_050, 100, "+".join(f"I(x**{k})" for k in range(50))),
 ]:
@@ -242,8 +243,18 @@ def test_oversized_panels_are_refused_under_a_memory_cap(monkeypatch):
     run = subprocess.run([sys.executable, "-c", CAPPED], capture_output=True, text=True)
     lines = run.stdout.splitlines()
     assert len(lines) == 4, run.stderr
-    for line, limit in zip(lines, ["5,000,000", "20,000", "50", "100,000,000 cells"]):
+    for line, limit in zip(lines, ["20,000,000", "200,000", "50", "100,000,000 cells"]):
         assert f"the limit is {limit}." in line and "B of memory" in line
+
+
+def test_only_the_papers_method_is_limited_by_its_tree():
+    row = np.arange(20_001 * 5)
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(len(row), 2)), columns=["x", "e"])
+    frame = frame.assign(id=row // 5, y=2 * frame.x + frame.e)
+    model = PanelGroupReg.from_formula("y ~ x", frame, entity="id")
+    with pytest.raises(SizeLimitError, match=r'20,000\. .*3\.2 GB.*default, method="refined"'):
+        model.fit(method="paper")
+    assert model.fit(n_groups=1).params.to_numpy().item() == pytest.approx(2, abs=0.02)
 
 
 def csv(frame, before="", encoding="utf-8", **options):

@@ -1,0 +1,44 @@
+"""Fits at several quantile levels, on the workers of joblib's active backend if it has any."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from joblib import Parallel, delayed, effective_n_jobs
+
+from fcqr.models.base import Model
+from fcqr.results import PanelResults
+from fcqr.results.repeats import at_levels
+from fcqr.runtime import Held, quiet, warn
+from fcqr.state import Fit
+
+
+def fit_levels(
+    model: Model, levels: Sequence[float], fit: Callable[[float], PanelResults]
+) -> list[PanelResults]:
+    """``fit`` at each of the ``levels`` of ``model``. It must be able to be pickled."""
+    pool = Parallel()  # one worker, in this thread, unless the caller has configured more
+    if len(levels) == 1 or effective_n_jobs(pool.n_jobs) == 1:
+        return at_levels(levels, fit)
+    outcomes = dict(zip(levels, pool(delayed(_work)(fit, q) for q in levels), strict=True))
+
+    def receive(q: float) -> PanelResults:
+        made, reported, held = outcomes[q]
+        for message, category in held:
+            warn(message, category)
+        # The levels share the caller's panel, and not a copy each.
+        results = PanelResults(replace(made, data=model._data), model)
+        results._estimates.reported.update(reported)
+        return results
+
+    return at_levels(levels, receive)
+
+
+def _work(fit: Callable[[float], PanelResults], q: float) -> tuple[Fit, dict[str, Any], Held]:
+    """Fit, and compute what would otherwise be left to the caller's machine on first use."""
+    with quiet() as held:
+        estimates = fit(q)._estimates
+        reported = estimates.complete()
+    return estimates.fit, reported, held

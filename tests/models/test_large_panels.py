@@ -1,0 +1,107 @@
+"""The shortcuts that large panels take give the answers of the long way."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.linalg import fractional_matrix_power
+from scipy.optimize import linprog
+
+import fcqr
+from fcqr.grouping import homogeneity, sampling
+from fcqr.inference.periods import Periods
+from fcqr.panel import Panel
+from fcqr.results import evidence
+from fcqr.smoothing import Estimator, PooledCurve, sieve
+from fcqr.solvers.loss import CheckLoss
+
+pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
+
+
+def least_loss(panel, at, bandwidth, q):
+    """Problem (3.4) on every row, by HiGHS."""
+    u, n = panel.z - at, panel.nobs
+    own = [sparse.csr_array((v, (np.arange(n), panel.entity))) for v in (np.ones(n), u)]
+    design = sparse.hstack([panel.x, panel.x * u[:, None], *own])
+    weights = np.exp(-0.5 * (u / bandwidth) ** 2)
+    bounds = np.outer(weights, [q - 1, q])
+    return -linprog(-panel.y, A_eq=design.T, b_eq=np.zeros(design.shape[1]), bounds=bounds).fun
+
+
+@pytest.mark.parametrize(
+    ("entities", "periods", "bandwidth"), [(1200, 8, 0.4), (6, 600, 0.01)], ids=["wide", "long"]
+)
+def test_pooled_fits_are_optimal_over_all_the_rows(entities, periods, bandwidth):
+    rng = np.random.default_rng(0)
+    z = np.sort(rng.uniform(size=(entities, periods)), axis=1)
+    z[0] *= 0.3  # in a narrow window, this entity has no rows
+    z, x = z.ravel(), rng.normal(size=(z.size, 2))
+    y = x[:, 0] * np.sin(5 * z) + rng.standard_t(3, len(z))
+    panel = Panel(y, x, z, np.arange(entities + 1) * periods)
+    curve = PooledCurve(panel, Estimator(CheckLoss(0.3)), bandwidth)
+    fits = curve.fit([0.5, 0.52])
+    for g, at in enumerate(fits.at):
+        problem = curve.problem(fits, g)
+        ours = problem.kernel @ problem.loss.value(problem.resid)
+        assert ours == pytest.approx(least_loss(panel, at, bandwidth, 0.3), rel=1e-6)
+    assert curve.runner.handovers == 0
+    assert np.isnan(fits.effects[:, 0]).all() == (bandwidth < 0.1)
+
+
+def test_a_periods_correction_is_the_inverse_root_whether_it_is_light_or_heavy():
+    rng = np.random.default_rng(0)
+    roots, totals = rng.normal(size=(30, 4, 2)), rng.normal(size=(30, 4))
+    hats = roots @ roots.swapaxes(1, 2)
+    hats *= (np.geomspace(1e-3, 0.9, 30) / np.einsum("bkk->b", hats))[:, None, None]
+    expected = [fractional_matrix_power(np.eye(4) - h, -0.5) @ t for h, t in zip(hats, totals)]
+    periods = Periods(np.arange(30), 1, 0.0, 1.0, np.ones(1))
+    assert_allclose(periods._restored(np.tril(hats), totals), expected, atol=1e-10)
+
+
+@pytest.fixture
+def small_is_large(monkeypatch):
+    monkeypatch.setattr(sampling, "_MOST_ENTITIES", 100)
+    monkeypatch.setattr(sampling, "_SAMPLED", 60)
+    monkeypatch.setattr(homogeneity, "_FIRST_CELLS", 800)
+    monkeypatch.setattr(sieve, "_MOST_DOUBLE_ROWS", 1000)
+    monkeypatch.setattr(evidence, "_MOST_ROWS_DESCRIBED", 1000)
+
+
+def fit(data, effects="", **options):
+    keys = {"entity": "entity", "index": "z", "time": "time"}
+    model = fcqr.PanelFCQuantReg.from_formula("y ~ x1 + x2" + effects, data, **keys)
+    return model.fit(pooled_bandwidth=0.3, **{"n_jobs": 1} | options)
+
+
+@pytest.fixture(scope="module")
+def sample():
+    return fcqr.datasets.simulate(1, n_entities=150, n_periods=80, seed=0)
+
+
+@pytest.mark.usefixtures("small_is_large")
+class TestOnASample:
+    @pytest.mark.parametrize("effects", ["", " + TimeEffects"])
+    def test_every_entity_joins_its_true_group(self, sample, effects):
+        assert fcqr.metrics.nmi(fit(sample.data, effects).groups, sample.groups) == 1
+
+    def test_one_group_stays_one(self, sample):
+        noise = np.random.default_rng(0).normal(size=len(sample.data))
+        assert fit(sample.data.assign(y=sample.data.x1 + noise)).n_groups == 1
+
+    def test_the_least_size_holds_for_the_whole_panel(self, sample):
+        assert fit(sample.data, n_groups=3, min_group_size=48).group_sizes.min() == 48
+
+    def test_units_order_and_threads_leave_no_trace(self, sample):
+        changed = sample.data.sample(frac=1, random_state=0).assign(x1=lambda d: 1e6 * d.x1)
+        first, second = fit(sample.data).membership, fit(changed, n_jobs=2).membership
+        pd.testing.assert_frame_equal(first, second, check_exact=False, atol=1e-4)
+
+    def test_what_only_describes_waits_to_be_asked_for_and_survives_saving(self, sample, tmp_path):
+        results = fit(sample.data)
+        assert "paper's ratio" not in str(results.summary())
+        results.save(tmp_path / "results.fcqr")
+        assert not {"preliminary", "counts"} & set(results._estimates.reported)
+        loaded = fcqr.load(tmp_path / "results.fcqr")
+        pd.testing.assert_frame_equal(loaded.selection, results.selection)
+        assert loaded.selection.criterion.idxmin() == 3
