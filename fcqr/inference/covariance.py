@@ -85,8 +85,10 @@ class Covariance(ABC):
         """
         scores, dof = self.resolve(influence)
         std_err = np.sqrt(np.einsum("ju,ju->j", scores, scores) + influence.bias**2)
-        held = (influence.rows, influence.nobs) if self.by_row else (slice(None), scores.shape[1])
-        scores = bands.fold(scores, influence.bias, *held, most_units)
+        if self.by_row:
+            scores = bands.fold(scores, influence.bias, influence.rows, influence.nobs, most_units)
+        else:
+            scores = bands.fold(scores, influence.bias, slice(None), scores.shape[1], most_units)
         enough, reason = (dof >= self.fewest_dof) & np.isfinite(std_err) & (std_err > 0), ""
         if np.isnan(std_err).any():
             reason = "a term does not vary enough to be estimated"

@@ -87,7 +87,7 @@ class Periods:
             np.convolve(np.bincount(position, minlength=size), np.ones(self.length))[:size]
         )
         # A run ends at its block's period, and the last periods are empty, so indices may wrap.
-        blocks = sum(sums[present - lag] for lag in range(self.length))
+        blocks = np.asarray(sum(sums[present - lag] for lag in range(self.length)))
         information, totals = blocks[:, :k], blocks[:, k]
         scores = np.zeros((len(design.contrast), size))
         scores[:, present] = design.contrast @ self._restored(information, totals).T

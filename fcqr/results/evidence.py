@@ -88,7 +88,7 @@ class Evidence:
         labels = np.where(grouping.outlying, -1, grouping.labels)
         if not labels.any():
             return self.homogeneity().pvalue
-        looked = [] if grouping.counts is None else Counts(*grouping.counts).pvalue
+        looked = np.empty(0) if grouping.counts is None else Counts(*grouping.counts).pvalue
         if len(looked) > labels.max() + 1 and not grouping.outlying.any():
             return float(looked[labels.max() + 1])  # that of a further group
         return float(self._once("within", lambda: self._fitted_pilot().test(labels).pvalue))
