@@ -31,6 +31,9 @@ import fcqr  # noqa: E402
 
 BR, FNB, SFN, PINBALL, CVXPY, HIGHS, STATSMODELS = PEERS
 SECTIONS = ("entity", "pooled", "analysis", "threads", "scaling", "startup", "grid")
+SLOW_SECTIONS = ("release", "large")  # some five minutes each, and only when named
+FIRST_RELEASE = "d1233a1"
+LARGE_PANELS = ["10000x50", "100000x50", "2000x5000"]
 SMALL_FIT = """
 from fcqr import PanelFCQuantReg
 from fcqr.datasets import simulate
@@ -54,6 +57,15 @@ def run_python(*arguments, **environment):
 def analyse(panel, repeats, *jobs):
     output, _ = run_python(Path(__file__).with_name("speed_fit.py"), panel, repeats, *jobs)
     return json.loads(output)
+
+
+def work_through(panel, *options, **environment):
+    script = Path(__file__).with_name("workflow.py")
+    run = json.loads(run_python(script, panel, *options, **environment)[0])
+    steps = ", ".join(f"{step} {seconds:.1f}" for step, seconds in run["steps"].items())
+    print(f"  {run['version']}, {panel}: {run['seconds']:.1f} s ({steps}),", end=" ")
+    print(f"{run['gigabytes']:.2f} GB, {run['n_groups']} groups found of 3")
+    return run
 
 
 class Bench:
@@ -155,17 +167,35 @@ class Bench:
 
     def scaling(self):
         """The default fit and summary as a simulated panel grows, on all cores."""
-        full = ["300x80", "3000x80", "300x800", "10000x100"]
-        panels = ["20x40", "200x40", "20x400", "300x50"] if self.quick else full
+        panels = ["20x40", "200x40", "20x400"] if self.quick else ["300x80", "3000x80", "300x800"]
         runs = {}
-        for panel, repeats in zip(panels, [self.repeats, 1, 1, 1]):
+        for panel, repeats in zip(panels, [self.repeats, 1, 1]):
             run = runs[panel] = analyse(panel, repeats, -1)
             print(f"  {panel}: {run['seconds'][0]:.2f} s, {run['n_groups']} groups found of 3")
-            limit = 4 if panel == panels[-1] else 2
-            self.target(f"{panel}, peak GB", run["gigabytes"], most=limit)
-        for panel in panels[1:3]:
+            self.target(f"{panel}, peak GB", run["gigabytes"], most=2)
+        for panel in panels[1:]:
             growth = runs[panel]["seconds"][0] / runs[panels[0]]["seconds"][0]
             self.target(f"Time of {panel} over {panels[0]}", growth, most=15)
+
+    def release(self):
+        """Fit, summary, plot and save with "driscoll-kraay", against release 0.1.0."""
+        options = ("--cov-type", "driscoll-kraay")
+        with tempfile.TemporaryDirectory() as folder:
+            git = ["git", "-C", Path(__file__).parents[1], "archive", FIRST_RELEASE, "fcqr"]
+            archive = subprocess.run(git, capture_output=True, check=True).stdout
+            subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+            for panel in ["30x200"] if self.quick else ["300x1500", "500x2000"]:
+                before = work_through(panel, *options, PYTHONPATH=folder)["seconds"]
+                now = work_through(panel, *options)["seconds"]
+                self.target(f"{panel}, times faster than 0.1.0", before / now, least=3)
+
+    def large(self):
+        """Fit, summary, plot and save with default options, on the largest panels."""
+        panels = ["100x50", "1000x50", "20x500"] if self.quick else LARGE_PANELS
+        small, wide, long = map(work_through, panels)
+        self.target(f"{panels[1]} over {panels[0]}", wide["seconds"] / small["seconds"], most=13)
+        self.target(f"{panels[1]}, peak GB", wide["gigabytes"], most=8)
+        self.target(f"{panels[2]}, peak GB", long["gigabytes"], most=12)
 
     def startup(self):
         """A new process that imports fcqr and fits 30 entities x 50 periods."""
@@ -193,7 +223,7 @@ class Bench:
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    parser.add_argument("--only", nargs="+", choices=SECTIONS + SLOW_SECTIONS, default=SECTIONS)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     args = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)

@@ -16,6 +16,7 @@ from time import perf_counter
 import matplotlib
 from speed_fit import model_maker, peak_gigabytes
 
+import fcqr
 from fcqr.exceptions import FcqrWarning
 
 
@@ -44,10 +45,11 @@ def main():
     options = {"n_jobs": args.n_jobs} | ({"cov_type": args.cov_type} if args.cov_type else {})
     matplotlib.use("agg")
     warnings.simplefilter("ignore", FcqrWarning)
-    work_through(model_maker("30x50"), **options)  # imports and compiles
+    for warm_up in ("30x50", "60x1700"):  # imports, and compiles for small and large panels
+        work_through(model_maker(warm_up), **options)
     steps, results = work_through(model_maker(args.panel), **options)
     report = {"seconds": sum(steps.values()), "steps": steps, "gigabytes": peak_gigabytes()}
-    print(json.dumps(report | {"n_groups": results.n_groups}))
+    print(json.dumps(report | {"n_groups": results.n_groups, "version": fcqr.__version__}))
 
 
 if __name__ == "__main__":

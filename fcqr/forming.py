@@ -102,7 +102,8 @@ class Forming:
             return Formed(grouping, curves, smoother.usable)
         if options.n_groups != 1:
             diagnostics.require_search(data, smoother, pilot.informative, options)
-        grouping = replace(refined_groups(pilot, self._rule, self._refit), levels=self.levels)
+        with self.runner.counting("Finding groups"):
+            grouping = replace(refined_groups(pilot, self._rule, self._refit), levels=self.levels)
         if options.n_groups == 1:
             return Formed(grouping)
         if options.bandwidth == "cv" or self.levels is not None or not smoother.usable.any():
@@ -111,8 +112,9 @@ class Forming:
 
     def counts(self) -> Counts:
         """The refined method's search, carried on to every candidate count."""
-        found = search(self.pilot(), self._rule, self._refit)
-        return found.counts(found.most)
+        with self.runner.counting("Trying each count"):
+            found = search(self.pilot(), self._rule, self._refit)
+            return found.counts(found.most)
 
     def tree(self, n_informative: int, curves: Callable[[], EntityCurves]) -> Selection:
         """The tree and the paper's ratio, over the refined method's candidate counts."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
@@ -34,12 +34,6 @@ _OTHER_NAMES = {
     "h1": "pooled_bandwidth",
     "omega": "threshold",
     "vcov": "cov_type",
-}
-# The options that some models require, and that the others leave at None.
-_REQUIRED = {("check", "index"): ("q", "bias"), ("squared", "index"): ("bias",)}
-_CHECKS: dict[str, Callable[[Any], Any]] = {
-    "q": lambda q: check_fraction("q", q),
-    "bias": lambda bias: check_choice("bias", bias, get_args(Bias)),
 }
 
 
@@ -90,8 +84,10 @@ class Options:
             "solver": _check_solver(self.solver),
             "n_jobs": _check_jobs(self.n_jobs),
         }
-        for name in _REQUIRED.get((self.loss, self.domain), ()):
-            plain[name] = _CHECKS[name](getattr(self, name))
+        if self.domain == "index":
+            check_choice("bias", self.bias, get_args(Bias))
+            if self.loss == "check":
+                plain["q"] = check_fraction("q", self.q)
         if self.n_groups is not None:
             plain["n_groups"] = check_count("n_groups", self.n_groups)
         if not (isinstance(self.min_group_size, str) and self.min_group_size == "auto"):

@@ -27,6 +27,7 @@ _SECONDS_BEFORE_BAR = 1.5
 # Below this many row visits, threads mostly wait for one another.
 _LEAST_PARALLEL_WORK = 200_000
 _LONGEST_PIECE = 20_000_000  # row visits; Ctrl-C waits for the piece in hand
+_COUNTER: ContextVar[Callable[[], object] | None] = ContextVar("counter", default=None)
 _HELD: ContextVar[Held | None] = ContextVar("held", default=None)
 
 
@@ -85,10 +86,7 @@ class Runner:
             return self._scheduler.map(function, tasks, shared)
         bar = outer = self._scheduler.context
         if outer is None:
-            from tqdm import tqdm
-
-            delay = _SECONDS_BEFORE_BAR if self.progress == "auto" else 0
-            bar = tqdm(desc=label, total=len(tasks), leave=False, delay=delay)
+            bar = self._bar(desc=label, total=len(tasks))
         else:
             with self._lock:
                 bar.total += len(tasks)
@@ -104,6 +102,25 @@ class Runner:
         finally:
             if outer is None:
                 bar.close()
+
+    @contextmanager
+    def counting(self, label: str) -> Iterator[None]:
+        """Show a count of the enclosed work's `step_done`, whose number cannot be foreseen."""
+        if not shows_progress(self.progress) or _COUNTER.get():
+            yield
+            return
+        with self._bar(desc=label, unit=" steps") as bar:
+            token = _COUNTER.set(bar.update)
+            try:
+                yield
+            finally:
+                _COUNTER.reset(token)
+
+    def _bar(self, **settings: Any) -> Any:
+        from tqdm import tqdm
+
+        delay = _SECONDS_BEFORE_BAR if self.progress == "auto" else 0
+        return tqdm(leave=False, delay=delay, **settings)
 
     def checkpoint(self) -> None:
         """Let Ctrl-C end a long task on another thread between two of its steps."""
@@ -127,6 +144,13 @@ class Runner:
         self._scheduler.map(
             lambda k: function(k * count // pieces, (k + 1) * count // pieces), range(pieces), True
         )
+        step_done()
+
+
+def step_done() -> None:
+    """Add a step to the enclosing `Runner.counting`, if there is one."""
+    if count := _COUNTER.get():
+        count()
 
 
 @cache

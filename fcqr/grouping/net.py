@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from fcqr._typing import Floats
+from fcqr.grouping.rotation import neutral_order
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing.first_stage import FirstStage
 from fcqr.smoothing.scaling import typical_size
@@ -54,8 +55,7 @@ def _factors(stage: FirstStage) -> Floats:
     panel, resid = stage.panel, stage.effects().resid
     resid = panel.within(np.clip(resid / typical_size(resid), -_LARGEST_RESID, _LARGEST_RESID))
     table = sparse.csr_array((resid, (panel.entity, stage.period)))
-    # An even sample, in an order that the data fix and the entities' labels do not.
-    order = np.argsort(panel.entity_means(resid**2), kind="stable")
+    order = neutral_order(replace(panel, y=resid))
     table = table[order[:: -(-len(order) // _MOST_ENTITIES)]].toarray()
     _, values, paths = np.linalg.svd(table, full_matrices=False)
     strong = int(np.sum(values > _ABOVE_NOISE * np.median(values)))

@@ -195,9 +195,9 @@ class GroupInference:
 
     def controls(self, most_units: int) -> tuple[Floats, Spread]:
         """The same for the controls, with scores that go with those of an `aligned` group."""
-        kind = type(self.covariance)
-        alone = control_effects(self.curve, kind, self._clusters)[0]
-        spread = control_effects(self.curve, kind, self._clusters, like=self.covariance)[1]
+        kind, stages = type(self.covariance), self.windows.stages
+        alone = control_effects(stages, kind, self._clusters)[0]
+        spread = control_effects(stages, kind, self._clusters, like=self.covariance)[1]
         spread = replace(spread, std_err=alone.std_err, dof=alone.dof)
         return alone.coef_bc, _folded(spread, most_units)
 

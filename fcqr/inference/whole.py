@@ -8,10 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from fcqr._typing import Bias, CovType, Floats, Ints
-from fcqr.inference.controls import control_effects, control_errors
+from fcqr.inference.controls import control_effects
+from fcqr.inference.errors import Errors
 from fcqr.inference.group import GroupInference
 from fcqr.inference.records import AverageEffects
 from fcqr.inference.selection import CHOICES, Evidence, Situation, dependence_note, gather_evidence
+from fcqr.inference.staged import StageErrors
 from fcqr.inference.windows import Windows
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing import PooledCurve
@@ -29,7 +31,12 @@ class FitInference:
     ) -> None:
         self._panel = panel
         self._clusters = np.arange(panel.n_entities) if clusters is None else clusters
-        self._windows = curves[0].runner.map(Windows, curves, "Errors", 20 * panel.nobs)
+        runner, twins = curves[0].runner, filter(None, (curves[0], curves[0].halves))
+        fits = [curve.stage for curve in twins if curve.stage]
+        self._stages = runner.map(StageErrors, fits, "Errors", 20 * panel.nobs)
+        self._windows = runner.map(
+            lambda curve: Windows(curve, self._stages), curves, "Errors", 20 * panel.nobs
+        )
         self._by_group = [self._clusters[each.members(panel)] for each in self._windows]
         situation = Situation(
             evidence=lambda: self._evidence,
@@ -47,7 +54,7 @@ class FitInference:
         ]
 
     def controls(self) -> AverageEffects:
-        return control_effects(self._windows[0].curve, self.covariance, self._clusters)[0]
+        return control_effects(self._stages, self.covariance, self._clusters)[0]
 
     def dependence_note(self) -> str | None:
         """A note on any dependence that the scores show and the covariance ignores."""
@@ -58,7 +65,7 @@ class FitInference:
     @cached_property
     def _evidence(self) -> Evidence:
         errors, clusters = [each.errors for each in self._windows], list(self._by_group)
-        if self._panel.controls.shape[1] and (stage := self._windows[0].curve.stage):
-            errors.append(control_errors(stage))
+        if self._panel.controls.shape[1]:
+            errors.append(Errors.of(self._stages[0].controls_pilot()))
             clusters.append(self._clusters)
         return gather_evidence(errors, clusters)

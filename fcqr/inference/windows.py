@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import threading
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -16,28 +17,17 @@ from fcqr.inference.records import Unsupported
 from fcqr.inference.sandwich import Influence, Regression, combine
 from fcqr.inference.staged import StageErrors
 from fcqr.panel.arrays import Panel
-from fcqr.smoothing import FirstStage, LocalFits, PooledCurve
+from fcqr.smoothing import LocalFits, PooledCurve
 
 _LEAST_WEIGHT = 1e-8  # of the window's largest; lighter rows change no digit that is reported
-_LOCK = threading.Lock()
-
-
-def stage_errors(stage: FirstStage) -> StageErrors:
-    """The errors of ``stage``, worked out once for all its groups."""
-    with _LOCK:
-        if stage.errors is None:
-            stage.errors = StageErrors(stage)
-    errors: StageErrors = stage.errors
-    return errors
 
 
 class Source:
     """One curve's fits as regressions."""
 
-    def __init__(self, curve: PooledCurve) -> None:
-        self.curve = curve
-        self._stage = stage_errors(curve.stage) if curve.stage else None
-        self.errors = Errors.of(self._stage.pilot(curve) if self._stage else Pilot.of(curve))
+    def __init__(self, curve: PooledCurve, stage: StageErrors | None) -> None:
+        self.curve, self._stage = curve, stage
+        self.errors = Errors.of(stage.pilot(curve) if stage else Pilot.of(curve))
 
     def regressions(self, fits: LocalFits, g: int) -> list[Regression]:
         """One for the local terms at point ``g``, and one for the constant terms."""
@@ -52,11 +42,15 @@ class Source:
 
 
 class Windows:
-    """One group's fits, and what is known of their errors before a covariance is chosen."""
+    """One group's fits, and what is known of their errors before a covariance is chosen.
 
-    def __init__(self, curve: PooledCurve) -> None:
-        self.curve = curve
-        self._sources = {each: Source(each) for each in filter(None, (curve, curve.halves))}
+    ``stages`` are the errors of the first stage and of its twin in half panels, if there are any.
+    """
+
+    def __init__(self, curve: PooledCurve, stages: Sequence[StageErrors]) -> None:
+        self.curve, self.stages = curve, stages
+        twins = zip_longest(filter(None, (curve, curve.halves)), stages)
+        self._sources = {each: Source(each, stage) for each, stage in twins}
         self.errors = self._sources[curve].errors
         self._support = curve.estimator.domain.support(curve.panel)
 
@@ -100,8 +94,7 @@ class Windows:
 
     def weights(self, influence: Influence) -> Floats:
         """The estimate's responses to the scores of its own sample, up to a factor by term."""
-        stage = self.curve.stage
-        scale = stage_errors(stage).scale if stage else self.errors.scale
+        scale = self.stages[0].scale if self.stages else self.errors.scale
         return influence.loading / self.errors.score_scale(scale[influence.rows])
 
     def _positions(self, curve: PooledCurve, sample: Panel) -> Ints | None:

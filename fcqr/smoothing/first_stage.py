@@ -10,7 +10,7 @@ from __future__ import annotations
 import threading
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -78,6 +78,7 @@ class FirstStage:
         estimator: Estimator,
         runner: Runner,
         known: Effects | None = None,
+        rows: Ints | None = None,
     ) -> None:
         self.panel, self.labels, self.estimator, self.runner = panel, labels, estimator, runner
         self.count = int(labels.max()) + 1
@@ -88,9 +89,8 @@ class FirstStage:
         period = np.zeros(panel.nobs, dtype=np.int64) if period is None else period
         #: The periods that have an effect, and each row's position among them.
         self.codes, self.period = ranked(period)
-        #: Its rows' positions in the caller's panel, and inference's record of its errors.
-        self.rows: Ints = np.arange(panel.nobs)
-        self.errors: Any = None
+        #: Its rows' positions in the caller's panel.
+        self.rows = np.arange(panel.nobs) if rows is None else rows
         self._solved = {} if known is None else {estimator.loss: known}
         self._locks: dict[Loss, threading.Lock] = {}
         self._size = min(_SPLINES, largest_basis(panel))
@@ -235,7 +235,8 @@ class FirstStage:
         solver, weights = self.estimator.solver, row_weights(self.panel)
         self.runner.count(1)
         if solver == "auto":
-            coef, optimal = loss.solve_two_way(self.design, y, weights)
+            with self.runner.counting("First stage"):
+                coef, optimal = loss.solve_two_way(self.design, y, weights)
             if optimal:
                 return coef
             self.runner.count(0, handovers=1)

@@ -36,11 +36,11 @@ class PooledCurve:
         The group's own rows.
     stage, group
         The first stage, if the model has one, and this group's code in it.
+    rows
+        The position of each of its rows in the caller's panel.
 
     Attributes
     ----------
-    rows
-        The position of each of its rows in the whole panel.
     halves
         For a dynamic model, the same group with one effect for each half of an entity's periods.
     """
@@ -53,10 +53,11 @@ class PooledCurve:
         runner: Runner | None = None,
         stage: FirstStage | None = None,
         group: int = 0,
+        rows: Ints | None = None,
     ) -> None:
         self.panel, self.estimator, self.bandwidth = panel, estimator, bandwidth
         self.runner, self.stage, self.group = runner or Runner(), stage, group
-        self.rows: Ints = np.arange(panel.nobs)
+        self.rows = np.arange(panel.nobs) if rows is None else rows
         self.halves: PooledCurve | None = None
         terms = term_columns(panel)
         self._varies: Bools = np.asarray(centred(panel, terms).any(axis=0))

@@ -17,11 +17,16 @@ _SHORTEST_HALF = 2  # an effect takes all of a single row
 
 
 def first_stage_of(
-    panel: Panel, labels: Ints, estimator: Estimator, runner: Runner, known: Effects | None = None
+    panel: Panel,
+    labels: Ints,
+    estimator: Estimator,
+    runner: Runner,
+    known: Effects | None = None,
+    rows: Ints | None = None,
 ) -> FirstStage | None:
     """The first stage in the groups ``labels``, or ``None`` if there is nothing to subtract."""
     if needs_first_stage(panel, estimator):
-        return FirstStage(panel, labels, estimator, runner, known)
+        return FirstStage(panel, labels, estimator, runner, known, rows)
     return None
 
 
@@ -32,13 +37,14 @@ def pooled_curves(
     bandwidths: Sequence[float],
     runner: Runner,
     stage: FirstStage | None,
+    rows: Ints | None = None,
 ) -> list[PooledCurve]:
-    """Each group's curves, ready to be solved at any point."""
+    """Each group's curves, ready to be solved at any point. ``rows`` are as in `PooledCurve`."""
     curves = []
     for k, bandwidth in enumerate(bandwidths):
         members = np.flatnonzero(labels == k)
-        curves.append(PooledCurve(panel.take(members), estimator, bandwidth, runner, stage, k))
-        curves[-1].rows = panel.rows_of(members)
+        own = panel.rows_of(members) if rows is None else rows[panel.rows_of(members)]
+        curves.append(PooledCurve(panel.take(members), estimator, bandwidth, runner, stage, k, own))
     return curves
 
 
@@ -59,11 +65,8 @@ def add_halves(curves: Sequence[PooledCurve], panel: Panel, labels: Ints) -> Non
     kept, counts = np.unique(half, return_counts=True)
     split = panel.select(rows, np.concatenate([[0], np.cumsum(counts)]))
     estimator, runner, labels = curves[0].estimator, curves[0].runner, labels[kept // 2]
-    stage = first_stage_of(split, labels, estimator, runner)
+    stage = first_stage_of(split, labels, estimator, runner, rows=rows)
     bandwidths = [curve.bandwidth for curve in curves]
-    for curve, twin in zip(
-        curves, pooled_curves(split, labels, estimator, bandwidths, runner, stage)
-    ):
-        twin.rows, curve.halves = rows[twin.rows], twin
-    if stage:
-        stage.rows = rows
+    twins = pooled_curves(split, labels, estimator, bandwidths, runner, stage, rows)
+    for curve, twin in zip(curves, twins, strict=True):
+        curve.halves = twin

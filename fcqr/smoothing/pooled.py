@@ -58,9 +58,10 @@ class PooledSmoother:
         It is NaN where no window identifies the curves.
         """
         used = self._least_bandwidths(at, degree, bandwidth)
+        radius = 1.01 * self.estimator.domain.kernel.core  # only the cores decide
 
         def widen(chunk: range) -> None:
-            used[chunk] = self._windows(at[chunk], used[chunk], degree, core=True).bandwidths
+            used[chunk] = self._windows(at[chunk], used[chunk], degree, radius).bandwidths
 
         chunks = list(self._chunks(at, used))
         self.runner.map(widen, chunks, "Windows", self.panel.nobs * len(at) / 2)
@@ -128,7 +129,10 @@ class PooledSmoother:
     def _fill(self, fits: LocalFits, chunk: range) -> None:
         """Solve a chunk's points, and write the answers into ``fits``."""
         panel, scaled, m, at = self.panel, self.design, fits.coef.shape[1], fits.at[chunk]
-        design, centre, unit, used, weights, grams = self._windows(at, fits.bandwidth[chunk], m - 1)
+        windows = self._windows(
+            at, fits.bandwidth[chunk], m - 1, self.estimator.domain.kernel.reach
+        )
+        design, centre, unit, used, weights, grams = windows
         solver = PooledSolver(design, self.estimator.loss, self.estimator.solver, self.runner)
         shared = np.full((len(at), design.n_shared), np.nan)
         own = np.full((len(at), panel.n_entities, m), np.nan)
@@ -153,37 +157,29 @@ class PooledSmoother:
         effects[mass == 0] = np.nan
         fits.coef[chunk], fits.effects[chunk] = coef, effects
 
-    def _windows(self, at: Floats, bandwidths: Floats, degree: int, core: bool = False) -> _Windows:
+    def _windows(self, at: Floats, bandwidths: Floats, degree: int, radius: float) -> _Windows:
         """Widen each window until its core identifies every shared coefficient.
 
-        The problems leave out the rows that no window weighs, or that are in no ``core``.
+        Unless one has to widen, the problems have only the rows within ``radius`` bandwidths.
         """
-        kernel = self.estimator.domain.kernel
-        widest = np.maximum(at - self._values[0], self._values[-1] - at) / kernel.core
-        radius = kernel.core * (1 + 1e-6) if core else kernel.reach
+        kernel, reach = self.estimator.domain.kernel, self.reach(at, radius * bandwidths)
         centre, unit = float(at.mean()), float(min(bandwidths.min(), np.ptp(self._values))) or 1.0
-
-        def settle(reach: Reach) -> _Windows | None:
-            basis = polynomial((reach.values - centre) / unit, degree).take(reach.codes, axis=1)
-            design = self.design.take(reach.rows, reach.starts).blocks(basis)
-            used, thin = bandwidths.copy(), np.arange(len(at))
-            table = np.empty((len(at), len(reach.values)))
-            grams = np.empty((len(at), design.n_shared, design.n_shared))
-            while len(thin):
-                table[thin] = kernel.shape((reach.values - at[thin, None]) / used[thin, None])
-                cores = table[thin] * (table[thin] >= kernel.edge)
-                moments = design.moments(self._by_row(cores, reach))
-                grams[thin] = moments.gram[:, :-1, :-1]
-                thin = thin[~_identifies(moments)]
-                if len(thin) and len(reach.codes) < self.panel.nobs:
-                    return None
-                used[thin] = np.where(used[thin] < 2 * widest[thin], used[thin] * _WIDENING, np.nan)
-                thin = thin[~np.isnan(used[thin])]
-            return _Windows(design, centre, unit, used, self._by_row(table, reach), grams)
-
-        found = settle(self.reach(at, radius * bandwidths)) or settle(self.reach(at, np.inf))
-        assert found is not None
-        return found
+        basis = polynomial((reach.values - centre) / unit, degree).take(reach.codes, axis=1)
+        design = self.design.take(reach.rows, reach.starts).blocks(basis)
+        widest = np.maximum(at - self._values[0], self._values[-1] - at) / kernel.core
+        used, thin = bandwidths.copy(), np.arange(len(at))
+        table = np.empty((len(at), len(reach.values)))
+        grams = np.empty((len(at), design.n_shared, design.n_shared))
+        while len(thin):
+            table[thin] = tried = kernel.shape((reach.values - at[thin, None]) / used[thin, None])
+            moments = design.moments(self._by_row(tried * (tried >= kernel.edge), reach))
+            grams[thin] = moments.gram[:, :-1, :-1]
+            thin = thin[~_identifies(moments)]
+            if len(thin) and len(reach.codes) < self.panel.nobs:
+                return self._windows(at, bandwidths, degree, np.inf)
+            used[thin] = np.where(used[thin] < 2 * widest[thin], used[thin] * _WIDENING, np.nan)
+            thin = thin[~np.isnan(used[thin])]
+        return _Windows(design, centre, unit, used, self._by_row(table, reach), grams)
 
     def _by_row(self, table: Floats, reach: Reach) -> Floats:
         """``(G, r)``: the rows' weights, from the kernel's at each value."""

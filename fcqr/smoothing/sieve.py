@@ -101,7 +101,7 @@ class Sieve:
             orthonormalise(block, starts, n_own, rank[entities], gram[entities])
             columns[:, rows] = block
 
-        runner.map(fill, panel.batches(_BATCH_ROWS), "", columns.size / 4)
+        runner.map(fill, panel.batches(_BATCH_ROWS), "Splines", columns.size / 4)
         sieve = cls(
             panel=panel,
             scaled=scaled,

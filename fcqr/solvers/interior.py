@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fcqr._typing import Floats
+from fcqr.runtime import step_done
 from fcqr.solvers.twoway import NormalEquations, TwoWayDesign
 
 _MOST_STEPS = 100  # it takes about 15 at the median, and 30 in a tail
@@ -76,6 +77,7 @@ def interior_point(
             point = _step(design, point, resid, (1 - q) * weights, weights)
         except np.linalg.LinAlgError:
             break
+        step_done()
 
     def certifies(dual: Floats) -> bool:
         """Whether ``dual``, once balanced, is feasible and closes the gap."""

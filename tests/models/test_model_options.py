@@ -105,6 +105,14 @@ def test_bad_options_name_the_valid_form(options, message):
         build().fit(**options)
 
 
+def test_steps_that_cannot_be_counted_beforehand_show_progress(capsys):
+    data = simulate(1, n_entities=20, n_periods=40, seed=0).data
+    keys = {"entity": "entity", "time": "time"}
+    PanelGroupQuantReg.from_formula("y ~ x1 + TimeEffects", data, **keys).fit(progress=True)
+    shown = capsys.readouterr().err
+    assert "First stage: 0 steps" in shown and "Finding groups: 0 steps" in shown
+
+
 def test_progress_is_silent_unless_asked_for(capsys):
     build().fit()
     assert capsys.readouterr() == ("", "")

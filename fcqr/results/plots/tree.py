@@ -67,6 +67,7 @@ def dendrogram(estimates: Estimates, size: Size) -> Figure:
     else:
         strip.set_xticks([])
         cut = f"; the last {_MOST_LINKS} merges" if len(links) > _MOST_LINKS else ""
-        strip.set_xlabel(f"{count:,} entities{cut}")
+        some = f" of {len(fit.data.entities):,}" * (count < len(fit.data.entities))
+        strip.set_xlabel(f"{count:,}{some} entities{cut}")
     style.legend_below(figure, style.group_patches(estimates))
     return figure
