@@ -108,10 +108,12 @@ def trend_is_a_shock(panel: Panel) -> bool:
 
 def _rank(statistic: Statistic, groups: list[Draws], hopeless: float) -> Verdict:
     """Place the sample's largest statistic over the ``groups`` among those of the draws."""
-    working = groups[0].working
+    working, runner = groups[0].working, groups[0].working.sieve.runner
 
     def largest(orders: Ints) -> Floats:
-        return np.asarray(np.max([statistic(draws, orders) for draws in groups], axis=0))
+        work = 10 * sum(draws.seen.size for draws in groups)
+        values = runner.map(lambda draws: statistic(draws, orders), groups, "", work)
+        return np.asarray(np.max(values, axis=0))
 
     def pvalue(values: Floats) -> float:
         return float(np.mean(values >= values[0] * (1 - 1e-6)))  # within rounding is a tie
@@ -121,7 +123,7 @@ def _rank(statistic: Statistic, groups: list[Draws], hopeless: float) -> Verdict
     values = largest(first)
     if pvalue(values) <= hopeless:
         work = 50 * working.sieve.panel.nobs
-        more = working.sieve.runner.map(largest, rest, "Testing groups", work)
+        more = runner.map(largest, rest, "Testing groups", work)
         values = np.concatenate([values, *more])
     return Verdict(statistic=float(values[0]), pvalue=pvalue(values))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,14 @@ TimeEffects = Literal["none", "common", "group"]
 
 def _no_columns() -> Floats:
     return np.empty((0, 0))
+
+
+class Batch(NamedTuple):
+    """Neighbouring entities, their rows, and where each starts among those."""
+
+    entities: slice
+    rows: slice
+    starts: Ints
 
 
 def ranked(values: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
@@ -155,11 +163,11 @@ class Panel:
         starts = np.concatenate([[0], np.cumsum(self.lengths[entities])])
         return self.select(self.rows_of(entities), starts)
 
-    def batches(self, rows: int) -> list[tuple[slice, slice, Ints]]:
-        """Runs of entities with about so many ``rows``: the entities, their rows, their starts."""
+    def batches(self, rows: int) -> list[Batch]:
+        """Runs of entities with about so many ``rows``."""
         edges = np.unique(np.searchsorted(self.starts, [*range(0, self.nobs, rows), self.nobs]))
         return [
-            (slice(a, b), slice(*self.starts[[a, b]]), self.starts[a : b + 1] - self.starts[a])
+            Batch(slice(a, b), slice(*self.starts[[a, b]]), self.starts[a : b + 1] - self.starts[a])
             for a, b in pairwise(edges.tolist())
         ]
 

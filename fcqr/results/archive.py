@@ -51,8 +51,9 @@ def write(path: str | os.PathLike[str], tree: dict[str, Any]) -> None:
     with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_member(_MANIFEST), json.dumps(manifest, indent=1, allow_nan=False))
         for name, array in arrays.items():
-            with archive.open(_member(name, _shrinks(array)), "w", force_zip64=True) as member:
-                np.save(member, array, allow_pickle=False)
+            content = io.BytesIO()
+            np.save(content, array, allow_pickle=False)
+            archive.writestr(_member(name, _shrinks(array)), content.getbuffer(), compresslevel=1)
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -23,7 +23,13 @@ class KernelShape:
     mu2: float  # integral of u^2 K
     nu0: float  # integral of K^2
     core: float  # the radius, in bandwidths, within which rows count towards a window's size
-    reach: float = 1  # the radius beyond which every weight is zero
+    end: float = 1  # the radius beyond which every weight is zero
+
+    def reach(self, least: float) -> float:
+        """A radius beyond which no weight is over ``least``."""
+        if self.shape is _gaussian and least:
+            return min(self.end, math.sqrt(-2 * math.log(least)))
+        return self.end
 
     @cached_property
     def edge(self) -> float:
@@ -49,4 +55,4 @@ KERNELS: dict[Kernel, KernelShape] = {
     "biweight": KernelShape(lambda u: _parabola(u) ** 2, 15 / 16, 1 / 7, 5 / 7, 0.9),
 }
 #: Equal weights of one, for the single window of a model without an index.
-FLAT = KernelShape(np.ones_like, peak=1, mu2=1 / 12, nu0=1, core=0.5, reach=math.inf)
+FLAT = KernelShape(np.ones_like, peak=1, mu2=1 / 12, nu0=1, core=0.5, end=math.inf)

@@ -58,10 +58,10 @@ class PooledSmoother:
         It is NaN where no window identifies the curves.
         """
         used = self._least_bandwidths(at, degree, bandwidth)
-        radius = 1.01 * self.estimator.domain.kernel.core  # only the cores decide
+        least = 0.99 * self.estimator.domain.kernel.edge  # only the cores decide
 
         def widen(chunk: range) -> None:
-            used[chunk] = self._windows(at[chunk], used[chunk], degree, radius).bandwidths
+            used[chunk] = self._windows(at[chunk], used[chunk], degree, least).bandwidths
 
         chunks = list(self._chunks(at, used))
         self.runner.map(widen, chunks, "Windows", self.panel.nobs * len(at) / 2)
@@ -129,10 +129,10 @@ class PooledSmoother:
     def _fill(self, fits: LocalFits, chunk: range) -> None:
         """Solve a chunk's points, and write the answers into ``fits``."""
         panel, scaled, m, at = self.panel, self.design, fits.coef.shape[1], fits.at[chunk]
-        windows = self._windows(
-            at, fits.bandwidth[chunk], m - 1, self.estimator.domain.kernel.reach
+        least = self.estimator.loss.negligible
+        design, centre, unit, used, weights, grams = self._windows(
+            at, fits.bandwidth[chunk], m - 1, least
         )
-        design, centre, unit, used, weights, grams = windows
         solver = PooledSolver(design, self.estimator.loss, self.estimator.solver, self.runner)
         shared = np.full((len(at), design.n_shared), np.nan)
         own = np.full((len(at), panel.n_entities, m), np.nan)
@@ -157,12 +157,16 @@ class PooledSmoother:
         effects[mass == 0] = np.nan
         fits.coef[chunk], fits.effects[chunk] = coef, effects
 
-    def _windows(self, at: Floats, bandwidths: Floats, degree: int, radius: float) -> _Windows:
+    def _windows(
+        self, at: Floats, bandwidths: Floats, degree: int, least: float, whole: bool = False
+    ) -> _Windows:
         """Widen each window until its core identifies every shared coefficient.
 
-        Unless one has to widen, the problems have only the rows within ``radius`` bandwidths.
+        A kernel weight up to ``least`` counts as zero. Unless a window has to widen, which takes
+        the ``whole`` panel, the problems have only the rows that one of them weighs.
         """
-        kernel, reach = self.estimator.domain.kernel, self.reach(at, radius * bandwidths)
+        kernel = self.estimator.domain.kernel
+        reach = self.reach(at, np.inf if whole else kernel.reach(least) * bandwidths)
         centre, unit = float(at.mean()), float(min(bandwidths.min(), np.ptp(self._values))) or 1.0
         basis = polynomial((reach.values - centre) / unit, degree).take(reach.codes, axis=1)
         design = self.design.take(reach.rows, reach.starts).blocks(basis)
@@ -176,10 +180,12 @@ class PooledSmoother:
             grams[thin] = moments.gram[:, :-1, :-1]
             thin = thin[~_identifies(moments)]
             if len(thin) and len(reach.codes) < self.panel.nobs:
-                return self._windows(at, bandwidths, degree, np.inf)
+                return self._windows(at, bandwidths, degree, least, whole=True)
             used[thin] = np.where(used[thin] < 2 * widest[thin], used[thin] * _WIDENING, np.nan)
             thin = thin[~np.isnan(used[thin])]
-        return _Windows(design, centre, unit, used, self._by_row(table, reach), grams)
+        return _Windows(
+            design, centre, unit, used, self._by_row(table * (table > least), reach), grams
+        )
 
     def _by_row(self, table: Floats, reach: Reach) -> Floats:
         """``(G, r)``: the rows' weights, from the kernel's at each value."""

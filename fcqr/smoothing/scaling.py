@@ -36,4 +36,9 @@ def entity_medians(panel: Panel, values: Floats) -> Floats:
 def typical_size(values: Floats) -> float:
     """The median of the non-zero magnitudes, which neither outliers nor ties distort."""
     sizes = np.abs(values[values != 0])
-    return float(np.median(sizes)) if len(sizes) else 1.0
+    if not len(sizes):
+        return 1.0
+    # Partitioning at one place is several times quicker than numpy's median, which takes three.
+    half = len(sizes) // 2
+    sizes.partition(half)
+    return float(sizes[half] if len(sizes) % 2 else (sizes[:half].max() + sizes[half]) / 2)

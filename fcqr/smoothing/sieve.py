@@ -10,14 +10,13 @@ drops out.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from fcqr._typing import Bools, Floats, Ints
-from fcqr.panel.arrays import Panel
+from fcqr.panel.arrays import Batch, Panel
 from fcqr.runtime import Runner
 from fcqr.smoothing.design import LocalDesign, polynomial, spline_table
 from fcqr.smoothing.estimator import Estimator
@@ -36,6 +35,14 @@ _MOST_DOUBLE_ROWS = 100_000
 def row_factors(panel: Panel, loss: Loss) -> Floats:
     """What each row is multiplied by, so that its loss is multiplied by its sampling weight."""
     return np.asarray(row_weights(panel) ** (1 / loss.power))
+
+
+def _design(panel: Panel, scaled: LocalDesign, batch: Batch, basis: Floats, own: Floats) -> Floats:
+    """A batch's ``own`` columns, those of its curves on ``basis``, and its response."""
+    part = scaled.take(batch.rows, batch.starts)
+    if panel.group_trend:
+        part = replace(part, const=np.vstack([basis[1:], part.const]))
+    return part.blocks(basis, own).columns
 
 
 class Losses(NamedTuple):
@@ -90,12 +97,10 @@ class Sieve:
         columns = np.empty((n_own + p + 1, panel.nobs), precision)
         rank, gram = np.maximum(panel.lengths // 2, 1), np.empty((panel.n_entities, p, p))
 
-        def fill(batch: tuple[slice, slice, Ints]) -> None:
+        def fill(batch: Batch) -> None:
             entities, rows, starts = batch
-            part, basis = scaled.take(rows, starts), splines.take(codes[rows], axis=1)
-            if panel.group_trend:
-                part = replace(part, const=np.vstack([basis[1:], part.const]))
-            block = part.blocks(basis, effects.take(codes[rows], axis=1)).columns
+            basis, own = (table.take(codes[rows], axis=1) for table in (splines, effects))
+            block = _design(panel, scaled, batch, basis, own)
             if panel.weights is not None:
                 block *= factor[rows]
             orthonormalise(block, starts, n_own, rank[entities], gram[entities])
@@ -136,8 +141,11 @@ class Sieve:
         panel, lengths = self.panel, self.panel.lengths
         middle = resid[len(resid) // 2]
         size = np.abs(middle - np.repeat(entity_medians(panel, middle), lengths))
+        medians = self.runner.both(
+            lambda: entity_medians(panel, size), lambda: typical_size(size), "", panel.nobs
+        )
         # Means capped at several medians stand both outliers and ties.
-        cap = 5 * np.maximum(entity_medians(panel, size), typical_size(size))
+        cap = 5 * np.maximum(*medians)
         scale = panel.entity_means(np.minimum(size, np.repeat(cap, lengths)))
         scale = np.maximum(scale, max(1e-3 * float(np.median(scale)), 1e-6))
         length, standard = float(np.median(lengths)), resid / np.repeat(scale, lengths)
@@ -181,7 +189,7 @@ class Sieve:
         """Each entity's loss when it also has curves of its own."""
         m = len(self.columns) - 1
 
-        def losses(batch: tuple[slice, slice, Ints]) -> Floats:
+        def losses(batch: Batch) -> Floats:
             entities, rows, starts = batch
             count, columns = len(starts) - 1, np.array(self.columns[:, rows], float, order="C")
             gram = np.empty((count, 0, 0))
@@ -202,17 +210,20 @@ class Sieve:
 
     def effects(self, coef: Floats, fit: Losses) -> Floats:
         """``(L, n)``: each row's entity effect in a ``fit`` whose ``coef`` are by entity."""
-        panel = self.panel
-        factor = row_factors(panel, self.exact[0])
-        (values, codes), scaled = panel.index_ranks, self.scaled
-        basis = spline_table(values, self.size).take(codes, axis=1)
-        flat = [*basis[1:], *scaled.const] if panel.group_trend else scaled.const
-        # One column at a time: the design itself is many times the panel's size.
-        columns = chain((function * x for function in basis for x in scaled.x), flat)
-        fitted = np.zeros_like(fit.resid)
-        for column, by_entity in zip(columns, coef.T, strict=True):
-            fitted += np.repeat(by_entity, panel.lengths, axis=1) * column
-        return np.asarray((scaled.y - fitted) * factor - fit.resid)
+        panel, effects = self.panel, np.empty_like(fit.resid)
+        (values, codes), factor = panel.index_ranks, row_factors(panel, self.exact[0])
+        splines = spline_table(values, self.size)
+
+        def fill(batch: Batch) -> None:
+            entities, rows, starts = batch
+            basis = splines.take(codes[rows], axis=1)
+            design = _design(panel, self.scaled, batch, basis, basis[:0])
+            by_row = np.repeat(coef[entities].T, np.diff(starts), axis=2)
+            left = design[-1] - np.einsum("cln,cn->ln", by_row, design[:-1])
+            effects[:, rows] = left * factor[rows] - fit.resid[:, rows]
+
+        self.runner.map(fill, panel.batches(_BATCH_ROWS), "", self.columns.size / 4)
+        return effects
 
     def directions(self) -> Floats:
         """``(terms, p)``: the coefficients that raise each term by one, or tilt the trend."""

@@ -45,6 +45,8 @@ class Loss(ABC):
     fit_measure: ClassVar[str]
     #: Multiplying a residual by ``c`` multiplies its loss by ``c**power``.
     power: ClassVar[int]
+    #: A row with less than this share of a window's largest weight cannot move the solution.
+    negligible: ClassVar[float]
     #: The cvxpy solvers to try, in order.
     cvxpy_solvers: ClassVar[tuple[str, ...]]
     #: The share of the loss's slope that falls on positive residuals; a half if it is symmetric.
@@ -104,6 +106,7 @@ class CheckLoss(Loss):
     target = "Quantile"
     fit_measure = "Pseudo R-squared"
     power = 1
+    negligible = 1e-10  # the solution is a vertex, and its check allows ten times as much
     cvxpy_solvers = ("SCIPY", "CLARABEL")
 
     def value(self, resid: Floats) -> Floats:
@@ -114,7 +117,10 @@ class CheckLoss(Loss):
 
     def centres(self, values: Floats, weights: Floats, starts: Ints) -> Floats:
         entity = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        order = np.lexsort((values, entity))
+        if np.ptp(np.diff(starts)):
+            order = np.lexsort((values, entity))
+        else:
+            order = (values.reshape(len(starts) - 1, -1).argsort() + starts[:-1, None]).ravel()
         mass = np.concatenate([[0], np.cumsum(weights[order])])
         wanted = mass[starts[:-1]] + self.q * np.diff(mass[starts])
         return values[order[(np.searchsorted(mass, wanted) - 1).clip(starts[:-1], starts[1:] - 1)]]
@@ -154,6 +160,7 @@ class SquaredLoss(Loss):
     target = "Mean"
     fit_measure = "R-squared (within)"
     power = 2
+    negligible = 0.0
     cvxpy_solvers = ("CLARABEL",)
     q = 0.5
 

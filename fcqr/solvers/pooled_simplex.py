@@ -17,7 +17,7 @@ from numpy import uint64
 from fcqr._typing import Floats, Ints
 from fcqr.solvers.blocks import BlockDesign
 from fcqr.solvers.jit import ZERO, helper, kernel
-from fcqr.solvers.loops import add_rows
+from fcqr.solvers.loops import add_rows, products
 from fcqr.solvers.tableau import (
     SLOPE_TOLERANCE,
     audit,
@@ -168,7 +168,9 @@ def _settle(s: _State, q: float) -> None:
                     s.tab, s.w, s.keys[i], q, s.tolerance[i], lo, hi,
                     s.dual, s.pull[i], s.work, s.order,
                 )  # fmt: skip
-            price(s.tab, s.w, q, lo, hi, m + p, s.dual, s.pull[i])
+                products(s.dual, s.tab, m, m + p, lo, hi, s.pull[i, m:])
+            else:
+                price(s.tab, s.w, q, lo, hi, m + p, s.dual, s.pull[i])
             s.stale[i] = 0
         for c in range(p):
             total[c] += s.pull[i, m + c]

@@ -39,6 +39,7 @@ GAP_TOLERANCE = 1e-9
 PERTURBATION = 1e-9
 #: Blocks are padded to a multiple of this, the width of a vectorised loop.
 WIDTH = 8
+_LONG_BLOCK, _WIDENINGS = 128, 6
 
 
 def padded(length: Ints | int) -> Ints:
@@ -153,14 +154,28 @@ def line_search(
     """The observation that replaces key ``k`` when its fitted value moves by ``sign``."""
     last = tab.shape[0] - 1
     steps, gains = work[0], work[1]
+    curvature = 0.0
     for t in range(uint64(lo), uint64(hi)):
         move = sign * tab[k, t]
         steps[t] = tab[last, t] / move
         gains[t] = w[t] * abs(move)
+        curvature += gains[t] * abs(move)
+    reach = np.inf
+    if hi - lo > _LONG_BLOCK:  # most of its kinks lie far beyond the one that is sought
+        reach = 4.0 * need / curvature
+        for _ in range(_WIDENINGS):
+            within = 0.0
+            for t in range(uint64(lo), uint64(hi)):
+                within += gains[t] if (steps[t] > 0.0) & (steps[t] <= reach) else 0.0
+            if within > 1.001 * need:
+                break
+            reach *= 4.0
+        else:
+            reach = np.inf
     count = uint64(0)
     for t in range(uint64(lo), uint64(hi)):
         order[count] = t
-        count += uint64((steps[t] > 0.0) & (gains[t] > 0.0))
+        count += uint64((steps[t] > 0.0) & (steps[t] <= reach) & (gains[t] > 0.0))
     return weighted_kink(steps, gains, order, np.int64(count), need)  # type: ignore[arg-type]
 
 
