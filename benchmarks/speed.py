@@ -31,7 +31,7 @@ import fcqr  # noqa: E402
 
 BR, FNB, SFN, PINBALL, CVXPY, HIGHS, STATSMODELS = PEERS
 SECTIONS = ("entity", "pooled", "analysis", "threads", "scaling", "startup", "grid")
-SLOW_SECTIONS = ("release", "large")  # some five minutes each, and only when named
+SLOW_SECTIONS = ("release", "large")  # five to ten minutes each, and only when named
 FIRST_RELEASE = "d1233a1"
 LARGE_PANELS = ["10000x50", "100000x50", "2000x5000"]
 SMALL_FIT = """
@@ -185,8 +185,9 @@ class Bench:
             archive = subprocess.run(git, capture_output=True, check=True).stdout
             subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
             for panel in ["30x200"] if self.quick else ["300x1500", "500x2000"]:
-                before = work_through(panel, *options, PYTHONPATH=folder)["seconds"]
-                now = work_through(panel, *options)["seconds"]
+                turns = [{"PYTHONPATH": folder}, {}] * self.repeats
+                times = [work_through(panel, *options, **each)["seconds"] for each in turns]
+                before, now = min(times[::2]), min(times[1::2])
                 self.target(f"{panel}, times faster than 0.1.0", before / now, least=3)
 
     def large(self):

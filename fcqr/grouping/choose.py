@@ -14,7 +14,7 @@ from fcqr.grouping.pilot import Pilot
 from fcqr.grouping.reassign import Solution, at_labels, reassign
 from fcqr.grouping.records import Counts, Grouping
 from fcqr.grouping.refine import Ladder, calibrated, one_group
-from fcqr.grouping.sampling import extended, sample_of
+from fcqr.grouping.sampling import Sample
 from fcqr.grouping.scatter import distinct_count
 from fcqr.grouping.sizes import Floor
 from fcqr.grouping.tree import by_falling_size
@@ -48,13 +48,13 @@ class Search:
     def __init__(self, pilot: Pilot, rule: Rule, first: Search | None = None) -> None:
         self.pilot, self.rule = pilot, rule
         self.most = rule.most(int(pilot.informative.sum()))
-        self._sample, self._sampled = sample_of(pilot)
-        self._first: Pilot = first._sample if first else self._sample
+        self._sample: Sample = Sample.to_search(pilot)
+        self._first = (first or self)._sample.pilot
 
     @cached_property
     def ladder(self) -> Ladder:
-        share = self._sample.informative.sum() / self.pilot.informative.sum()
-        return Ladder(calibrated(self._sample, self.most, self.rule.floor.scaled(share)))
+        sample = self._sample
+        return Ladder(calibrated(sample.pilot, self.most, sample.floor(self.rule.floor)))
 
     @property
     def homogeneity(self) -> Verdict:
@@ -63,7 +63,7 @@ class Search:
     def pvalue(self, count: int) -> float:
         """The chance that noise gains as much from ``count`` groups over one fewer."""
         if count > 2:
-            return self._sample.test(self.ladder[count - 1].labels).pvalue
+            return self._sample.pilot.test(self.ladder[count - 1].labels).pvalue
         return self.homogeneity.pvalue
 
     @cached_property
@@ -103,9 +103,10 @@ class Search:
         if self.forced:
             ladder = Ladder(replace(ladder.likelihood, equal_shares=True))
         found = ladder[self.count]
-        if self._sampled is None:
+        if self._sample.entities is None:
             return found
-        return extended(self.pilot, self._sampled, found, ladder.likelihood, self.rule.floor)
+        likelihood, start = self._sample.carried(found.labels, ladder.likelihood, self.rule.floor)
+        return reassign(likelihood, start, start.members)
 
     def counts(self, last: int) -> Counts:
         """The criterion up to the count ``last``, and the p-values up to the next."""

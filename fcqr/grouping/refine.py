@@ -11,6 +11,7 @@ from fcqr.grouping.likelihood import Likelihood, group_penalty, suited_likelihoo
 from fcqr.grouping.moves import split_one, with_one_fewer, with_one_more
 from fcqr.grouping.pilot import Pilot
 from fcqr.grouping.reassign import Solution, at_labels, reassign
+from fcqr.grouping.sampling import Sample
 from fcqr.grouping.sizes import Floor
 from fcqr.grouping.splits import split_prices
 
@@ -55,7 +56,9 @@ class Ladder:
 
 def calibrated(pilot: Pilot, most: int, floor: Floor) -> Likelihood:
     """Calibrate on a rough grouping, so that differences between groups do not pass for noise."""
-    likelihood = replace(pilot.likelihood(_divided(pilot, most)), floor=floor)
+    sample = Sample.to_calibrate(pilot)
+    divided = sample.pilot.likelihood(_divided(sample.pilot, most))
+    likelihood = replace(divided, floor=sample.floor(floor))
     rough = one_group(likelihood)
     while rough.count < most:
         finer = _split(likelihood, rough)
@@ -64,7 +67,9 @@ def calibrated(pilot: Pilot, most: int, floor: Floor) -> Likelihood:
         rough = finer
     labels = np.where(rough.members.any(axis=0), rough.labels, -1)
     suited = suited_likelihood(likelihood, pilot.estimator, labels, rough.fit.resid)
-    return replace(suited, floor=floor)
+    if sample.entities is None:
+        return replace(suited, floor=floor)
+    return sample.carried(labels, suited, floor)[0]
 
 
 def _divided(pilot: Pilot, count: int) -> Ints:

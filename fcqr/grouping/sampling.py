@@ -1,47 +1,67 @@
-"""Very many entities: the groups are sought in a sample, and the rest then join them."""
+"""Large panels: a step is taken on a sample of the entities, and the rest then join its groups."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fcqr._typing import Ints
 from fcqr.grouping.likelihood import Likelihood
 from fcqr.grouping.pilot import Pilot
-from fcqr.grouping.reassign import Solution, evaluate, reassign
+from fcqr.grouping.reassign import Solution, evaluate
 from fcqr.grouping.rotation import neutral_order, thinned
 from fcqr.grouping.sizes import Floor
 from fcqr.smoothing.sieve import Sieve
 
-# A group of one entity in a thousand still has ten members in the sample.
-_MOST_ENTITIES, _SAMPLED = 20_000, 10_000
+_SEARCHED = 10_000  # entities; a group of one in a thousand still has ten members among them
+# These settle the likelihood's two or three constants, and the detail of its curves.
+_CALIBRATING_ROWS, _CALIBRATING_ENTITIES = 75_000, 50
 
 
-def sample_of(pilot: Pilot) -> tuple[Pilot, Ints | None]:
-    """The pilot to search, and its entities unless it has them all."""
-    sieve = pilot.sieve
-    if pilot.informative.sum() <= _MOST_ENTITIES:
-        return pilot, None
-    order = neutral_order(sieve.panel)
-    entities = np.sort(thinned(order[pilot.informative[order]], _SAMPLED))
-    return Pilot(sieve.panel.take(entities), pilot.estimator, sieve.runner, pilot.n_paths), entities
+class Sample(NamedTuple):
+    """The ``pilot`` of some ``entities`` of the ``whole``, or of all if those are ``None``."""
 
+    whole: Pilot
+    pilot: Pilot
+    entities: Ints | None
 
-def extended(
-    pilot: Pilot, entities: Ints, found: Solution, like: Likelihood, floor: Floor
-) -> Solution:
-    """Every entity's group, from those ``found`` in a sample under ``like``."""
-    sieve, shape = pilot.sieve, (like.sieve.size, like.sieve.n_own)
-    if shape != (sieve.size, sieve.n_own):
-        sieve = Sieve.build(sieve.panel, sieve.scaled, pilot.estimator, *shape, sieve.runner)
-    labels = np.full(len(pilot.informative), -1)
-    labels[entities] = found.labels
-    coef, fit = sieve.fit(labels)
-    nearest = sieve.losses_by_group(coef, fit.own)[0].argmin(axis=1)
-    labels = np.where(pilot.informative & (labels < 0), nearest, labels)
-    sieve, coef, fit = sieve.settled(labels)
-    likelihood = Likelihood.around(sieve, coef[labels.clip(0)], fit, pilot.informative)
-    likelihood = replace(likelihood, floor=floor, equal_shares=like.equal_shares)
-    start = evaluate(likelihood, coef, fit.own, np.bincount(labels[labels >= 0]))
-    return reassign(likelihood, start, start.members)
+    @classmethod
+    def to_search(cls, whole: Pilot) -> Sample:
+        return cls._of(whole, _SEARCHED)
+
+    @classmethod
+    def to_calibrate(cls, whole: Pilot) -> Sample:
+        length = float(whole.sieve.panel.lengths[whole.informative].mean())
+        return cls._of(whole, max(int(_CALIBRATING_ROWS / length), _CALIBRATING_ENTITIES))
+
+    @classmethod
+    def _of(cls, whole: Pilot, count: int) -> Sample:
+        sieve = whole.sieve
+        if whole.informative.sum() <= 2 * count:  # it would save less than the joining costs
+            return cls(whole, whole, None)
+        order = neutral_order(sieve.panel)
+        entities = np.sort(thinned(order[whole.informative[order]], count))
+        panel = sieve.panel.take(entities)
+        return cls(whole, Pilot(panel, whole.estimator, sieve.runner, whole.n_paths), entities)
+
+    def floor(self, floor: Floor) -> Floor:
+        """What the whole panel's ``floor`` comes to in the sample."""
+        return floor.scaled(self.pilot.informative.sum() / self.whole.informative.sum())
+
+    def carried(self, known: Ints, like: Likelihood, floor: Floor) -> tuple[Likelihood, Solution]:
+        """The whole panel's likelihood and groups, from the sample's labels under ``like``."""
+        whole, sieve, shape = self.whole, self.whole.sieve, (like.sieve.size, like.sieve.n_own)
+        if shape != (sieve.size, sieve.n_own):
+            sieve = Sieve.build(sieve.panel, sieve.scaled, whole.estimator, *shape, sieve.runner)
+        labels = np.full(len(whole.informative), -1)
+        labels[self.entities] = known
+        coef, fit = sieve.fit(labels)
+        nearest = sieve.losses_by_group(coef, fit.own)[0].argmin(axis=1)
+        labels = np.where(whole.informative & (labels < 0), nearest, labels)
+        start = coef, sieve.losses(labels.clip(0), coef, fit.own)
+        sieve, coef, fit = sieve.settled(labels, start)
+        likelihood = Likelihood.around(sieve, coef[labels.clip(0)], fit, whole.informative)
+        likelihood = replace(likelihood, floor=floor, equal_shares=like.equal_shares)
+        return likelihood, evaluate(likelihood, coef, fit.own, np.bincount(labels[labels >= 0]))

@@ -114,19 +114,19 @@ class EntitySmoother:
         self.least_rows = least_rows(panel, estimator)
         self._regressors = np.hstack([panel.x, panel.const])
         self.usable: Bools = np.zeros(panel.n_entities, dtype=bool)
-        self.batches: list[Batch] = []
-        x, lengths = centred(panel, self._regressors), panel.lengths
+        x, lengths, parts = centred(panel, self._regressors), panel.lengths, []
         for length in np.unique(lengths[lengths >= self.least_rows]):
             alike = np.flatnonzero(lengths == length)
-            pieces = min(len(alike), -(-len(alike) * length // _BATCH_ROWS))
-            for entities in np.array_split(alike, pieces):
-                batch = self._batch(entities, x)
-                full_rank = np.isfinite(batch.radius(batch.z_centre, 0.0)[:, 0])
-                self.usable[entities] = full_rank
-                if full_rank.all():
-                    self.batches.append(batch)
-                elif full_rank.any():
-                    self.batches.append(self._batch(entities[full_rank], x))
+            parts += np.array_split(alike, min(len(alike), -(-len(alike) * length // _BATCH_ROWS)))
+
+        def check(entities: Ints) -> Batch | None:
+            batch = self._batch(entities, x)
+            self.usable[entities] = full_rank = np.isfinite(batch.radius(batch.z_centre, 0.0)[:, 0])
+            if full_rank.all():
+                return batch
+            return self._batch(entities[full_rank], x) if full_rank.any() else None
+
+        self.batches = list(filter(None, runner.map(check, parts, "Entities", panel.nobs)))
 
     def curves(
         self, at: Floats, bandwidth: float, extra: Floats | None = None

@@ -297,10 +297,12 @@ class Sieve:
                 break
         return coef, fit
 
-    def settled(self, labels: Ints) -> tuple[Sieve, Floats, Losses]:
-        """Fit, suit the loss to the residuals, and fit again until the two agree."""
+    def settled(
+        self, labels: Ints, start: tuple[Floats, Losses] | None = None
+    ) -> tuple[Sieve, Floats, Losses]:
+        """Fit or ``start``, suit the loss to the residuals, and fit again until the two agree."""
         sieve = self
-        coef, fit = self.fit(labels, steps=4)
+        coef, fit = start or self.fit(labels, steps=4)
         for _ in range(6):
             before, sieve = sieve.width, sieve.tuned(fit.resid)
             fit = sieve.losses(np.maximum(labels, 0), coef, fit.own)

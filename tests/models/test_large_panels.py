@@ -61,8 +61,9 @@ def test_a_periods_correction_is_the_inverse_root_whether_it_is_light_or_heavy()
 
 @pytest.fixture
 def small_is_large(monkeypatch):
-    monkeypatch.setattr(sampling, "_MOST_ENTITIES", 100)
-    monkeypatch.setattr(sampling, "_SAMPLED", 60)
+    monkeypatch.setattr(sampling, "_SEARCHED", 70)
+    monkeypatch.setattr(sampling, "_CALIBRATING_ROWS", 1000)
+    monkeypatch.setattr(sampling, "_CALIBRATING_ENTITIES", 30)
     monkeypatch.setattr(homogeneity, "_FIRST_CELLS", 800)
     monkeypatch.setattr(sieve, "_MOST_DOUBLE_ROWS", 1000)
     monkeypatch.setattr(evidence, "_MOST_ROWS_DESCRIBED", 1000)
