@@ -37,13 +37,13 @@ class Evidence:
         self._keep, self._preliminary = once, preliminary
 
     @property
-    def on_request(self) -> bool:
+    def _on_request(self) -> bool:
         """Whether the parts that only describe the groups would cost more than they are worth."""
         return self._fit.data.panel.nobs > _MOST_ROWS_DESCRIBED
 
     def complete(self) -> None:
         """Compute what a saved file holds of the evidence on estimated groups."""
-        describing = [] if self.on_request else [self.tree, self.counts, self.possible]
+        describing = [] if self._on_request else [self.tree, self.counts, self.possible]
         for compute in [self.homogeneity, self.within, *describing] * self._grouping.estimated:
             compute()
 
@@ -56,6 +56,10 @@ class Evidence:
         return Selection(
             **self._once("tree", lambda: asdict(forming.tree(count, self._preliminary)))
         )
+
+    def routine_tree(self) -> Selection | None:
+        """The tree, unless the panel is so large that it waits to be asked for."""
+        return None if self._on_request else self.tree()
 
     def counts(self) -> Counts:
         """The criterion and p-value of every candidate count, or NaN where there is none."""

@@ -30,7 +30,8 @@ def headline(estimates: Estimates) -> str:
     if not fit.grouping.estimated:
         return "The groups were given."
     if _tested(estimates):
-        return _on_choice(estimates) + " This is a close call." * _is_close(estimates)
+        close = " This is a close call." * _is_close(estimates)
+        return _on_choice(estimates) + _on_scatter(estimates) + close
     if options.n_groups is not None:
         choice = f"The number of groups was fixed at {count}."
     else:
@@ -58,7 +59,7 @@ def headline_of_levels(levels: Sequence[Estimates]) -> str:
 def on_groups(estimates: Estimates) -> Iterator[str]:
     """What else a reader of estimated groups must know."""
     fit, evidence = estimates.fit, estimates.evidence
-    tree = None if fit.options.method == "paper" or evidence.on_request else evidence.tree()
+    tree = None if fit.options.method == "paper" else evidence.routine_tree()
     if tree and tree.ratio_choice:
         yield f"The paper's ratio would have chosen {tree.ratio_choice}."
     yield from cautions(estimates)
@@ -108,6 +109,13 @@ def _on_choice(estimates: Estimates) -> str:
         f"Entities differ by more than noise explains ({_p(pvalue[1])}), but they do not fall "
         "into distinct groups."
     )
+
+
+def _on_scatter(estimates: Estimates) -> str:
+    best = int(np.nanargmin(estimates.evidence.deciding_counts().criterion)) + 1
+    if best <= len(estimates.fit.group_names):
+        return ""
+    return f" The criterion favours {best} groups, but those only cut up an even scatter."
 
 
 def _is_close(estimates: Estimates) -> bool:

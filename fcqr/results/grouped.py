@@ -79,15 +79,16 @@ class PanelResults(GroupEvidence, Regressions, Plots):
     def n_problems(self) -> int:
         """Problems solved by the fit, and for the group curves asked for since.
 
-        Where groups were estimated, that includes the per-entity fits, which are made if need be.
+        Where groups were estimated on up to 100,000 rows, that includes the per-entity fits,
+        which are made if need be.
         """
-        self._estimates.evidence.tree()
+        self._estimates.evidence.routine_tree()
         return self._estimates.solved[0]
 
     @property
     def n_handovers(self) -> int:
         """How many of those failed the compiled solvers' check and went to cvxpy."""
-        self._estimates.evidence.tree()
+        self._estimates.evidence.routine_tree()
         return self._estimates.solved[1]
 
     @property

@@ -151,6 +151,7 @@ class TestScatter:
         results = fit(made("spread slopes", 0, n=100, t=60), "y ~ x1 + x2", cls)
         effects = results.average_effects()
         assert results.n_groups == 1 and "not fall into distinct groups" in said(results)
+        assert "only cut up an even scatter" in said(results)
         assert (effects.lower < 0.5).all() and (effects.upper > 0.5).all()
 
     def test_two_clouds_are_two_groups(self):
