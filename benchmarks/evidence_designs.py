@@ -7,8 +7,6 @@ import numpy as np
 import placebo_panels
 from placebo_panels import ar, long, made
 
-from fcqr.simulation import paper_designs
-
 source = cache(placebo_panels.source)
 PANELS = {"uk": "UK", "us": "US", "texas": "Texas"}
 
@@ -74,12 +72,6 @@ def independent(seed, t, regressors=4, dummies=0, n=56):
     return long(0.5 * x.sum(2) + rng.normal(size=(n, t)), x, np.arange(t), np.zeros(n, int))
 
 
-def paper(cell, seed):
-    sample = cell.sample(seed)
-    data = sample.data.rename(columns={"entity": "id", "time": "t"})
-    return data.assign(g=data.id.map(sample.groups))
-
-
 factor = partial(made, "factor")
 CUTS = {"rotated": {}, "dealt": {"rotate": False, "deal": True}, "both": {"deal": True}}
 ONE_GROUP = {
@@ -126,4 +118,3 @@ FORCED = {
         for kind in ("factor", "dynamic")
     },
 }
-PAPER = {cell.name: Design(partial(paper, cell), options={"q": cell.q}) for cell in paper_designs()}

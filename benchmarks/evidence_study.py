@@ -1,11 +1,10 @@
 """Whether the default reports groups only when they are real, and how sure it says they are.
 
     python benchmarks/evidence_study.py one-group short two-groups holdout --tables docs/tables
-    python benchmarks/evidence_study.py paper --replications 20
 
 Each replication is appended to the store as it finishes, so a stopped study resumes. The UK and
-US panels are read from the folder FCQR_PANELS. "two-groups" and "paper" also run on release
-0.1.0, with a store of their own.
+US panels are read from the folder FCQR_PANELS. "two-groups" also runs on release 0.1.0, with a
+store of its own.
 """
 
 import argparse
@@ -41,7 +40,6 @@ def count(design, data):
     error = results.n_groups - truth.nunique()
     row = {"too few": error < 0, "right": error == 0, "too many": error > 0}
     row["adjusted Rand"] = metrics.adjusted_rand(results.groups, truth)
-    row["NMI"] = metrics.nmi(results.groups, truth)
     return results, truth, row
 
 
@@ -55,7 +53,6 @@ def one_group(design, data):
 
 def two_groups(design, data):
     results, truth, row = count(design, data)
-    del row["NMI"]
     if row["right"] and "possible" in results.membership:
         names = pd.crosstab(truth, results.groups).idxmax(axis=1)
         possible = results.membership.possible
@@ -69,17 +66,11 @@ def holdout(design, data):
     return {"x1 differs": pvalues["x1"] <= 0.05, "no p-value": pvalues.isna()["x1"]}
 
 
-def paper(design, data):
-    row = count(design, data)[2]
-    return {name: row[name] for name in ("right", "NMI")}
-
-
 PARTS = {
     "one-group": (designs.ONE_GROUP, one_group),
     "short": (designs.SHORT, one_group),
     "two-groups": (designs.TWO_GROUPS, two_groups),
     "holdout": (designs.FORCED, holdout),
-    "paper": (designs.PAPER, paper),
 }
 
 
@@ -103,7 +94,7 @@ def table(runs, part):
     means = cells.mean().reindex(list(PARTS[part][0])).dropna(how="all")
     if part not in ("two-groups", "holdout"):
         means.loc["mean"] = means.mean()
-    shares = [name for name in means if name not in ("adjusted Rand", "NMI")]
+    shares = [name for name in means if name != "adjusted Rand"]
     means[shares] = (100 * means[shares]).round(1)
     means.insert(0, "runs", cells.size().astype("Int64"))
     return means.round(3)

@@ -178,11 +178,14 @@ class Panel:
 
     def order_statistics(self, values: Floats, *ranks: NDArray[Any]) -> list[Floats]:
         """Each entity's row ``values`` at each of ``ranks`` ``(N,)``, from zero, rounded down."""
-        if np.ptp(self.lengths) == 0:
-            ordered = np.sort(values.reshape(self.n_entities, -1), axis=1).ravel()
-        else:
-            ordered = values[np.lexsort((values, self.entity))]
-        return [ordered[self.starts[:-1] + rank.astype(np.int64)] for rank in ranks]
+        found = np.empty((len(ranks), self.n_entities))
+        # Entities of one length make a table, whose rows sort far faster than pairs of keys do.
+        for length in np.unique(self.lengths):
+            alike = np.flatnonzero(self.lengths == length)
+            rows = slice(None) if len(alike) == self.n_entities else self.rows_of(alike)
+            table = np.sort(values[rows].reshape(len(alike), length), axis=1)
+            found[:, alike] = table[np.arange(len(alike)), np.array(ranks)[:, alike].astype(int)]
+        return list(found)
 
     def within(self, values: Floats) -> Floats:
         """Row ``values`` less their entity's mean."""

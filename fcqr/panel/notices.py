@@ -31,6 +31,9 @@ def typing_slips(keys: Keys, chosen: Bools) -> Iterator[str]:
         for shorter in _without_one(texts[k]):
             near[shorter].append(k)
     periods = None if keys.clock is None else pd.Series(keys.periods).groupby(keys.entity).unique()
+    # Where entities come and go, short ones are no surprise, and some fit beside another by chance.
+    if 2 * np.sum((counts > _SLIP_ROWS) & (counts < _ENTITY_ROWS)) >= len(rare):
+        periods = None
     pairs = []
     for k in rare:
         found = []

@@ -269,6 +269,15 @@ def test_a_typing_slip_is_named_with_its_entity(frame, slip, time):
     assert f"{slip!r} for 'France'" in complaint("y ~ x", frame, time=time)
 
 
+def test_firms_that_come_and_go_are_no_slips():
+    rng = np.random.default_rng(0)
+    firm, year = np.repeat(range(1000), 20), np.tile(range(20), 1000)
+    first, length = rng.integers(0, 12, 1000)[firm], rng.integers(1, 9, 1000)[firm]
+    frame = pd.DataFrame(rng.normal(size=(len(firm), 3)), columns=["x", "y", "z"])
+    frame = frame.assign(id=firm, t=year)[(year >= first) & (year < first + length)]
+    assert not build("y ~ x", frame).notes
+
+
 def test_a_serial_number_is_a_slip_only_if_it_fills_a_hole(frame):
     frame["id"] = 1000 + frame.index // 20
     assert not complaint("y ~ x", frame[:101])
