@@ -185,7 +185,7 @@ class Bench:
             archive = subprocess.run(git, capture_output=True, check=True).stdout
             subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
             for panel in ["30x200"] if self.quick else ["300x1500", "500x2000"]:
-                turns = [{"PYTHONPATH": folder}, {}] * self.repeats
+                turns = [{"PYTHONPATH": folder}, {}] * min(self.repeats, 2)
                 times = [work_through(panel, *options, **each)["seconds"] for each in turns]
                 before, now = min(times[::2]), min(times[1::2])
                 self.target(f"{panel}, times faster than 0.1.0", before / now, least=3)

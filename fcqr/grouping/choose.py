@@ -83,7 +83,7 @@ class Search:
         if count == 1 or self.rule.alpha == 1 or self.pvalue(3) > self.rule.alpha:
             return count
         solutions = [self.ladder[k + 1] for k in range(count)]
-        return distinct_count(self.ladder.likelihood.sieve, solutions)
+        return distinct_count(self.ladder.likelihood.sieve, solutions, self.pvalue(count + 1))
 
     @property
     def forced(self) -> bool:
