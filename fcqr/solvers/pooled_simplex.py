@@ -403,8 +403,12 @@ def _search_all(s: _State, need: float, reach: float) -> int:
 
 
 @helper
-def _finish(s: _State, q: float, gram: Floats, stride: float) -> None:
-    """Pivot to the optimal vertex, along the steepest edge each time."""
+def _finish(s: _State, q: float, gram: Floats, stride: float, strict: bool) -> None:
+    """Pivot to the optimal vertex, along the steepest edge each time.
+
+    Among many blocks, a slope that is negligible for them all can still unbalance the one that
+    holds its extra. A ``strict`` search holds each extra to its own block's tolerance.
+    """
     p = len(s.coef)
     total, direction = s.small[0], s.small[1]
     mass = 0.0
@@ -428,6 +432,8 @@ def _finish(s: _State, q: float, gram: Floats, stride: float) -> None:
                 s.dual[j] = -pull
             rate = descent(pull, s.w[j] if j >= 0 else 0.0, q)
             tolerance = SLOPE_TOLERANCE * np.sqrt(curvature * mass)
+            if strict and j >= 0:
+                tolerance = min(tolerance, s.tolerance[s.owner[j]])
             if rate > tolerance and rate * rate > steepest * curvature:
                 leaving, steepest = e, rate * rate / curvature
                 sign, need = (1.0 if pull > 0.0 else -1.0), rate - 0.5 * tolerance
@@ -541,10 +547,10 @@ def _solve(
             for c in range(len(s.coef)):
                 s.small[2, c] = s.coef[c]
             _visit(s, ZERO)
-            _finish(s, q, gram, stride)
+            _finish(s, q, gram, stride, attempt > 0)
             _catch_up(s, s.small[2])
             _visit(s, ZERO - 1)
-        _finish(s, q, gram, stride)
+        _finish(s, q, gram, stride, attempt > 0)
         if _read_and_check(s, q, shared, own):
             return True, stride
     return False, stride
