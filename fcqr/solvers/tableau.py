@@ -154,14 +154,15 @@ def line_search(
     """The observation that replaces key ``k`` when its fitted value moves by ``sign``."""
     last = tab.shape[0] - 1
     steps, gains = work[0], work[1]
-    curvature = 0.0
     for t in range(uint64(lo), uint64(hi)):
         move = sign * tab[k, t]
         steps[t] = tab[last, t] / move
         gains[t] = w[t] * abs(move)
-        curvature += gains[t] * abs(move)
     reach = np.inf
     if hi - lo > _LONG_BLOCK:  # most of its kinks lie far beyond the one that is sought
+        curvature = 0.0
+        for t in range(uint64(lo), uint64(hi)):
+            curvature += gains[t] * abs(tab[k, t])
         reach = 4.0 * need / curvature
         for _ in range(_WIDENINGS):
             within = 0.0
