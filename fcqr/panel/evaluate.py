@@ -139,6 +139,8 @@ class Scope:
             keep_type = node.kind == "lag" and (codes >= 0).all()
             value = value if keep_type else self.numbers(inner, value)
         source = value.array if isinstance(value, pd.Series) else value
+        if isinstance(value, pd.Series) and value.dtype == object:  # pandas 2 warns of its wrapper
+            source = value.to_numpy()
         value = plain(pd.api.extensions.take(source, codes, allow_fill=True))
         if node.kind == "diff":
             value = value[: len(rows)] - value[len(rows) :]

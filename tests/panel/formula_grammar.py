@@ -81,7 +81,8 @@ OTHERS = [
     Factor("lag(x).fillna(0)"),
     Factor("x.fillna(lag(x))", ({"x", "x_1"},)),
     Factor("x.fillna(v)", ({"x", "v"},)),
-    Factor("x.combine_first(v)", ({"x", "v"},)),
+    # Before pandas 3, this method itself fails on repeated row labels.
+    Factor("x.fillna(v)" if pd.__version__ < "3" else "x.combine_first(v)", ({"x", "v"},)),
     Factor("I(x.fillna(v) > 0)", ({"x", "v"},)),
     Factor("np.where(pd.isna(x), v, x)", ({"v"},)),
     Factor("x.where(x.notnull(), v)", ({"v"},)),
