@@ -3,7 +3,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# Further arguments for pytest or the benchmark, such as ARGS="-k lag" or ARGS=--quick.
+# Further arguments for pytest, the scorecard or the benchmark, such as ARGS="-k lag" or ARGS=--quick.
 ARGS ?=
 
 # Installing skips bytecode to save time, so let Python cache what it imports.
@@ -13,7 +13,7 @@ unexport PYTHONDONTWRITEBYTECODE
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := $(ONE_THREAD) $(BIN)/python -m pytest -n auto --dist worksteal
 
-.PHONY: help demo test examples bench docs lint test-oldest test-install clean
+.PHONY: help demo test examples score bench docs lint test-oldest test-install clean
 .PRECIOUS: $(VENV)/.has-%
 
 help:  ## list the targets
@@ -27,6 +27,9 @@ test: $(VENV)/.has-test  ## run the tests
 
 examples: $(VENV)/.has-test $(VENV)/.has-docs  ## run the notebooks and the code in the README and manual
 	$(PYTEST) -m examples tests/test_examples.py $(ARGS)
+
+score: $(VENV)/.has-test  ## score groups, intervals, tests and held-out loss; ARGS=--full for 100 runs
+	$(BIN)/python benchmarks/score.py $(ARGS)
 
 bench: $(VENV)/.has-bench  ## time fcqr beside quantreg, pinball-qr, cvxpy, HiGHS and statsmodels
 	$(BIN)/python benchmarks/speed.py $(ARGS)

@@ -12,7 +12,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from placebo_panels import ar, long
+from scorecard.placebo import ar, long
 
 from fcqr import PanelFCQuantReg
 from fcqr.exceptions import FcqrWarning

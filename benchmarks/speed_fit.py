@@ -23,7 +23,7 @@ from fcqr.datasets import simulate
 from fcqr.exceptions import FcqrWarning
 
 
-def model_maker(panel):
+def model_maker(panel, terms=None, controls=None):
     """A function that builds a new model, so that no fit finds an earlier one's work."""
     if panel == "uk":
         data = pd.read_csv(Path(os.environ["FCQR_PANELS"], "uk_house_prices.csv"))
@@ -34,6 +34,8 @@ def model_maker(panel):
         sample = simulate(1, n_entities=entities, n_periods=periods, seed=0)
         formula, data = sample.formula, sample.data
         columns = {"entity": "entity", "index": "z", "time": "time"}
+    formula += f" + {terms}" if terms else ""
+    columns |= {"controls": controls} if controls else {}
     return functools.partial(PanelFCQuantReg.from_formula, formula, data, **columns)
 
 

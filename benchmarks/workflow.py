@@ -1,15 +1,16 @@
 """Times a fit, its summary, its plot and its saving, in a process of their own.
 
-    python benchmarks/workflow.py 500x2000 [--cov-type driscoll-kraay] [--n-jobs 2]
+    python benchmarks/workflow.py 500x2000 [--entity-effects constant] [--terms TimeEffects]
 
-The panel is the paper's design 1. Prints one line of JSON. It uses nothing newer than release
-0.1.0, so that it can time any checkout on the PYTHONPATH.
+The panel is the paper's design 1. Prints one line of JSON. It uses only the public interface, so
+that it can time any checkout on the PYTHONPATH.
 """
 
 import argparse
 import json
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 
@@ -40,14 +41,19 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("panel", help="uk, or a size such as 300x80")
     parser.add_argument("--cov-type", help="the default, if left out")
+    parser.add_argument("--entity-effects", help="the default, if left out")
+    parser.add_argument("--terms", help="to add to the formula, such as TimeEffects")
+    parser.add_argument("--controls", help="such as C(entity):time")
     parser.add_argument("--n-jobs", type=int, default=-1)
     args = parser.parse_args()
-    options = {"n_jobs": args.n_jobs} | ({"cov_type": args.cov_type} if args.cov_type else {})
+    given = {name: getattr(args, name) for name in ("n_jobs", "cov_type", "entity_effects")}
+    options = {name: value for name, value in given.items() if value}
+    maker = partial(model_maker, terms=args.terms, controls=args.controls)
     matplotlib.use("agg")
     warnings.simplefilter("ignore", FcqrWarning)
     for warm_up in ("30x50", "60x1700"):  # imports, and compiles for small and large panels
-        work_through(model_maker(warm_up), **options)
-    steps, results = work_through(model_maker(args.panel), **options)
+        work_through(maker(warm_up), **options)
+    steps, results = work_through(maker(args.panel), **options)
     report = {"seconds": sum(steps.values()), "steps": steps, "gigabytes": peak_gigabytes()}
     print(json.dumps(report | {"n_groups": results.n_groups, "version": fcqr.__version__}))
 

@@ -1,11 +1,13 @@
 """Panels that look real, yet whose truth is known.
 
 Each is a long frame with the columns id, t, z, y, x1, perhaps x2, and the true group g. Fit it
-with entity="id", index="z" and time="t". Every slope is 0.5, except that `gap` raises x1's in
-about a third of the entities. The UK and US panels are read from the folder FCQR_PANELS.
+with entity="id", index="z" and time="t". Every slope is 0.5, unless `with_truth` says otherwise;
+`gap` raises x1's in about a third of the entities. The UK and US panels are read from the folder
+FCQR_PANELS.
 """
 
 import os
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +32,12 @@ def long(y, x, z, group):
     return pd.DataFrame(keys | values | {f"x{k + 1}": x[..., k].ravel() for k in range(x.shape[2])})
 
 
+def with_truth(data, truth):
+    """Attach ``truth(group, z)``, the slopes ``(len(z), d)`` at the level that is fitted."""
+    data.attrs["truth"] = truth
+    return data
+
+
 def wide(data, entity, time, y, xs, z):
     """The complete entities' response (N, T), regressors (N, T, d) and index (N, T)."""
     table = data.dropna(subset=[y, *xs, z]).assign(_z=lambda d: d[z].astype(float))
@@ -38,6 +46,7 @@ def wide(data, entity, time, y, xs, z):
     return table[y].to_numpy(), regressors, table["_z"].to_numpy()
 
 
+@cache
 def source(name):
     """The arrays of "uk" (316 x 77), "us" (51 x 142) or "texas" (27 x 163)."""
     if name == "texas":
@@ -48,13 +57,14 @@ def source(name):
     return wide(data, entity, "quarter", "hp", ["pop", "inc_lag"], "inflation")
 
 
-def real(panel, seed, *, rotate=True, deal=False, gap=0.0):
+def real(name, seed, *, rotate=True, deal=False, gap=0.0, wave=0.0):
     """The regressors and errors of a `source`, cut loose from each other.
 
     `rotate` moves all errors in time together, and reverses half the draws. `deal` gives each
-    entity another's errors. `gap` is in error spreads for one spread of x1.
+    entity another's errors. `gap`, and the height `wave` of a sine in x1's slope, are in error
+    spreads for one spread of x1.
     """
-    y, x, z = panel
+    y, x, z = source(name)
     rng, (n, t) = np.random.default_rng(seed), y.shape
     y, within = y - y.mean(1, keepdims=True), x - x.mean(1, keepdims=True)
     errors = y - within @ np.linalg.lstsq(within.reshape(n * t, -1), y.ravel(), rcond=None)[0]
@@ -64,8 +74,14 @@ def real(panel, seed, *, rotate=True, deal=False, gap=0.0):
         shift = rng.integers(t // 8, t - t // 8)
         errors = np.roll(errors, shift, axis=1)[:, :: rng.choice([-1, 1])]
     group = (rng.random(n) < 1 / 3) * (gap > 0) * 1
-    extra = gap * errors.std() / within[..., 0].std() * group[:, None] * x[..., 0]
-    return long(SLOPE * x.sum(2) + extra + errors, x, z, group)
+    unit, centre, spread = errors.std() / within[..., 0].std(), z.mean(), z.std()
+
+    def extra(group, at):
+        return unit * (gap * group + wave * np.sin(1.5 * (at - centre) / spread))
+
+    y = SLOPE * x.sum(2) + extra(group[:, None], z) * x[..., 0] + errors
+    first = np.eye(x.shape[2])[0]
+    return with_truth(long(y, x, z, group), lambda g, at: SLOPE + np.outer(extra(g, at), first))
 
 
 def ar(rng, rho, *shape):
@@ -108,4 +124,5 @@ def made(kind, seed, *, n=200, t=80, gap=0.0):
         x[:, 0, 1], x[:, 1:, 1] = 0, y[:, :-1]
     else:
         y = first + SLOPE * x[..., 1] + errors
-    return long(y, x, ar(rng, 0.9, t), group)
+    data = long(y, x, ar(rng, 0.9, t), group)
+    return with_truth(data, lambda g, at: np.tile([SLOPE + gap * g, SLOPE], (len(at), 1)))

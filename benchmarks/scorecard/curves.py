@@ -10,10 +10,11 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from fcqr._typing import Floats
+from scorecard.placebo import long, with_truth
 
 
 @dataclass(frozen=True)
-class Design:
+class RandomCurves:
     """``y = x'gamma(z) + alpha + error``, with curves drawn afresh for each panel.
 
     Curves are a common part plus one for each group, each a random mix of a constant, a
@@ -24,7 +25,6 @@ class Design:
     sizes: tuple[int, ...] = (20, 20, 20)
     n_terms: int = 2
     n_periods: int = 80
-    q: float | None = 0.5
     separation: float = 0.8
     index: Literal["common", "entity", "time", "none"] = "common"
     unequal_scales: bool = False  # each entity's errors times 0.3 to 3
@@ -35,8 +35,8 @@ class Design:
     outlying: int = 0  # further entities, with curves of their own and gross errors
     unbalanced: bool = False  # entities keep the last half or more of the periods
 
-    def draw(self, seed: list[int]) -> tuple[pd.DataFrame, str, pd.Series]:
-        """The frame, its formula, and the groups of the entities that have one."""
+    def __call__(self, seed: int) -> pd.DataFrame:
+        """A frame as in `placebo`. Outlying entities have no group."""
         rng = np.random.default_rng(seed)
         groups = np.repeat(np.arange(len(self.sizes)), self.sizes)
         shape = (len(groups) + self.outlying, self.n_periods)
@@ -61,13 +61,10 @@ class Design:
         gross = (self.outlying, shape[1])
         y[len(groups) :] += 20 * rng.normal(size=gross) * (rng.random(gross) < 0.05)
 
-        terms = [f"x{c + 1}" for c in range(self.n_terms)]
-        entity, time = np.indices(shape).reshape(2, -1)
-        frame = pd.DataFrame(x.reshape(-1, self.n_terms), columns=terms)
-        frame = frame.assign(entity=entity, time=time, z=z.ravel(), y=y.ravel())
+        data = long(y, x, z, np.r_[groups, np.full(self.outlying, np.nan)])
         if self.unbalanced:
-            frame = frame[time >= rng.integers(0, shape[1] // 2 + 1, shape[0])[entity]]
-        return frame, "y ~ " + " + ".join(terms), pd.Series(groups)
+            data = data[data.t >= rng.integers(0, shape[1] // 2 + 1, shape[0])[data.id]]
+        return with_truth(data, lambda group, at: _basis(at) @ mixes[groups.searchsorted(group)])
 
     def _noise(self, rng: np.random.Generator, shape: tuple[int, int]) -> Floats:
         shocks = rng.normal(size=shape)

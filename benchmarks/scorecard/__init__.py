@@ -1,0 +1,1 @@
+"""The standing designs behind every statistical claim. ``score.py`` runs them."""

@@ -1,0 +1,144 @@
+"""The rows of the scorecard. A design's name seeds its draws, so renaming one redraws it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+from scorecard import drawn, heldout, measures
+from scorecard.curves import RandomCurves
+from scorecard.placebo import made, real
+
+TIME = "TimeEffects"
+PLACEBOS = {"UK": "uk", "US": "us", "Texas": "texas"}
+
+
+@dataclass(frozen=True)
+class Design:
+    """``draw(seed)`` gives a frame, which ``measure`` fits at ``q``, or for the mean if ``None``.
+
+    ``effects`` join the formula, ``keywords`` go to ``from_formula``, and ``options`` to ``fit``.
+    """
+
+    title: str
+    draw: Callable
+    measure: Callable = measures.intervals
+    q: float | None = 0.5
+    indexed: bool = True
+    effects: str = ""
+    keywords: dict = field(default_factory=dict)
+    options: dict = field(default_factory=dict)
+
+    @property
+    def name(self):
+        return f"{self.title}, {f'q={self.q}' if self.q else 'mean'}"
+
+    @property
+    def is_drawn(self):
+        return self.measure is not measures.held_out
+
+
+uk, us, texas = (partial(real, name) for name in PLACEBOS.values())
+factor = partial(made, "factor", n=60)
+counted = partial(Design, measure=measures.groups)
+
+ONE_GROUP = [
+    Design("UK", uk),
+    Design("US", us, q=0.25),
+    Design("Texas", texas, q=None),
+    Design("UK, time effects", uk, effects=TIME, q=None),
+    Design("US, time effects", us, effects=TIME),
+    Design("Texas, time effects", texas, effects=TIME, q=0.25),
+    Design("independent", drawn.independent),
+    Design("factor", factor),
+    Design("factor, 25 periods", partial(factor, t=25), q=0.25),
+    Design("factor, 8 entities", partial(factor, n=8), q=None),
+    Design("factor, no index", factor, indexed=False),
+    Design(
+        "factor, own index, unbalanced", partial(drawn.coming_and_going, factor, own_index=True)
+    ),
+    Design("volatile", partial(made, "volatile", n=60), q=0.25),
+    Design("spread slopes", partial(made, "spread slopes", n=100), q=None),
+    Design("slope shocks", drawn.slope_shocks, q=None),
+    Design("year shocks", partial(made, "year shocks", n=60), effects=TIME),
+    Design("law", drawn.law, effects=TIME),
+    Design("law, no index", drawn.law, effects=TIME, q=None, indexed=False),
+    Design("own curves", drawn.own_curves),
+    counted("UK, dealt, time effects", partial(uk, deal=True), effects=TIME),
+    counted("US, dealt", partial(us, rotate=False, deal=True)),
+    counted("regional cycles, unbalanced", partial(drawn.coming_and_going, drawn.regions)),
+    counted("returns", drawn.returns, q=0.25),
+    counted("factor, without time", factor, keywords={"time": None}),
+    counted("15 periods", partial(drawn.independent, t=15, regressors=4)),
+    counted("a dozen dummies", partial(drawn.independent, n=30, regressors=1, dummies=12)),
+    counted("direct effects, one group", RandomCurves(sizes=(60,), direct=True)),
+    counted("t(3) errors, one group", RandomCurves(sizes=(60,), heteroskedastic=True)),
+]
+DYNAMIC = [
+    Design("lag, persistent index", drawn.lagged),
+    Design("lag, noise index", partial(drawn.lagged, rho=0.8, index_memory=0), q=None),
+    Design("lag, common shocks", partial(made, "dynamic", n=60), q=None),
+]
+ABSORBED = [
+    Design("entity trends", drawn.trending, effects=TIME, keywords={"controls": "C(id):t"}),
+    counted(
+        "entity trends, gap 0.5",
+        partial(drawn.trending, gap=0.5),
+        effects=TIME,
+        keywords={"controls": "C(id):t"},
+    ),
+    Design(
+        "lag, entity trends",
+        partial(drawn.lagged, trends=0.05),
+        q=None,
+        indexed=False,
+        keywords={"controls": "C(id):t"},
+    ),
+    Design(
+        "region by period",
+        partial(drawn.regions, n=60, t=60),
+        effects=TIME,
+        keywords={"controls": "C(region):C(t)"},
+    ),
+]
+TAILS = [
+    Design(f"tails, {t} periods", partial(drawn.tails, q=q, t=t), q=q)
+    for t in (40, 100)
+    for q in (0.05, 0.1, 0.95)
+]
+GROUPS = [
+    Design("paper's design 1", drawn.paper),
+    Design("heteroskedastic", partial(drawn.heteroskedastic, q=0.75), q=0.75),
+    Design(
+        "crossing, controls, weights",
+        partial(drawn.crossing, q=0.25),
+        q=0.25,
+        effects=TIME,
+        keywords={"controls": "w1 + w2", "weights": "weight"},
+    ),
+    *(counted(f"{title}, gap 0.5", partial(real, key, gap=0.5)) for title, key in PLACEBOS.items()),
+    counted("serial correlation", RandomCurves(serial=0.6)),
+    counted("direct effects", RandomCurves(direct=True), q=None),
+    counted("outlying entities", RandomCurves(outlying=3)),
+    counted("own index, unbalanced", RandomCurves(index="entity", unbalanced=True), q=0.25),
+    counted("sizes 45, 10 and 5", RandomCurves(sizes=(45, 10, 5))),
+    counted("no index", RandomCurves(index="none"), indexed=False),
+]
+TESTS = [
+    Design("tests, persistent", drawn.persistent, measures.sizes),
+    Design("tests, shared shocks", partial(factor, n=30, t=60), measures.sizes),
+    Design("holdout, Texas", texas, measures.holdout),
+    Design("holdout, Texas, gap 1", partial(texas, gap=1), measures.holdout),
+]
+CURVES = [
+    Design(f"{title}, sine", partial(real, key, wave=1), measures.smoothing)
+    for title, key in PLACEBOS.items()
+]
+HELD_OUT = [
+    Design(f"held out, {name}", lambda seed, load=load: load(), measures.held_out, q=q)
+    for name, load in heldout.PANELS.items()
+    for q in (0.1, 0.5)
+]
+DESIGNS = {
+    design.name: design
+    for design in (*ONE_GROUP, *DYNAMIC, *ABSORBED, *TAILS, *GROUPS, *TESTS, *CURVES, *HELD_OUT)
+}

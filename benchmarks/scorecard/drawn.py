@@ -1,0 +1,168 @@
+"""Drawn panels, each of which has caught a fault. Frames are as in `placebo`."""
+
+import numpy as np
+from scipy.stats import norm
+
+from fcqr.datasets import simulate
+from scorecard.placebo import BURN_IN, SLOPE, ar, long, made, with_truth
+
+CONTROLS = np.array([0.8, -0.4])
+
+
+def one_group(y, x, z):
+    return long(y, x, z, np.zeros(len(y), int))
+
+
+def independent(seed, *, n=56, t=50, regressors=2, dummies=0):
+    """Independent errors and regressors, with time as the index."""
+    rng = np.random.default_rng(seed)
+    category = rng.integers(dummies + 1, size=(n, t, 1)) == np.arange(dummies)
+    x = np.concatenate([rng.normal(size=(n, t, regressors)), category], axis=2)
+    return one_group(SLOPE * x.sum(2) + rng.normal(size=(n, t)), x, np.arange(t))
+
+
+def persistent(seed, *, n=30, t=60):
+    """Regressors, index and errors persist, but the entities share no error."""
+    data = made("factor", seed, n=n, t=t)
+    errors = ar(np.random.default_rng([seed, 1]), 0.6, n, t)
+    return data.assign(y=SLOPE * (data.x1 + data.x2) + errors.ravel())
+
+
+def slope_shocks(seed, *, n=50, t=80):
+    """All entities' slope of x1 takes a persistent shock each period."""
+    data, rng = made("factor", seed, n=n, t=t), np.random.default_rng([seed, 1])
+    errors = rng.standard_normal(n * t) + 0.3 * data.x1 * ar(rng, 0.7, t)[data.t]
+    return data.assign(y=SLOPE * (data.x1 + data.x2) + errors)
+
+
+def regions(seed, *, n=120, t=100):
+    """Eight regions, each with its own slow cycle in the errors and in the regressors."""
+    rng = np.random.default_rng(seed)
+    region = rng.integers(8, size=n)
+
+    def series(rho):
+        return 0.6 * ar(rng, 0.5, n, t) + ar(rng, rho, 8, t)[region] + 0.5 * ar(rng, rho, t)
+
+    x = np.stack([series(0.9), series(0.7)], -1)
+    data = one_group(SLOPE * x.sum(2) + series(0.85), x, ar(rng, 0.95, t))
+    return data.assign(region=region[data.id])
+
+
+def returns(seed, *, n=60, t=120):
+    """Heavy tails, unequal scales and sector shocks, in a volatility that the regressor shares."""
+    rng = np.random.default_rng(seed)
+    volatility = np.exp(0.6 * ar(rng, 0.95, t))
+    market = volatility * rng.standard_t(5, t)
+    sectors = rng.standard_t(5, (5, t))[rng.integers(5, size=n)]
+    errors = volatility * (sectors + rng.lognormal(0, 0.4, (n, 1)) * rng.standard_t(4, (n, t)))
+    x = np.broadcast_to(market[:, None], (n, t, 1))
+    return one_group(SLOPE * market + errors, x, ar(rng, 0.97, t))
+
+
+def coming_and_going(draw, seed, *, own_index=False):
+    """Each entity is seen for one stretch of the periods, and a twentieth of its rows are lost."""
+    data, rng = draw(seed), np.random.default_rng([seed, 1])
+    n, t = data.id.max() + 1, data.t.max() + 1
+    length = rng.integers(t // 3, t + 1, n)
+    first = rng.integers(t - length + 1)
+    if own_index:
+        data = data.assign(z=ar(rng, 0.9, n, t).ravel())
+    seen = (data.t >= first[data.id]) & (data.t < (first + length)[data.id])
+    return data[seen & (rng.random(n * t) > 0.05)]
+
+
+def law(seed, *, n=50, t=30):
+    """States adopt a law at different dates, or never. Its effect is the usual slope."""
+    rng = np.random.default_rng(seed)
+    passed = np.arange(t) >= rng.integers(t // 6, t + t // 2, (n, 1))
+    y = SLOPE * passed + ar(rng, 0.8, n, t) + ar(rng, 0.8, t)
+    return one_group(y, 1.0 * passed[..., None], np.arange(t))
+
+
+def lagged(seed, *, rho=0.6, n=100, t=40, index_memory=0.9, trends=0.0):
+    """x1 is the lagged response. ``trends`` is the spread of the entities' own trends."""
+    rng, length = np.random.default_rng(seed), t + BURN_IN
+    y = rng.standard_normal((n, length)) + rng.standard_normal((n, 1)) * (1 - rho)
+    y += trends * rng.standard_normal((n, 1)) * (np.arange(length) - BURN_IN)
+    for s in range(1, length):
+        y[:, s] += rho * y[:, s - 1]
+    data = one_group(y[:, BURN_IN:], y[:, BURN_IN - 1 : -1, None], ar(rng, index_memory, t))
+    return with_truth(data, lambda group, at: np.full((len(at), 1), rho))
+
+
+def trending(seed, *, n=60, t=50, gap=0.0):
+    """Each entity has a trend of its own in the response, which its regressor shares."""
+    rng = np.random.default_rng(seed)
+    group, shock = (np.arange(n) % 3 == 0) * (gap > 0) * 1, ar(rng, 0.5, t)
+    trend = rng.normal(0, 4, (n, 1)) * np.linspace(0, 1, t)
+    x = ar(rng, 0.5, n, t) + 0.5 * trend + 0.5 * shock
+    y = (SLOPE + gap * group[:, None]) * x + trend + shock + ar(rng, 0.3, n, t)
+    data = long(y, x[..., None], ar(rng, 0.8, t), group)
+    return with_truth(data, lambda g, at: np.full((len(at), 1), SLOPE + gap * g))
+
+
+def crossing(seed, *, q=0.5, n=60, t=60):
+    """Three groups whose curves cross, with time effects, two controls and unequal weights."""
+    rng = np.random.default_rng(seed)
+
+    def truth(group, at):
+        return np.column_stack([np.sin(at) * (group - 1) + 0.6 * group, SLOPE + 0 * at])
+
+    shock = ar(rng, 0.5, t)
+    x = np.stack([ar(rng, 0.7, n, t) + 0.5 * shock for _ in range(4)], axis=-1)
+    x[..., 2] += 0.5 * x[..., 0]
+    data = long(np.zeros((n, t)), x, ar(rng, 0.8, t), np.arange(n) % 3)
+    data = data.rename(columns={"x3": "w1", "x4": "w2"})
+    errors = rng.standard_normal(len(data)) - norm.ppf(q)
+    data["y"] = (
+        np.sum(truth(data.g, data.z) * data[["x1", "x2"]].to_numpy(), axis=1)
+        + data[["w1", "w2"]].to_numpy() @ CONTROLS
+        + rng.standard_normal(n)[data.id]
+        + shock[data.t]
+        + errors * rng.uniform(0.6, 1.2, n)[data.id]
+    )
+    data["weight"] = np.exp(rng.normal(0, 0.4, n)[data.id] + rng.normal(0, 0.3, len(data)))
+    return with_truth(data[data.t >= rng.integers(0, t // 4, n)[data.id]], truth)
+
+
+def paper(seed, *, n=50, t=50):
+    """The paper's design 1."""
+    sample = simulate(1, n_entities=n, n_periods=t, seed=seed)
+    data = sample.data.rename(columns={"entity": "id", "time": "t"})
+    return with_truth(data.assign(g=data.id.map(sample.groups)), sample.coef)
+
+
+def heteroskedastic(seed, *, q, n=50, t=50):
+    """The paper's curves, with a scale that is linear in a positive x1 and differs by entity."""
+    data, rng = paper(seed, n=n, t=t), np.random.default_rng([seed, 1])
+    curves, x1 = data.attrs["truth"], np.exp(data.x1 / 2) / 0.6
+    own = np.repeat(np.exp(0.3 * rng.standard_normal(n)), t)
+    errors = rng.standard_normal(n * t) * (0.5 + data.z) * (0.3 * own + 0.4 * x1)
+    slopes = np.array([curves(g, data.z) for g in (1, 2, 3)])[data.g - 1, np.arange(n * t)]
+    y = x1 * slopes[:, 0] + data.x2 * slopes[:, 1] + np.repeat(rng.standard_normal(n), t) + errors
+
+    def truth(group, at):
+        return curves(group, at) + np.outer(0.4 * (0.5 + at) * norm.ppf(q), [1, 0])
+
+    return with_truth(data.assign(x1=x1, y=y), truth)
+
+
+def tails(seed, *, q, n=200, t=40):
+    """One group with a wave in its slope, whose regressor also widens the errors."""
+    rng = np.random.default_rng([22, seed])
+
+    def slope(at, level):
+        return SLOPE + np.sin(1.5 * at) + 0.5 * norm.ppf(level)
+
+    x, z = 2 * norm.cdf(ar(rng, 0.5, n, t)), ar(rng, 0.8, t)
+    y = rng.normal(size=(n, 1)) + x * slope(z, 0.5) + (0.5 + 0.5 * x) * rng.standard_normal((n, t))
+    return with_truth(one_group(y, x[..., None], z), lambda group, at: slope(at, q)[:, None])
+
+
+def own_curves(seed, *, n=100, t=80):
+    """The index moves each entity's response and regressor in a way of its own."""
+    rng = np.random.default_rng([23, seed])
+    z = ar(rng, 0.8, t)
+    own = rng.normal(size=(n, 1)) * np.tanh(z)
+    x = own + ar(rng, 0.5, n, t)
+    return one_group(SLOPE * x + own + rng.standard_normal((n, t)), x[..., None], z)

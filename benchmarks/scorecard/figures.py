@@ -1,0 +1,110 @@
+"""Runs become figures, each with its Monte Carlo error.
+
+Every figure is a function of the runs, so one bootstrap gives all the errors. Two commits are
+resampled alike, which gives the error of their difference. A real panel has a single run, and
+there the bootstrap draws runs of neighbouring periods.
+"""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+RESAMPLES = 200
+PERIOD_BLOCKS = 12
+#: The best value of a figure, by the end of its name. Lengths and losses are best when least.
+IDEALS = {"cover": 0.95, "rejects": 0.05, "count": 1, "Rand": 1, "confirms": 1}
+
+
+def columns(runs):
+    """Each measure's values, with a row for each unit that the bootstrap draws."""
+    if "held out" in runs[0]:
+        blocks = np.array_split(np.array(runs[0]["held out"], float), PERIOD_BLOCKS, axis=1)
+        return {"held out": np.array([block.sum(axis=1) for block in blocks])}
+    return {name: np.array([run[name] for run in runs], float) for name in runs[0]}
+
+
+def figures(found, q):
+    """The figures of one design, from its `columns`."""
+    row = {name: values.mean() for name, values in found.items() if values.ndim == 1}
+    if "average errors" in found:
+        row["bias"] = np.nanmean(found["average errors"][:, 0])
+        row["pointwise error"] = np.sqrt(np.nanmean(found["pointwise errors"] ** 2))
+        for name in ("pointwise", "average"):
+            errors, lengths = found[f"{name} errors"], found[f"{name} lengths"]
+            needed = 3.92 * np.nanstd(errors, axis=0)
+            row[f"{name} length"] = np.mean(np.nanmedian(lengths, axis=0) / needed)
+    if "curve errors" in found:
+        chosen, *fixed = np.sqrt(found["curve errors"].mean(axis=0))
+        row["error over best bandwidth's"] = chosen / min(fixed)
+    if "held out" in found:
+        ours, theirs, below, rival_below, rows = found["held out"].sum(axis=0)
+        row["loss over linear"] = ours / theirs
+        row["below, beyond linear"] = abs(below / rows - q) - abs(rival_below / rows - q)
+    return row
+
+
+def resampled(runs, q):
+    """A frame of figures. Its first row is the sample's, and the others are resampled."""
+    found = columns(runs)
+    count = len(next(iter(found.values())))
+    draws = [np.arange(count), *np.random.default_rng(0).integers(count, size=(RESAMPLES, count))]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a resample of few runs may be all alike
+        rows = [figures({name: v[draw] for name, v in found.items()}, q) for draw in draws]
+    return pd.DataFrame(rows).replace([np.inf, -np.inf], np.nan)
+
+
+def shortfall(figure, value):
+    """How far a figure falls short. Cover above, or a size below, its level is no fault."""
+    ideal = IDEALS.get(figure.split()[-1])
+    if figure == "bias":
+        return abs(value)
+    if ideal is None:
+        return value
+    return max(value - ideal, 0) if figure.endswith("rejects") else max(ideal - value, 0)
+
+
+def overall(by_design):
+    """The mean of each figure over the designs that have it; of losses, the geometric mean."""
+    stacked = pd.concat(by_design.values()).drop(
+        columns=["bias", "pointwise error"], errors="ignore"
+    )
+    means = stacked.groupby(level=0).mean()
+    if "loss over linear" in stacked:
+        means["loss over linear"] = np.exp(
+            np.log(stacked["loss over linear"]).groupby(level=0).mean()
+        )
+    return means
+
+
+def table(new, old=None):
+    """A row for each design and figure, from their `resampled` frames; beside ``old``, if given.
+
+    A figure is marked worse or better where it has moved by more than its own error.
+    """
+    old = {name: frame for name, frame in (old or {}).items() if name in new}
+    new = new | {"all designs": overall(new)}
+    if old:
+        new["all designs of both"] = overall({name: new[name] for name in old})
+        old["all designs of both"] = overall(old)
+    rows = []
+    for design, frame in new.items():
+        for figure, values in frame.items():
+            row = {
+                "design": design,
+                "figure": figure,
+                "value": values[0],
+                "error": values[1:].std(),
+            }
+            if design in old and figure in old[design]:
+                before = old[design][figure]
+                loss = shortfall(figure, values[0]) - shortfall(figure, before[0])
+                noise = max(row["error"], before[1:].std())
+                row |= {
+                    "before": before[0],
+                    "error of change": (values - before)[1:].std(),
+                    "verdict": "worse" if loss > noise else "better" if -loss > noise else "",
+                }
+            rows.append(row)
+    return pd.DataFrame(rows).set_index(["design", "figure"])
