@@ -10,9 +10,9 @@ from speed_peers import Problems, check_loss
 
 from fcqr import PanelFCQuantReg
 from fcqr.datasets import simulate
+from fcqr.fitting.pipeline import group_curves, preliminary
 from fcqr.metrics import rmse
 from fcqr.options import Options
-from fcqr.pipeline import group_curves, preliminary
 from fcqr.runtime import Runner
 from fcqr.smoothing import (
     EntitySmoother,

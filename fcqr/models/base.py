@@ -7,9 +7,10 @@ from collections.abc import Hashable, Mapping
 from dataclasses import fields
 from typing import Any, ClassVar, NoReturn, TypeVar
 
-from fcqr import diagnostics, dynamics, panel, pipeline
+from fcqr import panel
 from fcqr._typing import Missing
 from fcqr.exceptions import OptionError
+from fcqr.fitting import diagnostics, dynamics, pipeline
 from fcqr.options import Options, reject_unknown
 from fcqr.results import PanelResults, PreliminaryResults
 from fcqr.results.grouped import MODELS

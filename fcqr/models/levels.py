@@ -8,11 +8,11 @@ from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
 
+from fcqr.fitting.state import Fit
 from fcqr.models.base import Model
 from fcqr.results import PanelResults
-from fcqr.results.repeats import at_levels
+from fcqr.results.numbers.repeats import at_levels
 from fcqr.runtime import Held, quiet, warn
-from fcqr.state import Fit
 
 
 def fit_levels(

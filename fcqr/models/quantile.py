@@ -11,10 +11,10 @@ from typing import Any, Literal, NoReturn
 import numpy as np
 import pandas as pd
 
-from fcqr import pipeline
 from fcqr._typing import Bias, CovType, Dynamic, EntityEffects, Kernel, Method, Progress
 from fcqr.exceptions import OptionError
-from fcqr.forming import Formed
+from fcqr.fitting import pipeline
+from fcqr.fitting.forming import Formed
 from fcqr.models.base import IndexedModel
 from fcqr.models.levels import fit_levels
 from fcqr.options import Options, check_fraction

@@ -13,7 +13,7 @@ from scipy.special import stdtr, stdtrit
 from fcqr._typing import Floats
 from fcqr.exceptions import OptionError
 from fcqr.options import check_fraction
-from fcqr.results.text import number, numbers, some
+from fcqr.results.summaries.text import number, numbers, some
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -189,7 +189,7 @@ class FlatResults:
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Tabulate the estimates, with intervals of level ``1 - alpha``."""
-        from fcqr.results.tables import Report, Table
+        from fcqr.results.summaries.tables import Report, Table
 
         ends = self.conf_int(alpha).to_numpy()
         rows = []

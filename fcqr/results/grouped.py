@@ -9,18 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fcqr import metrics, pipeline
+from fcqr import metrics
 from fcqr.exceptions import InferenceWarning, OptionError
+from fcqr.fitting import pipeline
+from fcqr.fitting.state import Fit
 from fcqr.options import check_count, check_fraction
 from fcqr.panel import PanelData
-from fcqr.results import frames, prediction, storage
-from fcqr.results.estimates import Estimates
+from fcqr.results.files import storage
 from fcqr.results.grouping import GroupEvidence
+from fcqr.results.numbers import frames, prediction
+from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.plots import Plots
 from fcqr.results.preliminary import PreliminaryResults
 from fcqr.results.regressions import Regressions, refuse_summary_col
 from fcqr.runtime import warn
-from fcqr.state import Fit
 
 if TYPE_CHECKING:
     import cvxpy
@@ -376,7 +378,7 @@ class PanelResults(GroupEvidence, Regressions, Plots):
         Print the result, or export it with ``as_html``, ``as_latex`` or ``as_csv``.
         Intervals have level ``1 - alpha``.
         """
-        from fcqr.results.summary import summarise
+        from fcqr.results.summaries.summary import summarise
 
         return summarise(self._estimates, check_fraction("alpha", alpha, example=0.05))
 

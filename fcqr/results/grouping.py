@@ -9,9 +9,9 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from fcqr.results.difference import difference
-from fcqr.results.estimates import Estimates
-from fcqr.results.holdout import held_out
+from fcqr.results.hypotheses.difference import difference
+from fcqr.results.hypotheses.holdout import held_out
+from fcqr.results.numbers.estimates import Estimates
 
 Results = TypeVar("Results", bound="GroupEvidence")
 

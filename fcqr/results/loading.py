@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from fcqr.results import storage
+from fcqr.results.files import storage
 from fcqr.results.grouped import PanelResults, restored
 from fcqr.results.quantiles import MultiQuantileResults
 

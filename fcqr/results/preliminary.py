@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fcqr import pipeline
 from fcqr._typing import Floats
+from fcqr.fitting import pipeline
 from fcqr.options import Options
 from fcqr.panel import Panel, PanelData
-from fcqr.results import frames
-from fcqr.results.domain import view_of
+from fcqr.results.numbers import frames
+from fcqr.results.numbers.domain import view_of
 from fcqr.results.plots import drawings
 from fcqr.runtime import Runner
 from fcqr.smoothing import EntityCurves, entity_curves, entity_program

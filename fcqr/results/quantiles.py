@@ -13,12 +13,13 @@ import pandas as pd
 from fcqr._typing import Floats
 from fcqr.exceptions import OptionError
 from fcqr.options import check_fraction
-from fcqr.results import regressions, storage
-from fcqr.results.estimates import Estimates
+from fcqr.results import regressions
+from fcqr.results.files import storage
 from fcqr.results.flat import FlatResults
 from fcqr.results.grouped import PanelResults
-from fcqr.results.hues import follow_members
-from fcqr.results.repeats import at_levels, same_groups
+from fcqr.results.numbers.estimates import Estimates
+from fcqr.results.numbers.repeats import at_levels, same_groups
+from fcqr.results.plots.hues import follow_members
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -187,7 +188,7 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Summarise the groups at each level, the moves between them and the average effects."""
-        from fcqr.results.summary import summarise_levels
+        from fcqr.results.summaries.summary import summarise_levels
 
         alpha = check_fraction("alpha", alpha, example=0.05)
         return summarise_levels(self._estimates, self._moves(), self.crossing_share(), alpha)

@@ -12,15 +12,16 @@ import pandas as pd
 
 from fcqr._typing import Floats
 from fcqr.exceptions import InferenceWarning, OptionError
+from fcqr.fitting.state import Fit
 from fcqr.inference import AverageEffects, Joint, joint
 from fcqr.inference.contrasts import all_zero, contrasts
-from fcqr.results import frames, notes
-from fcqr.results.estimates import Estimates
 from fcqr.results.flat import FlatResults
-from fcqr.results.repeats import same_groups
-from fcqr.results.text import some
+from fcqr.results.numbers import frames
+from fcqr.results.numbers.estimates import Estimates
+from fcqr.results.numbers.repeats import same_groups
+from fcqr.results.summaries import notes
+from fcqr.results.summaries.text import some
 from fcqr.runtime import warn
-from fcqr.state import Fit
 
 NOT_FLAT = (
     "A table's column holds one regression, and these results hold curves for each group. Pass "

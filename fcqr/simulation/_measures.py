@@ -10,13 +10,13 @@ import pandas as pd
 from fcqr._typing import Floats, Ints, Method
 from fcqr.datasets import SimulatedPanel
 from fcqr.exceptions import DataError
+from fcqr.fitting.pipeline import group_curves
+from fcqr.fitting.state import Fit
 from fcqr.metrics import nmi, purity, rmse
 from fcqr.models import PanelFCQuantReg
 from fcqr.panel import PanelData
-from fcqr.pipeline import group_curves
 from fcqr.runtime import Runner
 from fcqr.smoothing import EntityCurves, entity_curves
-from fcqr.state import Fit
 
 SCORES = ("nmi", "purity", "inverse_purity", "rmse_oracle", "rmse_preliminary", "rmse_post")
 MEASURES = ("true_groups", "n_groups", *SCORES, "warnings")

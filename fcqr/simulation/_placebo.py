@@ -9,15 +9,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from fcqr import pipeline
 from fcqr._typing import Floats, Progress
 from fcqr.exceptions import OptionError
+from fcqr.fitting import pipeline
+from fcqr.fitting.state import Fit
 from fcqr.grouping.rotation import Calendar, completed, neutral_order
 from fcqr.options import check_count
 from fcqr.results import PanelResults
 from fcqr.simulation._run import check_seed, run
 from fcqr.simulation._store import Rows, Store
-from fcqr.state import Fit
 
 _NAME = "placebo"
 _LEAST_TURN = 8  # errors move by at least this part of the calendar, to leave their regressors

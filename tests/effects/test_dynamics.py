@@ -8,8 +8,8 @@ import pytest
 from effect_panels import MODELS, build, dummies, least_squares
 
 from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupReg
-from fcqr.dynamics import find_lags
 from fcqr.exceptions import DynamicBiasWarning, OptionError
+from fcqr.fitting.dynamics import find_lags
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::fcqr.exceptions.FcqrWarning", "error::fcqr.exceptions.DynamicBiasWarning"

@@ -12,7 +12,7 @@ import fcqr
 from fcqr.grouping import homogeneity, sampling
 from fcqr.inference.periods import Periods
 from fcqr.panel import Panel
-from fcqr.results import evidence
+from fcqr.results.numbers import evidence
 from fcqr.smoothing import Estimator, PooledCurve, sieve
 from fcqr.solvers.loss import CheckLoss
 

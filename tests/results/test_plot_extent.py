@@ -12,8 +12,8 @@ from scipy import stats
 
 from fcqr import MultiQuantileResults, PanelFCReg, PanelGroupReg
 from fcqr.exceptions import OptionError, SparseWindowWarning
-from fcqr.results.hues import follow_members
 from fcqr.results.plots.extent import bulk
+from fcqr.results.plots.hues import follow_members
 
 
 def lines(ax, gid):

@@ -95,7 +95,7 @@ def test_reported_numbers_come_from_the_file(path, fits, monkeypatch):
 
     expected = reported(mean)
     monkeypatch.delattr("fcqr.smoothing.PooledCurve.fit")
-    monkeypatch.delattr("fcqr.results.estimates.GroupInference")
+    monkeypatch.delattr("fcqr.results.numbers.estimates.GroupInference")
     assert reported(fcqr.load(path)) == expected
 
 

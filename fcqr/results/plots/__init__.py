@@ -6,8 +6,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from fcqr.options import check_fraction
-from fcqr.results.domain import DomainView
-from fcqr.results.estimates import Estimates
+from fcqr.results.numbers.domain import DomainView
+from fcqr.results.numbers.estimates import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

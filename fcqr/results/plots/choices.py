@@ -11,12 +11,12 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from fcqr.exceptions import OptionError
-from fcqr.results.domain import DomainView
-from fcqr.results.estimates import Estimates
 from fcqr.results.grouping import selection_frame
+from fcqr.results.numbers.domain import DomainView
+from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.plots import style
 from fcqr.results.plots.style import Size
-from fcqr.results.text import for_plot
+from fcqr.results.summaries.text import for_plot
 from fcqr.smoothing import BandwidthChoice
 
 _TITLES = {

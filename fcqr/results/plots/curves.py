@@ -18,14 +18,15 @@ from matplotlib.patches import Patch
 from fcqr._typing import Bools, Floats
 from fcqr.exceptions import InferenceWarning
 from fcqr.panel import PanelData
-from fcqr.results import frames, notes
-from fcqr.results.domain import DomainView
-from fcqr.results.estimates import Estimates
+from fcqr.results.numbers import frames
+from fcqr.results.numbers.domain import DomainView
+from fcqr.results.numbers.estimates import Estimates
+from fcqr.results.numbers.repeats import same_groups
 from fcqr.results.plots import style
 from fcqr.results.plots.extent import Extent, extent, rows_by_point, within
 from fcqr.results.plots.panels import Panels
 from fcqr.results.plots.style import Size
-from fcqr.results.repeats import same_groups
+from fcqr.results.summaries import notes
 from fcqr.runtime import warn
 from fcqr.smoothing import EntityCurves
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fcqr._typing import Bools, Floats
-from fcqr.results.domain import DomainView
+from fcqr.results.numbers.domain import DomainView
 
 # A tail is thin below this share of the density between the quartiles. An evenly spread index
 # then loses nothing, and a normal one 1.5% of its rows at each end.

@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from fcqr._typing import Floats, Ints
-from fcqr.results import prediction
-from fcqr.results.estimates import Estimates
+from fcqr.results.numbers import prediction
+from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.plots import style
 from fcqr.results.plots.style import Size
-from fcqr.results.text import for_plot
+from fcqr.results.summaries.text import for_plot
 
 _ACROSS = 3
 _USUAL_COUNT = 6

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from fcqr.results.estimates import Estimates
+from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.plots import style
 from fcqr.results.plots.style import Size
 

@@ -15,10 +15,10 @@ from matplotlib.patches import Patch
 
 from fcqr._typing import Floats, Ints
 from fcqr.exceptions import DataError, MapWarning
-from fcqr.results.estimates import Estimates
+from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.plots import style
 from fcqr.results.plots.style import Size
-from fcqr.results.text import some
+from fcqr.results.summaries.text import some
 from fcqr.runtime import warn
 
 _NO_ENTITY = "#E3E3E3"

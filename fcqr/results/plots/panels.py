@@ -10,11 +10,11 @@ import numpy as np
 from matplotlib.lines import Line2D
 
 from fcqr._typing import Floats
-from fcqr.results.domain import DomainView
+from fcqr.results.numbers.domain import DomainView
 from fcqr.results.plots import style
 from fcqr.results.plots.extent import Extent
 from fcqr.results.plots.style import Size
-from fcqr.results.text import for_plot
+from fcqr.results.summaries.text import for_plot
 
 _MOST_COLUMNS = 5
 # An interval this many times as wide as at the median row would flatten the rest of the panel.

@@ -12,11 +12,12 @@ from matplotlib.lines import Line2D
 
 from fcqr._typing import Floats
 from fcqr.panel import PanelData
-from fcqr.results import frames, notes
-from fcqr.results.domain import DomainView
-from fcqr.results.estimates import Estimates
+from fcqr.results.numbers import frames
+from fcqr.results.numbers.domain import DomainView
+from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.plots import style
 from fcqr.results.plots.style import Size
+from fcqr.results.summaries import notes
 from fcqr.smoothing import EntityCurves
 
 _ACROSS = 4

@@ -18,11 +18,11 @@ from matplotlib.ticker import MaxNLocator
 
 from fcqr._typing import Floats
 from fcqr.exceptions import OptionError
-from fcqr.results import frames
-from fcqr.results.domain import DomainView
-from fcqr.results.estimates import Estimates
-from fcqr.results.hues import Hues
-from fcqr.results.text import for_plot, visible
+from fcqr.results.numbers import frames
+from fcqr.results.numbers.domain import DomainView
+from fcqr.results.numbers.estimates import Estimates
+from fcqr.results.plots.hues import Hues
+from fcqr.results.summaries.text import for_plot, visible
 
 Size = tuple[float, float] | None
 

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from scipy.cluster.hierarchy import leaves_list
 
 from fcqr.exceptions import OptionError
-from fcqr.results.estimates import Estimates
+from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.plots import style
 from fcqr.results.plots.style import Size
-from fcqr.results.text import for_plot
+from fcqr.results.summaries.text import for_plot
 
 _MOST_NAMES = 60
 _MOST_LINKS = 500

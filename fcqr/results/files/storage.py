@@ -15,16 +15,16 @@ import numpy as np
 
 from fcqr._version import __version__
 from fcqr.exceptions import FcqrWarning, OptionError
+from fcqr.fitting.state import Fit
 from fcqr.grouping import Grouping, Selection
 from fcqr.inference import AverageEffects, Constancy, Pointwise
 from fcqr.options import Options
 from fcqr.panel import PanelData, decode_labels, encode_labels
-from fcqr.results import archive
-from fcqr.results.estimates import Estimates
-from fcqr.results.migrations import migrate
+from fcqr.results.files import archive
+from fcqr.results.files.migrations import migrate
+from fcqr.results.numbers.estimates import Estimates
 from fcqr.runtime import warn
 from fcqr.smoothing import BandwidthChoice, Effects, EntityCurves
-from fcqr.state import Fit
 
 Content = Literal["fit", "quantiles"]
 Tree = dict[str, Any]

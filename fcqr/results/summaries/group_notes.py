@@ -8,9 +8,9 @@ from itertools import zip_longest
 
 import numpy as np
 
-from fcqr.diagnostics import short_series
+from fcqr.fitting.diagnostics import short_series
 from fcqr.grouping import unchecked
-from fcqr.results.estimates import Estimates
+from fcqr.results.numbers.estimates import Estimates
 
 _USUAL_LEVEL = 0.05  # for the sentences, where the test had no part in the choice
 _NEAR = 2.0  # a p-value within this factor of the level is a close call

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from fcqr._typing import Floats
-from fcqr.results import frames, group_notes, notes
-from fcqr.results.estimates import Estimates
 from fcqr.results.grouping import selection_frame
-from fcqr.results.repeats import same_groups
-from fcqr.results.tables import Report, Table
-from fcqr.results.text import Number, fitting, number, numbers
+from fcqr.results.numbers import frames
+from fcqr.results.numbers.estimates import Estimates
+from fcqr.results.numbers.repeats import same_groups
+from fcqr.results.summaries import group_notes, notes
+from fcqr.results.summaries.tables import Report, Table
+from fcqr.results.summaries.text import Number, fitting, number, numbers
 
 Facts = list[tuple[str, object]]
 

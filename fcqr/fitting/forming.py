@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcqr import diagnostics
 from fcqr._typing import Bools, Floats, Ints
+from fcqr.fitting import diagnostics
 from fcqr.grouping import (
     Counts,
     Floor,

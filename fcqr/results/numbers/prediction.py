@@ -9,9 +9,9 @@ import pandas as pd
 
 from fcqr._typing import Floats, Ints
 from fcqr.exceptions import PredictionWarning
-from fcqr.results.estimates import Estimates
-from fcqr.results.frames import by_row
-from fcqr.results.text import some
+from fcqr.results.numbers.estimates import Estimates
+from fcqr.results.numbers.frames import by_row
+from fcqr.results.summaries.text import some
 from fcqr.runtime import warn
 
 

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from fcqr.results.estimates import Estimates
+from fcqr.results.numbers.estimates import Estimates
 from fcqr.runtime import quiet, warn
 
 Value = TypeVar("Value")

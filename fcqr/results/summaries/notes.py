@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from fcqr.results import frames, group_notes, interval_notes
-from fcqr.results.estimates import Estimates
-from fcqr.results.repeats import same_groups
-from fcqr.results.text import some
+from fcqr.results.numbers import frames
+from fcqr.results.numbers.estimates import Estimates
+from fcqr.results.numbers.repeats import same_groups
+from fcqr.results.summaries import group_notes, interval_notes
+from fcqr.results.summaries.text import some
 
 
 def corrects_bias(estimates: Estimates) -> bool:

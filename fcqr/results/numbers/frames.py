@@ -11,13 +11,13 @@ import pandas as pd
 
 from fcqr._typing import Floats
 from fcqr.exceptions import InferenceWarning, OptionError
+from fcqr.fitting.state import Fit
 from fcqr.inference import AverageEffects, Constancy, Pointwise
 from fcqr.panel import PanelData
-from fcqr.results import interval_notes
-from fcqr.results.estimates import Estimates
-from fcqr.results.text import some
+from fcqr.results.numbers.estimates import Estimates
+from fcqr.results.summaries import interval_notes
+from fcqr.results.summaries.text import some
 from fcqr.runtime import warn
-from fcqr.state import Fit
 
 
 def position(names: pd.Index, name: object, what: str) -> int:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from fcqr._typing import Bools, Floats
-from fcqr.forming import Forming
+from fcqr.fitting.forming import Forming
+from fcqr.fitting.state import Fit
 from fcqr.grouping import Counts, Pilot, Selection, Verdict
 from fcqr.runtime import one_blas_thread
 from fcqr.smoothing import EntityCurves
 from fcqr.solvers.jit import compile_notice
-from fcqr.state import Fit
 
 # Past this, the tree and the counts that the choice never reached take longer than the fit.
 _MOST_ROWS_DESCRIBED = 100_000

@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from fcqr import diagnostics, dynamics
 from fcqr._typing import Floats, Ints
-from fcqr.forming import Formed, Forming
+from fcqr.fitting import diagnostics, dynamics
+from fcqr.fitting.forming import Formed, Forming
+from fcqr.fitting.state import Fit
 from fcqr.grouping import given_groups
 from fcqr.inference import CHOICES
 from fcqr.options import Options
@@ -25,7 +26,6 @@ from fcqr.smoothing import (
     pooled_curves,
 )
 from fcqr.solvers.jit import compile_notice
-from fcqr.state import Fit
 
 
 def estimate(

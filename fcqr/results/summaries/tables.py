@@ -16,7 +16,7 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import Cell, SimpleTable
 
-from fcqr.results.text import Number, for_latex, for_spreadsheet, visible
+from fcqr.results.summaries.text import Number, for_latex, for_spreadsheet, visible
 
 _WIDTH = 78
 _GAP = 2

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
-from fcqr import pipeline
 from fcqr._typing import Bools, Ints
 from fcqr.exceptions import DataError, InputError, OptionError, ShortEntityWarning
-from fcqr.forming import Formed
+from fcqr.fitting import pipeline
+from fcqr.fitting.forming import Formed
+from fcqr.fitting.state import Fit
 from fcqr.grouping import Grouping, restrict, split_periods
 from fcqr.panel import PanelData
-from fcqr.results.text import some
+from fcqr.results.summaries.text import some
 from fcqr.runtime import warn
-from fcqr.state import Fit
 
 _UNORDERED = (
     "Without time=, the two parts are not known to lie apart in time, so dependence between them "

@@ -13,7 +13,7 @@ from fcqr._typing import Bools, DomainName, Floats
 from fcqr.exceptions import OptionError
 from fcqr.options import Options, check_fraction
 from fcqr.panel import PanelData
-from fcqr.results.text import some
+from fcqr.results.summaries.text import some
 from fcqr.smoothing import BandwidthChoice
 
 Facts = list[tuple[str, object]]

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from fcqr import dynamics
 from fcqr._typing import Bools, Floats
 from fcqr.exceptions import (
     BoundaryWarning,
@@ -21,6 +20,8 @@ from fcqr.exceptions import (
     SparseWindowWarning,
     TiesWarning,
 )
+from fcqr.fitting import dynamics
+from fcqr.fitting.state import Fit
 from fcqr.grouping import least_pvalue
 from fcqr.options import Options
 from fcqr.panel import PanelData
@@ -30,7 +31,6 @@ from fcqr.smoothing import BandwidthChoice, EntityCurves, EntitySmoother, FirstS
 from fcqr.smoothing.design import term_columns
 from fcqr.smoothing.scaling import centred
 from fcqr.solvers.loss import CheckLoss
-from fcqr.state import Fit
 
 _FEWEST_TAIL_ROWS = 5  # with fewer beyond it, an entity's quantile is close to its extreme value
 _MOST_TIED = 0.2  # about the share of rows from which the error density is estimated

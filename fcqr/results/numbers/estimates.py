@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from fcqr import pipeline
 from fcqr._typing import Floats, Ints
+from fcqr.fitting import pipeline
+from fcqr.fitting.state import Fit
 from fcqr.inference import (
     CHOICES,
     AverageEffects,
@@ -20,14 +21,15 @@ from fcqr.inference import (
     Pointwise,
 )
 from fcqr.panel import Panel
-from fcqr.results.domain import DomainView, view_of
-from fcqr.results.evidence import Evidence
-from fcqr.results.hues import Hues
+from fcqr.results.numbers.domain import DomainView, view_of
+from fcqr.results.numbers.evidence import Evidence
 from fcqr.runtime import one_blas_thread
 from fcqr.smoothing import EntityCurves, PooledCurve
 from fcqr.smoothing.design import term_columns
 from fcqr.smoothing.scaling import row_weights
-from fcqr.state import Fit
+
+if TYPE_CHECKING:
+    from fcqr.results.plots.hues import Hues
 
 Value = TypeVar("Value")
 

@@ -10,9 +10,9 @@ import pandas as pd
 from fcqr.exceptions import InferenceWarning, OptionError
 from fcqr.grouping import restrict
 from fcqr.inference.contrasts import all_zero, contrasts
-from fcqr.results import frames
-from fcqr.results.estimates import Estimates
-from fcqr.results.text import some
+from fcqr.results.numbers import frames
+from fcqr.results.numbers.estimates import Estimates
+from fcqr.results.summaries.text import some
 from fcqr.runtime import warn
 
 

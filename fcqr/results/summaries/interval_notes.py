@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from fcqr.inference import CHOICES, AverageEffects, Carriers, Pointwise
-from fcqr.results.estimates import Estimates
-from fcqr.results.text import some
+from fcqr.results.numbers.estimates import Estimates
+from fcqr.results.summaries.text import some
 
 _MOST_SAID = 3  # of one kind of note; more would bury the others
 

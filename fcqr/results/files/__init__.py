@@ -1,0 +1,1 @@
+"""Results as versioned files, and back."""

@@ -1,0 +1,1 @@
+"""What a summary says, and how its tables and text are written."""
