@@ -17,7 +17,7 @@ from pathlib import Path
 from scorecard import figures, running
 from scorecard.designs import DESIGNS
 
-QUICK, FULL = 10, 100
+QUICK, FULL = 25, 100
 NEEDS_FILES = r"\b(UK|US|uk|us|pwt|states)\b"
 
 
@@ -33,7 +33,7 @@ def parse():
     add("--against", help="a commit to compare with")
     add("--seed", type=int, default=0, help="develop on one, and report on another")
     add("--report", action="store_true", help="tabulate what is stored, and run nothing")
-    add("--table", type=Path, help="a CSV file to write the table to")
+    add("--tables", type=Path, help="a folder for the manual's tables, such as docs/tables")
     add("--store", type=Path, default=running.ROOT / "build" / "score")
     add("--n-jobs", type=int, default=-1)
     return parser.parse_args()
@@ -76,8 +76,8 @@ def main():
         )
     )
     print(table.round(3).to_string(na_rep=""))
-    if args.table:
-        table.round(4).to_csv(args.table)
+    for name, part in figures.for_manual(table).items() if args.tables else ():
+        part.to_csv(args.tables / f"score_{name}.csv")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,22 @@ RESAMPLES = 200
 PERIOD_BLOCKS = 12
 #: The best value of a figure, by the end of its name. Lengths and losses are best when least.
 IDEALS = {"cover": 0.95, "rejects": 0.05, "count": 1, "Rand": 1, "confirms": 1}
+#: The manual's tables. A design appears in each one that it has a figure for.
+TABLES = {
+    "one_group": ["false groups", "test of groups rejects"],
+    "groups": ["right count", "adjusted Rand"],
+    "intervals": [
+        *("pointwise cover", "average cover", "bands cover", "constancy rejects"),
+        *("pointwise length", "average length", "bias"),
+    ],
+    "tests": [
+        *("joint test rejects", "contrast rejects", "equality rejects"),
+        *("holdout rejects", "holdout confirms"),
+    ],
+    "curves": ["error over best bandwidth's"],
+    "held_out": ["loss over linear", "below, beyond linear"],
+}
+SHARES = ("cover", "rejects", "groups", "count", "confirms")
 
 
 def columns(runs):
@@ -108,3 +124,15 @@ def table(new, old=None):
                 }
             rows.append(row)
     return pd.DataFrame(rows).set_index(["design", "figure"])
+
+
+def for_manual(table):
+    """The same as a few wide tables of text, with shares in per cent."""
+
+    def cell(row):
+        scale, digits = (100, 1) if row.name[1].endswith(SHARES) else (1, 3)
+        digits -= row.name[1].endswith("length")
+        return f"{scale * row.value:.{digits}f} ({scale * row.error:.{digits}f})"
+
+    cells = table.apply(cell, axis=1).unstack().reindex(table.index.unique("design"))
+    return {name: cells.filter(shown).dropna(how="all") for name, shown in TABLES.items()}

@@ -135,12 +135,14 @@ def require_stage(data: PanelData, stage: FirstStage) -> None:
 
 def _absorbers(data: PanelData) -> str:
     timed = {"none": "", "common": ", the time effects", "group": ", the group's time effects"}
-    return f"the entity effects{timed[data.panel.time_effects]} and the other terms"
+    absorbed = "".join(f", {name}" for name in data.absorbed_names)
+    return f"the entity effects{timed[data.panel.time_effects]}{absorbed} and the other terms"
 
 
 def _why_unidentified(data: PanelData, curve: PooledCurve) -> str:
     lost, terms = ~curve.identified, np.array(data.terms)
     fixed = lost & ~centred(curve.panel, term_columns(curve.panel)).any(axis=0)
+    fixed[curve.panel.n_terms : curve.panel.n_terms + curve.panel.group_trend] = False
     if fixed.any():
         return f"{few(terms[fixed].tolist())} does not vary within any of its entities"
     return f"{_absorbers(data)} absorb {few(terms[lost].tolist())} there"

@@ -12,6 +12,7 @@ from fcqr._typing import Floats, Ints
 from fcqr.exceptions import OptionError
 from fcqr.options import Options
 from fcqr.panel import Panel, PanelData
+from fcqr.smoothing import Nuisance
 
 _LONGEST_LAG = 12  # a year of months
 _MOST_CELLS = 100_000  # an exact relation shows in any part of the panel
@@ -96,13 +97,14 @@ def likely_bias(panel: Panel, options: Options, bandwidth: float) -> float:
         product = np.sum((values[1:] * values[:-1])[follows]) / (np.sum(values**2) or 1.0)
         return float(np.clip(product + (1 + product) / length, 0, 0.95))
 
-    rho, spent = autocorrelation(panel.y), 1.0
+    own = 1.0 + Nuisance(panel).n_own
+    rho, spent = autocorrelation(panel.y), own
     if not estimator.constant_effects:
         phi = autocorrelation(panel.z)
         terms = estimator.domain.degree + 1 + (options.bias == "quadratic")
         windows = 4 * np.abs(panel.within(panel.z)).mean() * estimator.domain.kernel.nu0 / bandwidth
         spent += (terms * max(windows, 1.0) - 1) * phi * (1 - rho) / (1 - rho * phi)
-    return float(-(1 + rho) * (spent - (options.dynamic is True)) / max(length - 1, spent))
+    return float(-(1 + rho) * (spent - own * (options.dynamic is True)) / max(length - 1, spent))
 
 
 def _lagged(panel: Panel, period: Ints) -> list[int]:

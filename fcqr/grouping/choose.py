@@ -11,7 +11,7 @@ import numpy as np
 from fcqr._typing import Ints
 from fcqr.grouping.homogeneity import Verdict
 from fcqr.grouping.pilot import Pilot
-from fcqr.grouping.reassign import Solution, at_labels, reassign
+from fcqr.grouping.reassign import Solution, at_labels, evaluate, reassign
 from fcqr.grouping.records import Counts, Grouping
 from fcqr.grouping.refine import Ladder, calibrated, one_group
 from fcqr.grouping.sampling import Sample
@@ -105,8 +105,9 @@ class Search:
         found = ladder[self.count]
         if self._sample.entities is None:
             return found
-        likelihood, start = self._sample.carried(found.labels, ladder.likelihood, self.rule.floor)
-        return reassign(likelihood, start, start.members)
+        carried = self._sample.carried(found.labels, ladder.likelihood, self.rule.floor)
+        start = evaluate(*carried)
+        return reassign(carried.likelihood, start, start.members)
 
     def counts(self, last: int) -> Counts:
         """The criterion up to the count ``last``, and the p-values up to the next."""

@@ -122,22 +122,24 @@ def suited_likelihood(
     """
     tuned, panel, runner = pilot.sieve.tuned(resid), pilot.sieve.panel, pilot.sieve.runner
 
-    def fitted(size: int, n_own: int) -> tuple[Sieve, Floats, Losses]:
+    def fitted(size: int, own_splines: int) -> tuple[Sieve, Floats, Losses]:
         sieve = tuned
-        if (size, n_own) != (tuned.size, tuned.n_own):
-            sieve = Sieve.build(panel, tuned.scaled, estimator, size, n_own, runner, like=tuned)
+        if (size, own_splines) != (tuned.size, tuned.own_splines):
+            sieve = Sieve.build(
+                panel, tuned.scaled, estimator, size, own_splines, runner, like=tuned
+            )
         coef, fit = sieve.fit(labels)
         return sieve, coef[labels.clip(0)], fit
 
     def price(size: int) -> float:
-        sieve, _, fit = fitted(size, tuned.n_own)
+        sieve, _, fit = fitted(size, tuned.own_splines)
         cost = pilot.cost(fit.loss)[labels >= 0].sum()
         return float(cost + _PER_SPLINE * sieve.n_coef * (labels.max() + 1))
 
     most = most_splines(panel)
     sizes = sorted({tuned.size, *(size for size in _SPLINES if size <= most)}, reverse=True)
     _, size = min(zip(runner.map(price, sizes, "Curve detail", 50 * panel.nobs), sizes))
-    return Likelihood.around(*fitted(size, max(size, tuned.n_own)), pilot.counted)
+    return Likelihood.around(*fitted(size, max(size, tuned.own_splines)), pilot.counted)
 
 
 def _calibrate(sieve: Sieve, coef: Floats, fit: Losses) -> tuple[float, float]:

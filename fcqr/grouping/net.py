@@ -23,7 +23,7 @@ _MOST_ENTITIES = 500  # that show the factors; more only cost time
 
 def has_common_parts(panel: Panel) -> bool:
     """Whether forming groups needs a first stage."""
-    return bool(panel.controls.shape[1]) or panel.time_effects != "none" or panel.group_trend
+    return panel.links_entities or panel.group_trend
 
 
 def net_panel(panel: Panel, stage: FirstStage | None) -> Panel:
@@ -34,27 +34,24 @@ def net_panel(panel: Panel, stage: FirstStage | None) -> Panel:
     """
     if stage is None or not has_common_parts(panel):
         return panel
-    effects = stage.effects()
+    effects, nuisance, entity = stage.effects(), stage.nuisance, panel.entity
     common = np.nanmean(effects.periods, axis=0)
     const = panel.const
     if panel.time_effects == "group":
         paths = np.nan_to_num(effects.periods - common)[1:] if stage.count > 1 else _factors(stage)
-        const = np.hstack([const, paths.T[stage.period]])
-    y = panel.y - common[stage.period] - panel.controls @ effects.controls
-    return replace(
-        panel,
-        y=y - effects.entities[panel.entity],
-        const=const,
-        controls=np.empty((0, 0)),
-        time_effects="none",
-    )
+        const = np.hstack([const, paths.T[nuisance.periods[1]]])
+    alike = replace(effects, periods=np.tile(common, (stage.count, 1)))
+    y = panel.y - nuisance.common(alike, entity, panel) - effects.entities[entity]
+    # An entity's own columns are fitted again under each group's curves, as its level is.
+    own = tuple(replace(term, listed=False) for term in panel.absorbed if term.is_own)
+    return replace(panel.bare(y), const=const, absorbed=own)
 
 
 def _factors(stage: FirstStage) -> Floats:
     """``(r, T)``: the principal components of one group's residuals that stand above noise."""
     panel, resid = stage.panel, stage.effects().resid
     resid = panel.within(np.clip(resid / typical_size(resid), -_LARGEST_RESID, _LARGEST_RESID))
-    table = sparse.csr_array((resid, (panel.entity, stage.period)))
+    table = sparse.csr_array((resid, (panel.entity, stage.nuisance.periods[1])))
     order = neutral_order(replace(panel, y=resid))
     table = table[order[:: -(-len(order) // _MOST_ENTITIES)]].toarray()
     _, values, paths = np.linalg.svd(table, full_matrices=False)

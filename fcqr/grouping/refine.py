@@ -69,7 +69,7 @@ def calibrated(pilot: Pilot, most: int, floor: Floor) -> Likelihood:
     suited = suited_likelihood(likelihood, pilot.estimator, labels, rough.fit.resid)
     if sample.entities is None:
         return replace(suited, floor=floor)
-    return sample.carried(labels, suited, floor)[0]
+    return sample.carried(labels, suited, floor).likelihood
 
 
 def _divided(pilot: Pilot, count: int) -> Ints:

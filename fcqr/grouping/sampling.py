@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fcqr._typing import Ints
+from fcqr._typing import Floats, Ints
 from fcqr.grouping.likelihood import Likelihood
 from fcqr.grouping.pilot import Pilot
-from fcqr.grouping.reassign import Solution, evaluate
 from fcqr.grouping.rotation import neutral_order, thinned
 from fcqr.grouping.sizes import Floor
 from fcqr.smoothing.sieve import Sieve
@@ -18,6 +17,15 @@ from fcqr.smoothing.sieve import Sieve
 _SEARCHED = 10_000  # entities; a group of one in a thousand still has ten members among them
 # These settle the likelihood's two or three constants, and the detail of its curves.
 _CALIBRATING_ROWS, _CALIBRATING_ENTITIES = 75_000, 50
+
+
+class Carried(NamedTuple):
+    """The arguments with which `evaluate` places every entity in a sample's groups."""
+
+    likelihood: Likelihood
+    coef: Floats
+    own: Floats
+    sizes: Ints
 
 
 class Sample(NamedTuple):
@@ -50,10 +58,14 @@ class Sample(NamedTuple):
         """What the whole panel's ``floor`` comes to in the sample."""
         return floor.scaled(self.pilot.informative.sum() / self.whole.informative.sum())
 
-    def carried(self, known: Ints, like: Likelihood, floor: Floor) -> tuple[Likelihood, Solution]:
-        """The whole panel's likelihood and groups, from the sample's labels under ``like``."""
-        whole, sieve, shape = self.whole, self.whole.sieve, (like.sieve.size, like.sieve.n_own)
-        if shape != (sieve.size, sieve.n_own):
+    def carried(self, known: Ints, like: Likelihood, floor: Floor) -> Carried:
+        """The whole panel's likelihood and curves, from the sample's labels under ``like``."""
+        whole, sieve, shape = (
+            self.whole,
+            self.whole.sieve,
+            (like.sieve.size, like.sieve.own_splines),
+        )
+        if shape != (sieve.size, sieve.own_splines):
             sieve = Sieve.build(sieve.panel, sieve.scaled, whole.estimator, *shape, sieve.runner)
         labels = np.full(len(whole.informative), -1)
         labels[self.entities] = known
@@ -64,4 +76,4 @@ class Sample(NamedTuple):
         sieve, coef, fit = sieve.settled(labels, start)
         likelihood = Likelihood.around(sieve, coef[labels.clip(0)], fit, whole.informative)
         likelihood = replace(likelihood, floor=floor, equal_shares=like.equal_shares)
-        return likelihood, evaluate(likelihood, coef, fit.own, np.bincount(labels[labels >= 0]))
+        return Carried(likelihood, coef, fit.own, np.bincount(labels[labels >= 0]))

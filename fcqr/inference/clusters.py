@@ -3,20 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from fcqr._typing import Floats, Ints
-from fcqr.inference.sandwich import Regression
+from fcqr.inference.sandwich import Regression, sums_by
 
 # A cluster that the fit leaves less than this share of has no degrees of freedom to speak of.
 _LEAST_LEFT = 1e-3
 _LEAST_CURVATURE = 0.5  # the expansion behind `curvature_left` is no guide beyond it
-
-
-def sums_by(code: Ints, count: int, values: Floats, columns: Floats) -> Floats:
-    """``(count, k)``: the sums of ``values`` times ``columns`` ``(r, k)`` over rows of one code."""
-    table = sparse.csc_array((values, code, np.arange(len(code) + 1)), (count, len(code)))
-    return np.asarray(table @ columns)
 
 
 def leverage_factors(regression: Regression, cluster: Ints, count: int) -> Floats:
@@ -30,14 +23,12 @@ def leverage_factors(regression: Regression, cluster: Ints, count: int) -> Float
     for response in regression.design.response:
         weighted = curvature * response
         whole = np.bincount(cluster, weighted * response, count)
-        overlap = sums_by(cluster[fitted.rows], count, weighted[fitted.rows], fitted.shared)
+        overlap = fitted.overlaps(cluster[fitted.rows], count, weighted[fitted.rows])
         whole[whole == 0] = np.inf
         left = np.maximum(1 - np.einsum("ck,ck->c", overlap, overlap) / whole, _LEAST_LEFT)
         factor = np.sqrt(max(count - 1, 1) / count) / left
-        if fitted.periods is not None:
-            cells = sparse.csr_array((weighted, (cluster, fitted.periods)), (count, len(cluster)))
-            sizes = np.bincount(fitted.periods, curvature)
-            taken = cells[:, : len(sizes)].power(2) @ (1 / sizes)
+        for effects in fitted.effects:
+            taken = np.ravel((effects.sums_by(cluster, count, weighted) ** 2).sum(axis=1))
             factor /= np.sqrt(np.maximum(1 - taken / whole, _LEAST_LEFT))
         factors.append(factor)
     return np.array(factors)

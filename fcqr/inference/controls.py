@@ -31,13 +31,13 @@ def control_effects(
     terms, loss = np.arange(len(coef)), fits[0].estimator.loss
     known = np.where(np.all([fit.identified[1] for fit in fits], axis=0), 1.0, np.nan)
     coef_bc = known * sum(m * fit.effects().controls for m, fit in zip(multiples, fits))
-    errors = [Errors.of(stage.controls_pilot()) for stage in stages]
+    errors = [Errors.of(stage.of_controls.pilot) for stage in stages]
     chosen, parts = covariance(fits[0].panel, errors[0], clusters), []
     if like:
         chosen.match([like])
     try:
         for multiple, stage, each in zip(multiples, stages, errors):
-            regression = stage.flat(None, terms, terms, loss, each.pilot)
+            regression = stage.of_controls.flat(terms, terms, loss)
             signed = bool(like) or len(stages) > 1
             part = gather([regression.moved(stage.stage.rows)], len(terms), each, chosen, signed)
             parts.append(part.times(multiple))

@@ -15,10 +15,10 @@ from fcqr.inference import bands, plugin
 from fcqr.inference.bias import Corrected
 from fcqr.inference.clusters import cluster_dof, leverage_factors
 from fcqr.inference.errors import Errors
-from fcqr.inference.long_run import long_run, shock_response, timeline
+from fcqr.inference.long_run import SlopeShocks, long_run, timeline
 from fcqr.inference.periods import Periods
 from fcqr.inference.records import Spread
-from fcqr.inference.sandwich import Influence, Linearisation
+from fcqr.inference.sandwich import Fitted, Influence, Linearisation
 from fcqr.panel.arrays import Panel
 
 # With fewer degrees of freedom than this, the variance by entity is too noisy to add to another.
@@ -135,8 +135,8 @@ class PlugIn(Robust):
 
     @classmethod
     def check(cls, panel: Panel) -> None:
-        flat = panel.const.shape[1] + panel.controls.shape[1]
-        if flat or panel.weights is not None or panel.time_effects != "none" or panel.group_trend:
+        flat = panel.links_entities or panel.const.shape[1]
+        if flat or panel.weights is not None or panel.group_trend:
             raise OptionError(
                 "cov_type='paper' is the formula for the paper's model, which has no time effects, "
                 "trends, constant terms, controls or weights. Use another cov_type."
@@ -177,7 +177,7 @@ class ByPeriod(Covariance):
         _require_periods(cls.name, panel)
 
     def scores(self, linear: Linearisation) -> Floats:
-        return self._periods.scores(linear.regression, linear.errors) * linear.factor[:, None]
+        return self._periods.scores(linear.regression) * linear.factor[:, None]
 
     def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
         dof = self._periods.dof(influence.rows, influence.loading)
@@ -262,6 +262,7 @@ class TwoWay(ByEntity):
         assert sample.period is not None
         self._position = timeline(sample.period)
         self._shape = (self._count, int(self._position.max()) + 1)
+        self._shocks: dict[Fitted, SlopeShocks] = {}
 
     @classmethod
     def check(cls, panel: Panel) -> None:
@@ -271,8 +272,13 @@ class TwoWay(ByEntity):
         rows, (count, size) = linear.regression.rows, self._shape
         cell = self._cluster[rows] * size + self._position[rows]
         cells = np.array([np.bincount(cell, row, count * size) for row in linear.terms()])
-        response = shock_response(linear.regression, self._position[rows], size)
-        return [cells.reshape(-1, count, size), response]
+        fitted = linear.regression.fitted
+        shocks = self._shocks.get(fitted) or SlopeShocks(
+            linear.regression, self._position[rows], size
+        )
+        if fitted.lasting:
+            self._shocks[fitted] = shocks
+        return [cells.reshape(-1, count, size), shocks.response(linear.regression)]
 
     def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
         entity_dof = cluster_dof(influence.loading, self._cluster[influence.rows])

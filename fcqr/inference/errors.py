@@ -15,8 +15,9 @@ from fcqr.inference.dependence import Dependence, measure_dependence
 from fcqr.inference.pilot import Pilot, term_densities, without_rounding, zero_tolerance
 from fcqr.inference.projection import project
 from fcqr.inference.records import Unsupported
-from fcqr.inference.sandwich import Fitted, Linearisation, Regression
+from fcqr.inference.sandwich import Fitted, Linearisation, Regression, dense_overlaps
 from fcqr.smoothing import LocalProblem
+from fcqr.smoothing.design import columns_at
 from fcqr.smoothing.scaling import row_weights
 from fcqr.solvers.loss import CheckLoss, Loss, SquaredLoss
 
@@ -51,9 +52,14 @@ class Errors(ABC):
         design = project(problem.shared.T, problem.own.T, starts, curvature, d)
 
         def describe_fit() -> Fitted:
-            own, shared = (np.ascontiguousarray(each.T) for each in (design.own, design.basis))
-            regressors = design.contrast[:, :d] @ design.basis[:d]
-            return Fitted(slice(None), starts, own, shared, regressors)
+            basis = design.basis
+            return Fitted(
+                rows=slice(None),
+                starts=starts,
+                own=np.ascontiguousarray(design.own.T),
+                overlaps=dense_overlaps(basis),
+                regressors=design.contrast[:, :d] @ basis[:d],
+            )
 
         return Regression(
             rows=rows,
@@ -61,8 +67,10 @@ class Errors(ABC):
             design=design,
             weights=weights,
             curvature=curvature,
+            near=slice(None),
             window=weights,
             resid=resid,
+            errors=weights * self.row_errors(resid, design.retained, problem.loss),
             scale=scale,
             loss=problem.loss,
             incidental=float(np.sum(weights * design.leverage) / weights.sum()),
@@ -91,6 +99,16 @@ class Errors(ABC):
     @abstractmethod
     def score_scale(scale: Floats) -> Floats | float:
         """The spread of the score of a row with this error scale, up to a constant."""
+
+    @classmethod
+    def row_errors(cls, resid: Floats, retained: Floats, loss: Loss) -> Floats:
+        """The loss's slope at each residual, as large as before the effects were fitted."""
+        return cls.slope(resid, loss) / np.sqrt(np.maximum(retained, _LEAST_RETAINED))
+
+    @staticmethod
+    @abstractmethod
+    def slope(resid: Floats, loss: Loss) -> Floats:
+        """The loss's slope at each residual, up to a constant."""
 
     @staticmethod
     def at_vertex(resid: Floats, parameters: int) -> Floats:
@@ -137,29 +155,32 @@ class QuantileErrors(Errors):
     def score_scale(scale: Floats) -> float:
         return 1.0
 
+    @staticmethod
+    def slope(resid: Floats, loss: Loss) -> Floats:
+        return np.asarray(loss.q - 0.5 + np.sign(resid) / 2)
+
     def linearise(self, regression: Regression, signed: bool) -> Linearisation:
         design, weights, q = regression.design, regression.weights, regression.loss.q
         response = design.response
-        slope = response * weights
-        own = float(np.average(design.leverage, weights=regression.window))
+        own = float(np.average(design.leverage[regression.near], weights=regression.window))
         if regression.incidental > _MOST_LEVERAGE:
             raise Unsupported("the entity effects use up nearly all the rows in the window")
         density = self._density(regression, response)
         # The score of a row that the fit passes through has variance near 1/12, not 1/4.
         spread = np.sqrt(q * (1 - q) * (1 - 2 * own / 3) * (1 - own)) / density.value
-        loading = slope * spread[:, None]
-        signs = q - 0.5 + np.sign(regression.resid) / 2
-        errors = signs / np.sqrt(np.maximum(design.retained, _LEAST_RETAINED))
+        loading, terms = response * weights, response * regression.errors
+        loading *= spread[:, None]
         # The variance of a quantile's score is known; the signs supply only its correlations.
-        factor = np.sqrt(np.sum(loading**2, axis=1) / np.sum((slope * errors) ** 2, axis=1))
+        factor = np.sqrt(
+            np.einsum("jr,jr->j", loading, loading) / np.einsum("jr,jr->j", terms, terms)
+        )
         return Linearisation(
             regression=regression,
-            errors=weights * errors,
             factor=factor,
-            independent=slope * errors * factor[:, None] if signed else loading,
+            independent=terms * factor[:, None] if signed else loading,
             loading=loading,
             noise=density.noise,
-            bias=slope.sum(axis=1) * quantile_shift(q, regression.incidental) / density.value,
+            bias=response @ weights * quantile_shift(q, regression.incidental) / density.value,
         )
 
     @staticmethod
@@ -198,12 +219,14 @@ class QuantileErrors(Errors):
 
     def _density(self, regression: Regression, response: Floats) -> Density:
         prior = self._group_density
-        rows = slice(None) if regression.window.all() else regression.window > 0
+        rows, window = regression.near, regression.window
+        if not window.all():
+            rows, window = np.arange(len(regression.rows))[rows][window > 0], window[window > 0]
         return error_density(
-            (regression.resid / regression.scale)[rows],
-            regression.window[rows],
+            regression.resid[rows] / regression.scale[rows],
+            window,
             regression.loss.q,
-            emphasis=(response**2 * regression.curvature)[:, rows],
+            emphasis=columns_at(response, rows) ** 2 * regression.curvature[rows],
             prior=Density(prior.value[regression.terms], prior.noise[regression.terms]),
             # Without a kernel every row counts, and the scale fitted at the median may not suit q.
             shrink=np.isfinite(self.pilot.bandwidth),
@@ -221,22 +244,25 @@ class MeanErrors(Errors):
     def score_scale(scale: Floats) -> Floats:
         return scale
 
+    @staticmethod
+    def slope(resid: Floats, loss: Loss) -> Floats:
+        return resid
+
     def linearise(self, regression: Regression, signed: bool) -> Linearisation:
-        design, weights = regression.design, regression.weights
-        slope = design.response * weights
-        errors = regression.resid / np.sqrt(np.maximum(design.retained, _LEAST_RETAINED))
-        shared = regression.shared_leverage
-        if shared is None:
-            shared = regression.curvature * np.einsum("kn,kn->n", design.basis, design.basis)
+        design, count = regression.design, len(regression.terms)
+        if regression.shared_leverage:
+            shared = regression.shared_leverage()
+        else:
+            shared = regression.curvature * np.sum(design.basis**2, axis=0)
         left = 1 - shared / np.maximum(1 - design.leverage, _LEAST_RETAINED)
+        errors = regression.errors / np.sqrt(np.maximum(left, _LEAST_RETAINED))  # HC2
         return Linearisation(
             regression=regression,
-            errors=weights * errors,
-            factor=np.ones(len(slope)),
-            independent=slope * errors / np.sqrt(np.maximum(left, _LEAST_RETAINED)),  # HC2
-            loading=slope * regression.scale,
-            noise=np.zeros(len(slope)),
-            bias=np.zeros(len(slope)),
+            factor=np.ones(count),
+            independent=design.response * errors,
+            loading=design.response * (regression.weights * regression.scale),
+            noise=np.zeros(count),
+            bias=np.zeros(count),
         )
 
     def standardised(self) -> tuple[Floats, Floats]:

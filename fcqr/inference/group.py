@@ -103,7 +103,7 @@ class GroupInference:
         self._panel, self._clusters, curve = panel, clusters, windows.curve
         # The sample whose scores are summed is the group's rows, unless others' enter too.
         self._rows = np.arange(panel.nobs)
-        if not (curve.stage or beside):
+        if not (panel.links_entities or beside):
             self._rows, panel, clusters = curve.rows, curve.panel, clusters[windows.members(panel)]
         self.covariance = covariance(panel, windows.errors, clusters)
         self._beside = beside

@@ -16,9 +16,9 @@ from scipy.fft import dct
 from scipy.special import softmax
 
 from fcqr._typing import Floats, Ints
-from fcqr.inference.clusters import sums_by
-from fcqr.inference.sandwich import Regression
+from fcqr.inference.sandwich import Regression, sums_by
 from fcqr.panel.arrays import ranked
+from fcqr.smoothing.design import columns_at
 
 # Longer panels are summed over runs of periods, since the working model costs the square of this.
 _MOST_PERIODS = 256
@@ -46,41 +46,50 @@ def timeline(period: Ints) -> Ints:
     return position * min(len(codes), _MOST_PERIODS) // len(codes)
 
 
-def shock_response(regression: Regression, position: Ints, size: int) -> Floats:
-    """``(d, 1 + T, T)``: what a unit shock to a term's slope in each period does.
+class SlopeShocks:
+    """A unit shock to each term's slope in each period, and what the fit takes of it.
 
-    Row zero is the change in the estimate. The others are the changes in its scores, summed by
-    period, once the fit has taken its share. ``position`` is the period of each regression row.
+    ``position`` is the period of each of the regression's rows, among ``size``.
     """
-    fitted = regression.fitted
-    slopes = regression.design.response * regression.weights
-    found = np.zeros((len(slopes), 1 + size, size))
-    # Only the periods that have rows in the window take part.
-    (periods, position), curvature = (
-        ranked(position[fitted.rows]),
-        regression.curvature[fitted.rows],
-    )
-    size = len(periods)
-    present, lengths = np.bincount(position, curvature, size), np.diff(fitted.starts)
-    cell = position * len(lengths) + np.repeat(np.arange(len(lengths)), lengths)
 
-    def overlaps(values: Floats) -> tuple[Floats, Floats]:
+    def __init__(self, regression: Regression, position: Ints, size: int) -> None:
+        self._fitted = fitted = regression.fitted
+        curvature, lengths = regression.curvature[fitted.rows], np.diff(fitted.starts)
+        # Only the periods that have rows in the window take part.
+        self._size, (self._periods, position) = size, ranked(position[fitted.rows])
+        self._position, present = position, np.bincount(position, curvature)
+        self._cell = position * len(lengths) + np.repeat(np.arange(len(lengths)), lengths)
+        self._shocks = []
+        for regressor in fitted.regressors:
+            # A shock moves the errors by as much in every period, whatever the regressor's spread.
+            squares = np.bincount(position, curvature * regressor**2)
+            shock = regressor * np.sqrt(present / np.where(squares > 0, squares, np.inf))[position]
+            self._shocks.append((shock, self._overlaps(curvature * shock)))
+
+    def _overlaps(self, values: Floats) -> tuple[Floats, Floats]:
         """Each period's product of ``values`` with each own and each shared fitted column."""
-        own = sums_by(cell, len(lengths) * size, values, fitted.own).reshape(size, -1)
-        return own, sums_by(position, size, values, fitted.shared)
+        fitted, size = self._fitted, len(self._periods)
+        own = sums_by(self._cell, (len(fitted.starts) - 1) * size, values, fitted.own)
+        return own.reshape(size, -1), fitted.overlaps(self._position, size, values)
 
-    for response, slope, regressor in zip(found, slopes[:, fitted.rows], fitted.regressors):
-        # A shock moves the errors by as much in every period, whatever the regressor's spread.
-        squares = np.bincount(position, curvature * regressor**2, size)
-        shock = regressor * np.sqrt(present / np.where(squares > 0, squares, np.inf))[position]
-        response[0, periods] = effect = np.bincount(position, slope * shock, size)
-        taken = sum(a @ b.T for a, b in zip(overlaps(slope), overlaps(curvature * shock)))
-        response[np.ix_(1 + periods, periods)] = np.diag(effect) - taken
-    return found
+    def response(self, regression: Regression) -> Floats:
+        """``(d, 1 + T, T)``: what each shock does to an estimate that was fitted in this way.
+
+        Row zero is the change in the estimate. The others are the changes in its scores, summed by
+        period, once the fit has taken its share.
+        """
+        rows, periods = self._fitted.rows, self._periods
+        slopes = columns_at(regression.design.response, rows) * regression.weights[rows]
+        found = np.zeros((len(slopes), 1 + self._size, self._size))
+        for response, slope, (shock, overlaps) in zip(found, slopes, self._shocks):
+            response[0, periods] = effect = np.bincount(self._position, slope * shock)
+            taken = sum(a @ b.T for a, b in zip(self._overlaps(slope), overlaps))
+            response[np.ix_(1 + periods, periods)] = np.diag(effect) - taken
+        return found
 
 
 def long_run(sums: Floats, response: Floats, persistent: bool, long_memory: bool = True) -> LongRun:
-    """Choose the weights for one term's ``sums`` by period, given its `shock_response`.
+    """Choose the weights for one term's ``sums`` by period, given its `SlopeShocks.response`.
 
     Without persistence every cosine counts, which is the same as clustering by period.
     Without ``long_memory`` the spectrum is taken to be flat over the terms that count.

@@ -69,9 +69,9 @@ class Periods:
     def count(self) -> int:
         return int(self.position.max()) + 1
 
-    def scores(self, regression: Regression, errors: Floats) -> Floats:
+    def scores(self, regression: Regression) -> Floats:
         """``(d, blocks)``: each block's score, corrected for its leverage as in CR2."""
-        design, curvature = regression.design, regression.curvature
+        design, curvature, errors = regression.design, regression.curvature, regression.errors
         position, basis = self.position[regression.rows], design.basis
         size = self.count + self.length - 1
 

@@ -10,11 +10,12 @@ from scipy.special import ndtri
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference.density import Density
-from fcqr.inference.projection import less_period_means, net_regressors
+from fcqr.inference.projection import net_regressors
 from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing import Estimator, PooledCurve
 from fcqr.smoothing.design import term_columns
+from fcqr.smoothing.nuisance import VARYING_DEGREE, Nuisance
 from fcqr.smoothing.scaling import centred
 
 _SWEEPS = 3  # of backfitting; the factors are nearly orthogonal
@@ -65,12 +66,12 @@ class Pilot:
     def regressors(self) -> Floats:
         """``(d, n)``: each term's column, net of the others and of the effects."""
         panel, ones = self.panel, np.ones(self.panel.nobs)
-        if panel.time_effects != "none" and panel.period is not None and panel.n_entities > 1:
-            x = less_period_means(centred(panel, panel.x).T, panel.period, ones)
+        if (nuisance := Nuisance(panel)).shared_sets and panel.n_entities > 1:
+            x = nuisance.less_shared(centred(panel, panel.x).T, ones)
             # A column that all the entities share is identified against other groups, if at all.
             common = x.std(axis=1) <= _ROUNDING * panel.x.std(axis=0)
             panel = replace(panel, x=np.where(common, panel.x, x.T))
-        for degree in (2, 0):
+        for degree in (VARYING_DEGREE, 0):
             try:
                 return net_regressors(panel, ones, degree)
             except Unsupported:
@@ -81,13 +82,14 @@ class Pilot:
     def effect_bandwidth(self) -> float:
         return self.bandwidth if self.local_effects else np.inf
 
-    @property
+    @cached_property
     def absorbed_share(self) -> float:
         """Roughly the share of an independent error's variance that its entity's effect takes."""
         panel, domain, kernel = self.panel, self.estimator.domain, self.estimator.domain.kernel
         extent = 4 * float(np.abs(panel.within(panel.z)).mean())
         fewest = 1 if self.estimator.constant_effects else domain.degree + 1
         parameters = max(fewest, (2 * kernel.peak - kernel.nu0) * extent / self.effect_bandwidth)
+        parameters += Nuisance(panel).n_own
         return min(parameters * panel.n_entities / panel.nobs, 0.5)
 
 

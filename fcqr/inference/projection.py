@@ -10,6 +10,7 @@ from fcqr._typing import Floats, Ints
 from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing.design import polynomial
+from fcqr.smoothing.nuisance import VARYING_DEGREE, Nuisance
 from fcqr.smoothing.scaling import centred
 from fcqr.solvers.jit import kernel
 
@@ -23,10 +24,10 @@ class Projection:
 
     Attributes
     ----------
-    basis
-        ``(k, n)``: the partialled shared columns, orthonormal under the weights.
+    columns, root
+        ``(k, n)`` partialled shared columns, and what turns them into `basis`.
     contrast
-        ``(d, k)``: turns coefficients on ``basis`` into the curve.
+        ``(d, k)``: turns coefficients on `basis` into the curve.
     leverage
         Each row's leverage on its entity's own columns.
     retained
@@ -38,19 +39,44 @@ class Projection:
         ``(m, n)``: the own columns, orthonormal within each entity.
     """
 
-    basis: Floats
+    columns: Floats
+    root: Floats
     contrast: Floats
     leverage: Floats
     retained: Floats
     response: Floats
     own: Floats
 
+    @classmethod
+    def of_response(
+        cls, response: Floats, weights: Floats, leverage: Floats, retained: Floats
+    ) -> Projection:
+        """The regression of as many columns as terms that has this ``response`` ``(d, n)``."""
+        try:
+            lower = np.linalg.cholesky((response * weights) @ response.T)
+        except np.linalg.LinAlgError:
+            raise Unsupported("the regressors vary too little apart from the effects") from None
+        return cls(
+            columns=response,
+            root=np.linalg.inv(lower),
+            contrast=np.asarray(lower, float),
+            leverage=leverage,
+            retained=retained,
+            response=response,
+            own=response[:0],
+        )
+
+    @property
+    def basis(self) -> Floats:
+        """``(k, n)``: the partialled shared columns, orthonormal under the weights."""
+        return self.root @ self.columns
+
 
 def project(shared: Floats, own: Floats, starts: Ints, weights: Floats, n_terms: int) -> Projection:
     """Partial ``own`` out of ``shared`` within each entity. Both have a row per column."""
     partialled, own, leverage, retained = _within(shared, own, starts, weights)
     gram = (partialled * weights) @ partialled.T
-    before = np.einsum("kn,kn,n->k", shared, shared, weights)
+    before = np.einsum("kn,kn,n->k", shared, shared, weights) if len(own) else np.diag(gram)
     try:
         root = np.linalg.cholesky(gram)
     except np.linalg.LinAlgError:
@@ -58,8 +84,15 @@ def project(shared: Floats, own: Floats, starts: Ints, weights: Floats, n_terms:
     if not np.all(np.diag(root) ** 2 > _REDUNDANT * before):
         raise Unsupported("the regressors vary too little within entities in the window")
     inverse = np.linalg.inv(root)
-    basis, contrast = inverse @ partialled, inverse.T[:n_terms]
-    return Projection(basis, contrast, leverage, retained, contrast @ basis, own)
+    return Projection(
+        columns=partialled,
+        root=inverse,
+        contrast=inverse.T[:n_terms],
+        leverage=leverage,
+        retained=retained,
+        response=inverse.T[:n_terms] @ inverse @ partialled,
+        own=own,
+    )
 
 
 def span(shared: Floats, own: Floats, starts: Ints, weights: Floats) -> tuple[Floats, Floats]:
@@ -70,24 +103,14 @@ def span(shared: Floats, own: Floats, starts: Ints, weights: Floats) -> tuple[Fl
     return (axes[:, kept] / np.sqrt(values[kept])).T @ partialled, own
 
 
-def from_response(response: Floats, weights: Floats, leverage: Floats) -> Projection:
-    """The regression of as many columns as terms that has this ``response`` ``(d, n)``."""
-    try:
-        root = np.linalg.cholesky(np.einsum("kn,ln->kl", response * weights, response))
-    except np.linalg.LinAlgError:
-        raise Unsupported("the regressors vary too little apart from the effects") from None
-    basis = np.einsum("kl,ln->kn", np.linalg.inv(root), response)
-    return Projection(basis, root, leverage, 1 - leverage, response, basis[:0])
-
-
-def net_regressors(panel: Panel, weights: Floats, degree: int = 2) -> Floats:
-    """``(d, n)``: a multiple of each regressor, net of the others and of its entity's trend.
+def net_regressors(panel: Panel, weights: Floats, degree: int = VARYING_DEGREE) -> Floats:
+    """``(d, n)``: a multiple of each regressor, net of the others and of its entity's own columns.
 
     A term that never moves within entities, as a group's trend does not, weighs all rows alike.
     """
     x = np.ascontiguousarray(centred(panel, panel.x).T)
     moves = x.any(axis=1)
-    own = polynomial(panel.standard_z, degree)
+    own = Nuisance(panel).own_columns(polynomial(panel.standard_z, degree))
     x[moves] = project(x[moves], own, panel.starts, weights, int(moves.sum())).response
     x[~moves] = 1
     return x
@@ -96,17 +119,12 @@ def net_regressors(panel: Panel, weights: Floats, degree: int = 2) -> Floats:
 def _within(
     shared: Floats, own: Floats, starts: Ints, weights: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    partialled, own = np.array(shared, order="C"), np.array(own, order="C")
     leverage, retained = np.zeros(len(weights)), np.ones(len(weights))
+    if not len(own):
+        return shared, own, leverage, retained
+    partialled, own = np.array(shared, order="C"), np.array(own, order="C")
     _partial_out(partialled, own, starts, weights, leverage, retained)
     return partialled, own, leverage, retained
-
-
-def less_period_means(columns: Floats, period: Ints, weights: Floats) -> Floats:
-    """``(k, n)`` columns less their weighted mean in each period."""
-    total = np.bincount(period, weights)[period]
-    means = [np.bincount(period, column * weights)[period] / total for column in columns]
-    return np.asarray(columns - np.reshape(means, columns.shape))
 
 
 @kernel

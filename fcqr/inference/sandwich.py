@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference.projection import Projection
 from fcqr.solvers.loss import Loss
+from fcqr.solvers.twoway import EffectSet
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,20 +23,38 @@ class Fitted:
     ----------
     rows, starts
         The group's rows among the regression's, and where each entity starts among them.
-    own, shared
-        ``(r, m)`` and ``(r, k)`` columns, orthonormal within each entity and over all the rows.
+    own
+        ``(r, m)`` columns, orthonormal within each entity.
+    overlaps
+        Gives `sums_by` for the ``k`` shared columns, orthonormal once the effects are removed.
     regressors
         ``(d, r)``: each term's column, net of the other terms' and of the effects.
-    periods
-        The time effect of each of the regression's rows, if there are any.
+    effects
+        Any further effects, in all the regression's rows, and orthonormal within their levels.
+    lasting
+        Whether it is the same at every point, so that what follows from it is worth keeping.
     """
 
     rows: Ints | slice
     starts: Ints
     own: Floats
-    shared: Floats
+    overlaps: Callable[[Ints, int, Floats], Floats]
     regressors: Floats
-    periods: Ints | None = None
+    effects: Sequence[EffectSet] = ()
+    lasting: bool = False
+
+
+def sums_by(code: Ints, count: int, values: Floats, columns: Floats) -> Floats:
+    """``(count, k)``: the sums of ``values`` times ``columns`` ``(r, k)`` over rows of one code."""
+    if columns.shape[1] <= 1:
+        return np.reshape([np.bincount(code, values * c, count) for c in columns.T], (-1, count)).T
+    table = sparse.csc_array((values, code, np.arange(len(code) + 1)), (count, len(code)))
+    return np.asarray(table @ columns)
+
+
+def dense_overlaps(shared: Floats) -> Callable[[Ints, int, Floats], Floats]:
+    """`Fitted.overlaps` for the columns ``shared`` ``(k, r)``."""
+    return partial(sums_by, columns=np.ascontiguousarray(shared.T))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +67,16 @@ class Regression:
         The rows' positions in the sample.
     terms
         The positions of its coefficients among the group's terms.
-    window
-        Each row's weight in the estimate of the errors' density.
+    near, window
+        The rows that estimate the errors' density, and their weights in that.
     incidental
         The mean leverage of the effects, over that window.
     weights, curvature
         Each row's weight in the loss, and in the loss's second derivative.
     resid, scale
         Its residual, exactly zero where the fit passes through it, and its error scale.
+    errors
+        Its weighted score, enlarged for what the effects have taken from it.
     """
 
     rows: Ints
@@ -61,15 +84,17 @@ class Regression:
     design: Projection
     weights: Floats
     curvature: Floats
+    near: Ints | slice
     window: Floats
     resid: Floats
+    errors: Floats
     scale: Floats
     loss: Loss
     incidental: float
     #: Called only by the covariances that need it.
     describe_fit: Callable[[], Fitted]
     #: Each row's leverage on the shared columns, where those are more than the design's.
-    shared_leverage: Floats | None = None
+    shared_leverage: Callable[[], Floats] | None = None
 
     @property
     def fitted(self) -> Fitted:
@@ -86,8 +111,8 @@ class Linearisation:
 
     Attributes
     ----------
-    errors, factor
-        Row ``r`` adds ``factor[j] * design.response[j, r] * errors[r]`` to coefficient ``j``.
+    factor
+        Row ``r`` adds ``factor[j] * response[j, r] * errors[r]`` to coefficient ``j``.
     independent
         ``(d, r)``: those terms in the form that suits independent rows.
     loading, noise, bias
@@ -95,7 +120,6 @@ class Linearisation:
     """
 
     regression: Regression
-    errors: Floats
     factor: Floats
     independent: Floats
     loading: Floats
@@ -108,7 +132,7 @@ class Linearisation:
         They suit sums over whole entities, from which that effect takes nothing.
         """
         design = self.regression.design
-        errors = self.errors * np.sqrt(np.maximum(design.retained, 0))
+        errors = self.regression.errors * np.sqrt(np.maximum(design.retained, 0))
         return np.asarray(design.response * errors * self.factor[:, None])
 
 
@@ -170,8 +194,8 @@ def combine(parts: Iterable[Influence]) -> Influence:
             scores = np.zeros_like(loading if part.by_row else part.scores)
         sums = [a + b for a, b in zip(sums, terms)] if sums else terms
         for j in range(len(size)):
-            loading[j, part.rows] += part.loading[j]
-            scores[j, part.rows if part.by_row else slice(None)] += part.scores[j]
+            loading[j][part.rows] += part.loading[j]
+            scores[j][part.rows if part.by_row else slice(None)] += part.scores[j]
     noise, bias, size, *auxiliary = sums
     return replace(
         part,

@@ -1,27 +1,32 @@
 r"""The first stage's part in an estimate's error.
 
 A local fit is made to :math:`y - \hat h`, where :math:`\hat h` is what the first stage subtracts.
-To first order both are linear in the rows' scores, so their difference is one linear estimate over
-the whole panel. Its scores and its density come from the first stage's residuals.
+To first order both are linear in the rows' scores, so their difference is one linear estimate. Its
+scores and its density come from the first stage's residuals.
+
+The local fit and the density take only the window's rows. What was subtracted was fitted to all of
+a group's rows, and to the other groups' too if time effects or controls link them.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache
+from functools import cached_property, partial
 
 import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference.errors import errors_under
 from fcqr.inference.pilot import Pilot, error_scale, without_rounding, zero_tolerance
-from fcqr.inference.projection import from_response, less_period_means, span
-from fcqr.inference.sandwich import Fitted, Regression
-from fcqr.smoothing import FirstStage, PooledCurve
+from fcqr.inference.projection import Projection, project, span
+from fcqr.inference.sandwich import Fitted, Regression, dense_overlaps, sums_by
+from fcqr.panel.arrays import Panel
+from fcqr.smoothing import FirstStage, LocalProblem, Nuisance, PooledCurve
 from fcqr.smoothing.design import term_columns
 from fcqr.smoothing.scaling import row_weights
 from fcqr.solvers.loss import Loss
-from fcqr.solvers.twoway import NormalEquations
+from fcqr.solvers.normal_equations import NormalEquations
+from fcqr.solvers.twoway import EffectSet, TwoWayDesign
 
 _REDUNDANT = 1e-8  # of a column's sum of squares; what the effects leave below it is rounding
 _COLUMNS_AT_ONCE = 8  # bounds the memory
@@ -34,127 +39,197 @@ class StageErrors:
         self.stage, panel = stage, stage.panel
         self._tolerance = zero_tolerance(panel)
         resid = without_rounding(stage.effects().resid, self._tolerance)
-        columns = np.hstack([panel.x, panel.const])
-        self.scale = error_scale(replace(panel, x=columns), resid)
-        self._weights = row_weights(panel)
-        self._curvature = errors_under(stage.estimator.loss).curvature(self._weights, self.scale)
-        self._equations = NormalEquations(stage.design, self._curvature)
-        self._leverage = self._equations.leverage()
-        self._shared_leverage = self._leverage_on_shared()
-        self._parameters = round(self._leverage.sum() + self._shared_leverage.sum())
+        self.scale = error_scale(replace(panel, x=np.hstack([panel.x, panel.const])), resid)
+        self.weights = row_weights(panel)
+        self.curvature = errors_under(stage.estimator.loss).curvature(self.weights, self.scale)
+        self.equations = NormalEquations(stage.design, self.curvature)
+        self.effects = self.equations.orthonormal()
+        # Exact in a balanced panel of equal weights, where the sets are orthogonal.
+        left = [1 - self.curvature * np.sum(each.values**2, axis=0) for each in self.effects]
+        self.leverage = np.clip(1 - np.prod(left, axis=0), 0, 1)
+        self._parameters = round(self.leverage.sum()) + len(_shared_basis(self.equations))
         self._residuals: dict[Loss, Floats] = {}
-        self._resid = self._resid_under(stage.estimator.loss)
-        self._spans: dict[int | None, Fitted] = {}
 
-    def pilot(self, curve: PooledCurve) -> Pilot:
-        """What the first stage says of one group's errors."""
-        rows, terms = self.stage.members[curve.group], term_columns(curve.panel)
-        if not terms.shape[1]:  # the groups differ in their time effects alone
-            terms = np.ones((len(terms), 1))
-        return Pilot(
-            panel=replace(curve.panel, x=terms),
-            estimator=curve.estimator,
-            bandwidth=curve.bandwidth,
-            resid=self._resid[rows],
-            scale=self.scale[rows],
-            local_effects=False,
-        )
-
-    def controls_pilot(self) -> Pilot:
-        """What it says of the whole panel's errors, with the controls as the terms."""
-        panel = self.stage.panel
-        return Pilot(
-            panel=replace(panel, x=panel.controls),
-            estimator=self.stage.estimator,
-            bandwidth=np.inf,
-            resid=self._resid,
-            scale=self.scale,
-            local_effects=False,
-        )
-
-    def extend(self, local: Regression, group: int, pilot: Pilot) -> Regression:
-        """A group's ``local`` fit, with the error of what was subtracted from its response."""
-        design, nobs = self.stage.design, self.stage.panel.nobs
-        rows = self.stage.members[group][local.rows]
-        direct, window = np.zeros((nobs, len(local.terms))), np.zeros(nobs)
-        direct[rows] = (local.design.response * local.weights).T / self._weights[rows, None]
-        window[rows] = local.weights
-        pull = design.transposed_times(direct * self._curvature[:, None])
-        indirect = design.times(self._equations.solve(pull * self.stage.subtracted[:, None]))
-        whole = self._regression(
-            (direct - indirect).T, local.terms, window, local.loss, group, pilot
-        )
-        return replace(whole, incidental=max(whole.incidental, local.incidental))
-
-    def flat(
-        self, group: int | None, chosen: Ints, terms: Ints, loss: Loss, pilot: Pilot
-    ) -> Regression:
-        """The ``chosen`` constant terms of a group, or the controls, under the names ``terms``."""
-        selector = self.stage.flat_selector(group)[:, chosen]
-        response = self.stage.design.times(self._equations.solve(selector)).T
-        window = self._weights if group is None else self._weights * (self.stage.group == group)
-        return self._regression(response, terms, window, loss, group, pilot)
-
-    def _regression(
-        self,
-        response: Floats,
-        terms: Ints,
-        window: Floats,
-        loss: Loss,
-        group: int | None,
-        pilot: Pilot,
-    ) -> Regression:
-        def describe_fit() -> Fitted:
-            if group not in self._spans:
-                self._spans[group] = self._span(group, pilot)
-            return replace(self._spans[group], regressors=pilot.regressors[terms])
-
-        design = from_response(response, self._curvature, self._leverage)
-        return Regression(
-            rows=np.arange(len(window)),
-            terms=terms,
-            design=design,
-            weights=self._weights,
-            curvature=self._curvature,
-            window=window,
-            resid=self._resid_under(loss),
-            scale=self.scale,
-            loss=loss,
-            incidental=float(np.average(self._leverage, weights=window)),
-            describe_fit=cache(describe_fit),
-            shared_leverage=self._shared_leverage,
-        )
-
-    def _resid_under(self, loss: Loss) -> Floats:
+    def resid(self, loss: Loss) -> Floats:
+        """The residuals under ``loss``, zero in the rows that a vertex would pass through."""
         if loss not in self._residuals:
             resid = without_rounding(self.stage.effects(loss).resid, self._tolerance)
             self._residuals[loss] = errors_under(loss).at_vertex(resid, self._parameters)
         return self._residuals[loss]
 
-    def _leverage_on_shared(self) -> Floats:
+    def of_group(self, curve: PooledCurve) -> StagedEstimates:
+        terms = term_columns(curve.panel)
+        if not terms.shape[1]:  # the groups differ in their time effects alone
+            terms = np.ones((len(terms), 1))
+        rows = self.stage.members[curve.group]
+        pilot = self._pilot(replace(curve.panel, x=terms), curve.bandwidth, rows)
+        return StagedEstimates(self, pilot, curve.group)
+
+    @cached_property
+    def of_controls(self) -> StagedEstimates:
+        panel = self.stage.panel
+        unlisted = tuple(term for term in panel.absorbed if not term.listed)
+        pilot = self._pilot(
+            replace(panel, x=panel.controls, absorbed=unlisted), np.inf, slice(None)
+        )
+        return StagedEstimates(self, pilot, None)
+
+    def _pilot(self, panel: Panel, bandwidth: float, rows: Ints | slice) -> Pilot:
+        estimator = self.stage.estimator
+        return Pilot(
+            panel=panel,
+            estimator=estimator,
+            bandwidth=bandwidth,
+            resid=self.resid(estimator.loss)[rows],
+            scale=self.scale[rows],
+            local_effects=False,
+        )
+
+
+class StagedEstimates:
+    """One ``group``'s estimates as regressions; or, for ``None``, those of the controls.
+
+    Their rows are the stage's if it links the groups, and otherwise the group's own.
+    """
+
+    def __init__(self, errors: StageErrors, pilot: Pilot, group: int | None) -> None:
+        self._errors, self.pilot, self._group, stage = errors, pilot, group, errors.stage
+        self._rows: Ints | slice = slice(None)  # among the stage's
+        self._members: Ints | slice = slice(None)  # the group's, among those
+        self._design = stage.design
+        if group is not None and stage.count > 1:
+            if stage.panel.links_entities:
+                self._members = stage.members[group]
+            else:
+                self._rows = stage.members[group]
+                self._design = stage.design.take(self._rows)
+        self._weights, self._curvature, self.scale, self._leverage = (
+            values[self._rows]
+            for values in (errors.weights, errors.curvature, errors.scale, errors.leverage)
+        )
+        self._positions, self._retained = np.arange(len(self.scale)), 1 - self._leverage
+        self._fitted: dict[bytes, Fitted] = {}
+        self._latest: tuple[Loss, Floats, Floats] | None = None
+
+    def local(self, problem: LocalProblem, terms: Ints) -> Regression:
+        """A local fit, with the error of what was subtracted from its response."""
+        errors, design = self._errors, self._design
+        near = self._positions[self._members][problem.rows]
+        window, curvature = problem.kernel * self._weights[near], self._curvature[near]
+        local = project(
+            problem.shared.T, problem.own.T, problem.starts, problem.kernel * curvature, len(terms)
+        )
+        direct, pull = local.response * problem.kernel, np.zeros((len(terms), design.nobs))
+        for row, values in zip(pull, direct * curvature):
+            row[near] = values
+        products = errors.stage.through_subtracted(design.transposed_times(pull))
+        response = design.times(errors.equations.solve(-products))
+        for row, values in zip(response, direct):
+            row[near] += values
+        whole = self._regression(response, terms, near, window, problem.loss)
+        incidental = float(window @ local.leverage / window.sum())
+        return replace(whole, incidental=max(whole.incidental, incidental))
+
+    def flat(self, chosen: Ints, terms: Ints, loss: Loss) -> Regression:
+        """The ``chosen`` constant terms, or controls, under the names ``terms``."""
+        selector = self._errors.stage.flat_selector(self._group)[chosen]
+        response = self._design.times(self._errors.equations.solve(selector))
+        return self._regression(response, terms, self._members, self._weights[self._members], loss)
+
+    def _regression(
+        self, response: Floats, terms: Ints, near: Ints | slice, window: Floats, loss: Loss
+    ) -> Regression:
+        design = Projection.of_response(response, self._curvature, self._leverage, self._retained)
+        if not (latest := self._latest) or latest[0] != loss:
+            resid = self._errors.resid(loss)[self._rows]
+            scores = errors_under(loss).row_errors(resid, self._retained, loss) * self._weights
+            latest = self._latest = loss, resid, scores
+        return Regression(
+            rows=self._positions,
+            terms=terms,
+            design=design,
+            weights=self._weights,
+            curvature=self._curvature,
+            near=near,
+            window=window,
+            resid=latest[1],
+            errors=latest[2],
+            scale=self.scale,
+            loss=loss,
+            incidental=float(window @ self._leverage[near] / window.sum()),
+            describe_fit=partial(self._describe, terms),
+            shared_leverage=lambda: self._shared_leverage,
+        )
+
+    @cached_property
+    def _shared_leverage(self) -> Floats:
         """Each row's leverage on all the shared columns, once the effects are partialled out."""
-        design, equations = self.stage.design, self._equations
-        size = np.sqrt(np.diag(equations.raw))
-        size[size == 0] = 1
-        values, axes = np.linalg.eigh(equations.reduced / np.outer(size, size))
-        kept = values > _REDUNDANT
-        products = np.zeros((design.size, kept.sum()))
-        products[design.shared] = size[:, None] * axes[:, kept] * np.sqrt(values[kept])
-        coef, squares = equations.solve(products), np.zeros(len(self._curvature))
-        for first in range(0, coef.shape[1], _COLUMNS_AT_ONCE):
-            columns = design.times(coef[:, first : first + _COLUMNS_AT_ONCE])
-            squares += np.einsum("nk,nk->n", columns, columns)
+        equations, squares = self._errors.equations, np.zeros(len(self._curvature))
+        basis = _shared_basis(equations)
+        coef = np.hstack([-basis @ equations.absorbed, basis])
+        for first in range(0, len(coef), _COLUMNS_AT_ONCE):
+            columns = self._design.times(coef[first : first + _COLUMNS_AT_ONCE])
+            squares += np.einsum("kn,kn->n", columns, columns)
         return self._curvature * squares
 
-    def _span(self, group: int | None, pilot: Pilot) -> Fitted:
-        """What the first stage fits to a group's rows; for the controls, those and the effects."""
-        design, periods = self.stage.design, None
-        rows: Ints | slice = slice(None) if group is None else design.blocks[group].rows
-        columns = pilot.regressors if group is None else design.blocks[group].columns.T
-        curvature, starts = self._curvature[rows], pilot.panel.starts
-        if design.cell_matrix.shape[1]:
-            periods = design.cell_matrix.indices.astype(np.int64)
-            columns = less_period_means(columns, periods[rows], curvature)
-        shared, own = span(columns, design.own_columns[:, rows], starts, curvature)
-        own, shared = np.ascontiguousarray(own.T), np.ascontiguousarray(shared.T)
-        return Fitted(rows, starts, own, shared, pilot.regressors, periods)
+    def _describe(self, terms: Ints) -> Fitted:
+        if (key := terms.tobytes()) not in self._fitted:
+            self._fitted[key] = replace(self._span, regressors=self.pilot.regressors[terms])
+        return self._fitted[key]
+
+    @cached_property
+    def _span(self) -> Fitted:
+        """What the first stage fits to the group's rows; for the controls, those and effects."""
+        stage, panel = self._errors.stage, self.pilot.panel
+        nuisance = Nuisance(panel, degree=stage.nuisance.degree)
+        curvature, own = self._curvature[self._members], nuisance.sets[0].values
+        if self._group is None:
+            columns = nuisance.less_shared(self.pilot.regressors, curvature)
+            shared, own = span(columns, own, panel.starts, curvature)
+            overlaps = dense_overlaps(shared)
+        else:
+            whole = (
+                self._design
+                if isinstance(self._members, slice)
+                else self._design.take(self._members)
+            )
+            banded = whole.banded._replace(
+                positions=whole.banded.positions - stage.splines.of_group(self._group)[:1].sum(),
+                width=len(stage.splines.of_group(self._group)),
+            )
+            equations = NormalEquations(TwoWayDesign(nuisance.sets, banded, whole.dense), curvature)
+            own, overlaps = equations.orthonormal()[0].values, _Overlaps(equations)
+        return Fitted(
+            rows=self._members,
+            starts=panel.starts,
+            own=np.ascontiguousarray(own.T),
+            overlaps=overlaps,
+            regressors=self.pilot.regressors,
+            effects=self._errors.effects[1:],
+            lasting=True,
+        )
+
+
+class _Overlaps:
+    """`Fitted.overlaps` for a design's shared columns, none of which is written out."""
+
+    def __init__(self, equations: NormalEquations) -> None:
+        self._design, self._basis = equations.design, _shared_basis(equations)
+        self._absorbed = np.ascontiguousarray((self._basis @ equations.absorbed).T)
+
+    def __call__(self, code: Ints, count: int, values: Floats) -> Floats:
+        design, ones = self._design, np.ones((1, len(code)))
+        banded = design.banded_cross(EffectSet("", ones, code, count), values)
+        sums = np.hstack([banded, sums_by(code, count, values, design.dense.T)]) @ self._basis.T
+        for each, part in zip(design.effects, design.of_effects):
+            sums -= each.sums_by(code, count, values) @ self._absorbed[part]
+        return np.asarray(sums)
+
+
+def _shared_basis(equations: NormalEquations) -> Floats:
+    """``(rank, shared)``: combinations that are orthonormal once the effects are partialled out."""
+    size = np.sqrt(np.diag(equations.raw))
+    size[size == 0] = 1
+    values, axes = np.linalg.eigh(equations.reduced / np.outer(size, size))
+    kept = values > _REDUNDANT
+    return np.asarray((axes[:, kept] / np.sqrt(values[kept])).T / size)

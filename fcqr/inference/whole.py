@@ -64,8 +64,8 @@ class FitInference:
 
     @cached_property
     def _evidence(self) -> Evidence:
-        errors, clusters = [each.errors for each in self._windows], list(self._by_group)
+        errors, clusters = [each.own_errors() for each in self._windows], list(self._by_group)
         if self._panel.controls.shape[1]:
-            errors.append(Errors.of(self._stages[0].controls_pilot()))
+            errors.append(Errors.of(self._stages[0].of_controls.pilot))
             clusters.append(self._clusters)
         return gather_evidence(errors, clusters)

@@ -26,18 +26,19 @@ class Source:
     """One curve's fits as regressions."""
 
     def __init__(self, curve: PooledCurve, stage: StageErrors | None) -> None:
-        self.curve, self._stage = curve, stage
-        self.errors = Errors.of(stage.pilot(curve) if stage else Pilot.of(curve))
+        self.curve, self.staged = curve, stage and stage.of_group(curve)
+        self.errors = Errors.of(self.staged.pilot if self.staged else Pilot.of(curve))
 
     def regressions(self, fits: LocalFits, g: int) -> list[Regression]:
         """One for the local terms at point ``g``, and one for the constant terms."""
-        curve, stage, pilot, found = self.curve, self._stage, self.errors.pilot, []
+        curve, staged, found = self.curve, self.staged, []
         if len(curve.local):
-            local = self.errors.regression(curve.problem(fits, g, _LEAST_WEIGHT), curve.local)
-            found.append(stage.extend(local, curve.group, pilot) if stage else local)
-        if stage and len(chosen := np.flatnonzero(curve.identified[curve.flat])):
-            loss = curve.estimator.loss_at(fits.at[g])
-            found.append(stage.flat(curve.group, chosen, curve.flat[chosen], loss, pilot))
+            regression = staged.local if staged else self.errors.regression
+            found.append(regression(curve.problem(fits, g, _LEAST_WEIGHT), curve.local))
+        if staged and len(chosen := np.flatnonzero(curve.identified[curve.flat])):
+            found.append(
+                staged.flat(chosen, curve.flat[chosen], curve.estimator.loss_at(fits.at[g]))
+            )
         return found
 
 
@@ -52,7 +53,19 @@ class Windows:
         twins = zip_longest(filter(None, (curve, curve.halves)), stages)
         self._sources = {each: Source(each, stage) for each, stage in twins}
         self.errors = self._sources[curve].errors
+        self._twin_rows = curve.rows.searchsorted(curve.halves.rows) if curve.halves else None
         self._support = curve.estimator.domain.support(curve.panel)
+
+    def own_errors(self) -> Errors:
+        """Those that show any dependence.
+
+        Under varying effects the first stage has few splines, and what they miss of a curve would
+        pass for a shared shock. The local fits' residuals are free of that.
+        """
+        estimator = self.curve.estimator
+        if self.curve.stage and estimator.domain.degree and not estimator.constant_effects:
+            return Errors.of(Pilot.of(self.curve)) if len(self.curve.local) else self.errors
+        return self.errors
 
     def members(self, panel: Panel) -> Ints:
         """The group's entities in the whole ``panel``."""
@@ -94,16 +107,16 @@ class Windows:
 
     def weights(self, influence: Influence) -> Floats:
         """The estimate's responses to the scores of its own sample, up to a factor by term."""
-        scale = self.stages[0].scale if self.stages else self.errors.scale
+        scale = (self._sources[self.curve].staged or self.errors).scale
         return influence.loading / self.errors.score_scale(scale[influence.rows])
 
     def _positions(self, curve: PooledCurve, sample: Panel) -> Ints | None:
         """Where the rows of ``curve``'s regressions are in ``sample``, unless they are its own."""
-        if curve.stage:
-            return curve.stage.rows
+        if curve.stage and curve.panel.links_entities:
+            return None if curve is self.curve else curve.stage.rows
         if sample.nobs > curve.panel.nobs:
             return curve.rows
-        return None if curve is self.curve else self.curve.rows.searchsorted(curve.rows)
+        return None if curve is self.curve else self._twin_rows
 
 
 def gather(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
@@ -13,6 +12,8 @@ from fcqr.models.base import Model
 from fcqr.results import PanelResults
 from fcqr.results.numbers.repeats import at_levels
 from fcqr.runtime import Held, quiet, warn
+
+Fields = dict[str, Any]
 
 
 def fit_levels(
@@ -29,16 +30,17 @@ def fit_levels(
         for message, category in held:
             warn(message, category)
         # The levels share the caller's panel, and not a copy each.
-        results = PanelResults(replace(made, data=model._data), model)
+        results = PanelResults(Fit(data=model._data, **made), model)
         results._estimates.reported.update(reported)
         return results
 
     return at_levels(levels, receive)
 
 
-def _work(fit: Callable[[float], PanelResults], q: float) -> tuple[Fit, dict[str, Any], Held]:
+def _work(fit: Callable[[float], PanelResults], q: float) -> tuple[Fields, Fields, Held]:
     """Fit, and compute what would otherwise be left to the caller's machine on first use."""
     with quiet() as held:
         estimates = fit(q)._estimates
         reported = estimates.complete()
-    return estimates.fit, reported, held
+    made = {name: value for name, value in vars(estimates.fit).items() if name != "data"}
+    return made, reported, held

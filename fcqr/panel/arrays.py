@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import pairwise
@@ -37,6 +38,49 @@ def ranked(values: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
     return distinct, codes
 
 
+def nested(inner: Ints, outer: Ints) -> bool:
+    """Whether rows that share a code of ``inner`` always share one of ``outer``."""
+    codes = pd.factorize(inner)[0]
+    owner = np.empty(codes.max() + 1, dtype=outer.dtype)
+    owner[codes] = outer
+    return bool(np.array_equal(owner[codes], outer))
+
+
+@dataclass(frozen=True, eq=False)
+class Absorbed:
+    """A control that has coefficients for each of many levels, and no dummies.
+
+    Attributes
+    ----------
+    values
+        ``(n, m)``: what those coefficients multiply.
+    level, by_entity
+        Each row's category, if there is one, and whether each entity has levels of its own.
+    listed
+        Whether the panel's ``controls`` hold its dummies too, so that they can be reported.
+    """
+
+    values: Floats
+    level: Ints | None = None
+    by_entity: bool = True
+    listed: bool = False
+
+    @property
+    def is_own(self) -> bool:
+        """Whether these are simply an entity's own columns, as its trend is."""
+        return self.level is None
+
+    def spans(self, period: Ints | None) -> bool:
+        """Whether it holds an effect for each ``period``."""
+        if period is None or self.level is None:
+            return False
+        return bool((self.values == 1).all(axis=0).any()) and nested(self.level, period)
+
+    def select(self, rows: Any) -> Absorbed:
+        level = None if self.level is None else self.level[rows]
+        return replace(self, values=self.values[rows], level=level)
+
+
 @dataclass(frozen=True, eq=False)
 class Panel:
     """Finite, C-contiguous arrays in the caller's units.
@@ -70,6 +114,8 @@ class Panel:
         Whether each period has an effect, and if so for all entities or for each group.
     group_trend
         Whether each group has a curve in the index alone.
+    absorbed
+        Further controls, such as each entity's trend.
     """
 
     y: Floats
@@ -84,6 +130,7 @@ class Panel:
     weights: Floats | None = None
     time_effects: TimeEffects = "none"
     group_trend: bool = False
+    absorbed: tuple[Absorbed, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("const", "controls"):
@@ -110,6 +157,15 @@ class Panel:
     def n_terms(self) -> int:
         return int(self.x.shape[1])
 
+    @property
+    def links_entities(self) -> bool:
+        """Whether there are time effects or controls, which are fitted to all entities at once."""
+        return bool(self.controls.shape[1] or self.absorbed) or self.time_effects != "none"
+
+    def bare(self, y: Floats) -> Panel:
+        """The panel whose response is ``y``, from which those terms have been subtracted."""
+        return replace(self, y=y, controls=_no_columns(), time_effects="none", absorbed=())
+
     @cached_property
     def lengths(self) -> Ints:
         """Rows per entity."""
@@ -128,7 +184,11 @@ class Panel:
     @property
     def standard_z(self) -> Floats:
         """The index less its mean, over its standard deviation; zero if it is constant."""
-        return np.asarray((self.z - self.z.mean()) / (self.z.std() or 1.0))
+        return self.standardised(self.z)
+
+    def standardised(self, at: Floats) -> Floats:
+        """Any values of the index on that scale."""
+        return np.asarray((at - self.z.mean()) / (self.z.std() or 1.0))
 
     def by_time(self) -> Ints:
         """The rows by entity and then by period, for a panel that has periods."""
@@ -156,6 +216,7 @@ class Panel:
             const=self.const[rows],
             controls=self.controls[rows],
             weights=None if self.weights is None else self.weights[rows],
+            absorbed=tuple(term.select(rows) for term in self.absorbed),
         )
 
     def take(self, entities: Ints) -> Panel:
@@ -179,13 +240,24 @@ class Panel:
     def order_statistics(self, values: Floats, *ranks: NDArray[Any]) -> list[Floats]:
         """Each entity's row ``values`` at each of ``ranks`` ``(N,)``, from zero, rounded down."""
         found = np.empty((len(ranks), self.n_entities))
-        # Entities of one length make a table, whose rows sort far faster than pairs of keys do.
-        for length in np.unique(self.lengths):
-            alike = np.flatnonzero(self.lengths == length)
-            rows = slice(None) if len(alike) == self.n_entities else self.rows_of(alike)
-            table = np.sort(values[rows].reshape(len(alike), length), axis=1)
+        for alike, rows in self._tables():
+            table = np.sort(values[rows].reshape(len(alike), -1), axis=1)
             found[:, alike] = table[np.arange(len(alike)), np.array(ranks)[:, alike].astype(int)]
         return list(found)
+
+    def order(self, values: Floats) -> Ints:
+        """The rows by entity, and then by their ``values``."""
+        order = np.empty(self.nobs, dtype=np.int64)
+        for alike, rows in self._tables():
+            ranks = values[rows].reshape(len(alike), -1).argsort(axis=1)
+            order[rows] = (ranks + self.starts[alike, None]).ravel()
+        return order
+
+    def _tables(self) -> Iterator[tuple[Ints, Ints | slice]]:
+        """Entities of one length, and their rows. A table sorts far faster than pairs of keys."""
+        for length in np.unique(self.lengths):
+            alike = np.flatnonzero(self.lengths == length)
+            yield alike, slice(None) if len(alike) == self.n_entities else self.rows_of(alike)
 
     def within(self, values: Floats) -> Floats:
         """Row ``values`` less their entity's mean."""

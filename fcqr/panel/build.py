@@ -17,12 +17,12 @@ from fcqr.panel.absorption import check_absorption
 from fcqr.panel.arrays import Panel
 from fcqr.panel.assemble import assemble
 from fcqr.panel.axis import Axis, read_index
-from fcqr.panel.checks import check_panel
+from fcqr.panel.checks import check_beside_time_effects, check_panel
 from fcqr.panel.clock import Clock
 from fcqr.panel.columns import check_spellings
 from fcqr.panel.data import PanelData
 from fcqr.panel.dates import check_unpacked
-from fcqr.panel.design import learn_design, learn_response
+from fcqr.panel.design import Design, Learner, learn_response
 from fcqr.panel.effects import pointer_to_time_effects, suit_effects
 from fcqr.panel.formula import Terms, blaming, parse, time_effects_of
 from fcqr.panel.frame import Frame
@@ -156,36 +156,57 @@ def _build(
     ticks = [] if keys.clock is None else [keys.ticks[rows]]
     rows = rows[np.lexsort([*ticks, z[rows], keys.entity[rows]])]
     y = learn_response(terms.response, keys.scope, rows)
-    design, matrix = learn_design(terms, keys.scope, rows, chosen)
-    if keys.clock is None:
-        order = _break_ties(keys.entity[rows], z[rows], [y, *matrix.T, given[rows]])
-        rows, y, matrix = rows[order], y[order], matrix[order]
-
     used, lengths = np.unique(keys.entity[rows], return_counts=True)
     z = z[rows] + 0.0  # no negative zero
     period, period_labels, period_positions = _periods(keys, rows, z, axis, index)
     ordered = keys.clock is not None
     is_time = ordered and index is not None and period is not None and follows_time(z, period)
-    x, const, controls = design.split(matrix)
-    panel = Panel(
-        y=np.ascontiguousarray(y),
-        x=x,
-        z=z,
-        starts=np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64),
-        period=period,
-        ordered=ordered,
-        index_is_time=is_time,
-        const=const,
-        controls=controls,
-        weights=None if weights is None else scale_weights(keys, weights, given, rows),
-        time_effects=terms.time_effects,
-        group_trend=terms.group_trend,
-    )
-    check_panel(panel, terms.response.name, design.names, index, dropped)
+    timed = period if ordered else None
+    learner = Learner(terms, keys.scope, rows, chosen, keys.entity[rows], timed)
+
+    def checked(absorbing: bool) -> tuple[Panel, Design, Ints, list[str]]:
+        design, matrix, absorbed = learner.build(absorbing)
+        order: Any = slice(None)
+        if not ordered:
+            parts = [part for t in absorbed for part in (*t.values.T, t.level) if part is not None]
+            order = _break_ties(keys.entity[rows], z, [y, *matrix.T, *parts, given[rows]])
+        x, const, controls = design.split(matrix[order])
+        panel = Panel(
+            y=np.ascontiguousarray(y[order]),
+            x=x,
+            z=z,
+            starts=np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64),
+            period=period,
+            ordered=ordered,
+            index_is_time=is_time,
+            const=const,
+            controls=controls,
+            weights=None if weights is None else scale_weights(keys, weights, given, rows[order]),
+            time_effects=terms.time_effects,
+            group_trend=terms.group_trend,
+            absorbed=tuple(term.select(order) for term in absorbed),
+        )
+        check_panel(panel, terms.response.name, design.names, index, dropped)
+        if not absorbing and learner.controls.absorbable:
+            check_beside_time_effects(panel, learner.controls.numbers())
+        found = (
+            check_absorption(panel, terms, design, index)
+            if index is not None and design.names
+            else []
+        )
+        if panel.time_effects == "none" and any(term.spans(timed) for term in panel.absorbed):
+            panel = replace(panel, time_effects="common")
+        return panel, design, rows[order], found
+
+    try:
+        panel, design, rows, on_absorption = checked(learner.controls.overlap)
+    except InputError:
+        if learner.controls.overlap or not learner.controls.absorbable:
+            raise
+        panel, design, rows, on_absorption = checked(absorbing=True)
     notes = [*terms.notes, *keys.notes, *notices.typing_slips(keys, chosen)]
     notes += notices.lag_losses(keys, terms, weighed, rows)
-    if index is not None and design.names:
-        notes += check_absorption(panel, terms, design, index)
+    notes += on_absorption
     if is_time and axis.kind == "number":
         check_unpacked(index, pd.unique(z))
     for note in dict.fromkeys(notes):
@@ -271,7 +292,7 @@ def _usable_rows(
     return rows, int(incomplete.sum()), int(unreached.sum()), note
 
 
-def _break_ties(entity: Ints, z: Floats, values: list[Floats]) -> Any:
+def _break_ties(entity: Ints, z: Floats, values: list[Any]) -> Any:
     """Order the rows that share an entity and index value by their other values."""
     if ((np.diff(entity) != 0) | (np.diff(z) != 0)).all():
         return slice(None)

@@ -156,6 +156,14 @@ def _check_time_effects(
             )
 
 
+def check_beside_time_effects(panel: Panel, sums: Sequence[Floats]) -> None:
+    """Refuse dummies whose ``sums`` the time effects absorb, as they do that of regional trends."""
+    if panel.time_effects != "none" and panel.period is not None:
+        period = np.unique(panel.period, return_inverse=True)[1]
+        if any(_two_way(panel, period, values) for values in sums):
+            raise DataError("The time effects absorb the sum of a control's columns.")
+
+
 def _two_way(panel: Panel, period: Ints, values: Floats) -> bool:
     """Whether ``values`` are a period's value plus an entity's.
 

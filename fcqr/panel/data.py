@@ -12,7 +12,7 @@ import pandas as pd
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.exceptions import DataError, FileFormatError
-from fcqr.panel.arrays import Panel, TimeEffects
+from fcqr.panel.arrays import Absorbed, Panel, TimeEffects
 from fcqr.panel.axis import Axis
 from fcqr.panel.clock import Clock
 from fcqr.panel.columns import factorize, in_pandas, read_column
@@ -49,6 +49,8 @@ class NewRows:
     period
         Each row's code in ``Panel.period``; -1 for a period that the fit did not see.
         ``None`` unless the model has time effects.
+    absorbed
+        The absorbed terms, with the level -1 where the fit did not see a category.
     """
 
     entity: Ints
@@ -59,6 +61,7 @@ class NewRows:
     const: Floats
     controls: Floats
     period: Ints | None
+    absorbed: tuple[Absorbed, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +123,11 @@ class PanelData:
     def control_names(self) -> tuple[str, ...]:
         """The name of each column of ``panel.controls``."""
         return self.design.names[self.design.blocks[2]]
+
+    @property
+    def absorbed_names(self) -> tuple[str, ...]:
+        """The controls that are fitted, but have no coefficients to list."""
+        return tuple(recipe.name for recipe in self.design.absorbed if not recipe.listed)
 
     def by_entity(self, labels: Any) -> pd.Series:
         """One label for each entity.
@@ -224,18 +232,23 @@ class PanelData:
                 f"leave their rows out. The fitted entities are {few(self.entities)}."
             )
         matrix = np.full((len(frame), len(self.design.names)), np.nan)
+        absorbed = tuple(term.select(np.zeros(len(frame), int)) for term in self.panel.absorbed)
         if valid.any():
-            matrix[valid] = self.design.apply(keys.scope, np.flatnonzero(valid))
+            _, matrix[valid], found = self.design.apply(keys.scope, np.flatnonzero(valid))
+            absorbed = tuple(term.select(np.maximum(np.cumsum(valid) - 1, 0)) for term in found)
+        for values in (matrix, *(term.values for term in absorbed)):
+            valid &= np.isfinite(values).all(axis=1)
         x, const, controls = self.design.split(matrix)
         return NewRows(
             entity=entity,
             x=x,
             z=z,
-            valid=valid & np.isfinite(matrix).all(axis=1),
+            valid=valid,
             row_labels=frame.data.index,
             const=const,
             controls=controls,
             period=period,
+            absorbed=absorbed,
         )
 
     def _periods_of(self, keys: Keys) -> Ints:
@@ -261,6 +274,9 @@ class PanelData:
         row_labels, more = encode_labels(self.row_labels, "row_labels")
         arrays |= more | {name: getattr(panel, name) for name in _FLOATS + _INTS}
         arrays |= {"rows": self.rows}
+        for k, term in enumerate(panel.absorbed):
+            arrays[f"absorbed{k}"] = term.values
+            arrays |= {} if term.level is None else {f"level{k}": term.level}
         period_labels = None
         if self.period_labels is not None:
             period_labels, more = encode_labels(self.period_labels, "period_labels")
@@ -301,7 +317,14 @@ class PanelData:
                 for name in names
                 if name in arrays
             }
-            periods = state.get("period_labels")
+            periods, design = state.get("period_labels"), Design.from_state(state["design"])
+            absorbed = tuple(
+                recipe.holding(
+                    np.asarray(arrays[f"absorbed{k}"], dtype=np.float64),
+                    np.asarray(arrays[f"level{k}"] if recipe.categories else 0, dtype=np.int64),
+                )
+                for k, recipe in enumerate(design.absorbed)
+            )
             data = cls(
                 panel=Panel(
                     **read,
@@ -309,6 +332,7 @@ class PanelData:
                     index_is_time=state["index_is_time"],
                     time_effects=state.get("time_effects", "none"),
                     group_trend=bool(state.get("group_trend", False)),
+                    absorbed=absorbed,
                 ),
                 entities=decode_labels(state["entities"], arrays),
                 lost_entities=plain_index(decode_value(state.get("lost_entities", []))),
@@ -321,7 +345,7 @@ class PanelData:
                 row_labels=decode_labels(state["row_labels"], arrays),
                 n_dropped=int(state["n_dropped"]),
                 n_lag_dropped=int(state["n_lag_dropped"]),
-                design=Design.from_state(state["design"]),
+                design=design,
                 clock=None if state["clock"] is None else Clock.from_state(state["clock"]),
                 weights_name=decode_value(state.get("weights_name")),
                 n_zero_weight=int(state.get("n_zero_weight", 0)),
@@ -359,6 +383,9 @@ class PanelData:
             and (panel.lengths > 0).all()
             and 0 <= self.rows.min() <= self.rows.max() < len(self.row_labels)
             and period.min() >= 0
+            and all(t.values.ndim == 2 and len(t.values) == n for t in panel.absorbed)
+            and all(t.level is None or t.level.shape == (n,) for t in panel.absorbed)
+            and all(np.isfinite(t.values).all() for t in panel.absorbed)
             and all(np.isfinite(values).all() for values in (panel.y, panel.z, weights, *blocks))
         ):
             raise ValueError("its arrays do not agree")

@@ -6,8 +6,8 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, get_args
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ import patsy.builtins
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.exceptions import DataError, FcqrError, FormulaError
+from fcqr.panel.absorbed import Controls, Recipe
+from fcqr.panel.arrays import Absorbed
 from fcqr.panel.columns import check_spellings, check_text, date_error, factorize, is_date
 from fcqr.panel.contrasts import on_used_levels
 from fcqr.panel.evaluate import Scope
@@ -45,6 +47,8 @@ class Design:
         factor, and ``(factor, weights)`` gives each level of a categorical one its value.
     n_const, n_controls
         The columns with curves come first, then so many constant terms, then the controls.
+    absorbed
+        The controls that need no columns.
     """
 
     factors: tuple[Factor, ...]
@@ -52,6 +56,7 @@ class Design:
     columns: tuple[tuple[tuple[int, Any], ...], ...]
     n_const: int = 0
     n_controls: int = 0
+    absorbed: tuple[Recipe, ...] = ()
 
     @property
     def blocks(self) -> tuple[slice, slice, slice]:
@@ -73,18 +78,24 @@ class Design:
                     x[:, j] *= value[:, pick] if value.ndim == 2 else np.asarray(pick)[value]
         return x
 
-    def apply(self, scope: Scope, rows: Ints) -> Floats:
+    def build(self, values: list[np.ndarray], size: int) -> Built:
+        """The columns and the absorbed terms, from the same."""
+        absorbed = tuple(recipe.apply(values, size) for recipe in self.absorbed)
+        return Built(self, self.matrix(values, size), absorbed)
+
+    def apply(self, scope: Scope, rows: Ints) -> Built:
         """The design in new ``rows``; NaN where a term is undefined."""
         values: list[np.ndarray] = []
-        for factor in self.factors:
+        in_columns = {factor for parts in self.columns for factor, _ in parts}
+        for k, factor in enumerate(self.factors):
             with blaming(factor.name):
                 value = scope.evaluate(factor.node, rows)[1]
                 if factor.levels is None:
                     values.append(_numbers(factor, value, scope, rows, allow_nan=True))
                 else:
-                    values.append(_codes(factor, value))
+                    values.append(_codes(factor, value, allow_unseen=k not in in_columns))
         with blaming("these rows"):
-            return self.matrix(values, len(rows))
+            return self.build(values, len(rows))
 
     def to_state(self) -> Json:
         factors = [
@@ -93,7 +104,10 @@ class Design:
         ]
         columns = [[list(part) for part in parts] for parts in self.columns]
         counts = {"n_const": self.n_const, "n_controls": self.n_controls}
-        return {"factors": factors, "names": list(self.names), "columns": columns} | counts
+        absorbed = {"absorbed": [asdict(recipe) for recipe in self.absorbed]}
+        return (
+            {"factors": factors, "names": list(self.names), "columns": columns} | counts | absorbed
+        )
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Design:
@@ -103,7 +117,16 @@ class Design:
         )
         columns = tuple(tuple((int(f), pick) for f, pick in parts) for parts in state["columns"])
         counts = {name: int(state.get(name, 0)) for name in ("n_const", "n_controls")}
-        return cls(factors, tuple(state["names"]), columns, **counts)
+        absorbed = tuple(map(Recipe.from_state, state.get("absorbed", ())))
+        return cls(factors, tuple(state["names"]), columns, **counts, absorbed=absorbed)
+
+
+class Built(NamedTuple):
+    """A ``design`` in some rows."""
+
+    design: Design
+    matrix: Floats
+    absorbed: tuple[Absorbed, ...]
 
 
 def learn_response(source: Source, scope: Scope, rows: Ints) -> Floats:
@@ -116,51 +139,93 @@ def learn_response(source: Source, scope: Scope, rows: Ints) -> Floats:
     return y[:, 0]
 
 
-def learn_design(terms: Terms, scope: Scope, rows: Ints, chosen: Bools) -> tuple[Design, Floats]:
-    """Learn transforms, levels and contrasts from ``rows`` of the subset ``chosen``; build them."""
-    factors, samples = [], {}
-    values: list[np.ndarray] = []
-    for k, source in enumerate(terms.factors):
-        with blaming(source.name):
-            node, value = scope.evaluate(source.node, rows, learn=True)
-            levels = _levels(source, value, scope, terms.only_controls(k))
-            factor = Factor(source.name, node, levels)
-            if levels is None:
-                values.append(_numbers(factor, value, scope, rows))
-                samples[source.name] = np.zeros((1, values[-1].shape[1]))
-            else:
-                values.append(_codes(factor, value))
-                contrast = (source.category or {}).get("contrast")
-                if contrast is not None:
-                    declared = _declared(source, node, value, scope, chosen)
-                    contrast = on_used_levels(contrast, declared, levels)
-                samples[source.name] = patsy.builtins.C(levels[:1], contrast, levels)
-        factors.append(factor)
-    widths = [
-        value.shape[1] if factor.levels is None else len(factor.levels) - 1
-        for factor, value in zip(factors, values, strict=True)
-    ]
-    names: list[str] = []
-    columns: list[Any] = []
-    counts: dict[Role, int] = {}
-    known: list[Term] = []
-    for role in get_args(Role):
-        own = [term for term in terms.terms if term.role == role]
-        shared = role == "control"
-        before, what = (0, "controls=") if shared else (len(names), "The formula")
-        fewest = sum(math.prod(widths[k] for k in term.factors) for term in own)
-        check_columns(before + fewest, len(rows), what, shared)
-        with blaming("its contrasts"):
-            coded = list(_code(factors, known, own, samples))
-        check_columns(before + len(coded), len(rows), what, shared)
-        names += [name for name, _ in coded]
-        columns += [parts for _, parts in coded]
-        counts[role] = len(coded)
-        known += own
-    design = Design(
-        tuple(factors), tuple(names), tuple(columns), counts["const"], counts["control"]
-    )
-    return design, design.matrix(values, len(rows))
+class Learner:
+    """Learns transforms, levels and contrasts from ``rows`` of the subset ``chosen``."""
+
+    def __init__(
+        self,
+        terms: Terms,
+        scope: Scope,
+        rows: Ints,
+        chosen: Bools,
+        entity: Ints,
+        period: Ints | None,
+    ) -> None:
+        self._terms, self._size = terms, len(rows)
+        self._factors: list[Factor] = []
+        self._values: list[np.ndarray] = []
+        self._contrasts: dict[int, Any] = {}
+        for k, source in enumerate(terms.factors):
+            with blaming(source.name):
+                node, value = scope.evaluate(source.node, rows, learn=True)
+                levels = _levels(source, value, scope, terms.only_controls(k))
+                factor = Factor(source.name, node, levels)
+                if levels is None:
+                    self._values.append(_numbers(factor, value, scope, rows))
+                else:
+                    self._values.append(_codes(factor, value))
+                    if (contrast := (source.category or {}).get("contrast")) is not None:
+                        declared = _declared(source, node, value, scope, chosen)
+                        self._contrasts[k] = on_used_levels(contrast, declared, levels)
+            self._factors.append(factor)
+        shared = [term for term in terms.terms if term.role == "control"]
+        names = [factor.name for factor in self._factors]
+        self.controls = Controls(shared, names, self._values, entity, period)
+
+    def build(self, absorbing: bool) -> Built:
+        """The design, with dummies for every control or else ``absorbing`` those that it can."""
+        terms, recipes = list(self._terms.terms), self.controls.listed()
+        if absorbing:
+            recipes, left = self.controls.absorbed()
+            terms = [term for term in terms if term.role != "control"] + left
+        factors = self._factors
+        widths = [
+            value.shape[1] if factor.levels is None else len(factor.levels) - 1
+            for factor, value in zip(factors, self._values, strict=True)
+        ]
+        names: list[str] = []
+        columns: list[Any] = []
+        counts: dict[Role, int] = {}
+        known: list[Term] = []
+        for role in get_args(Role):
+            own = [term for term in terms if term.role == role]
+            shared = role == "control"
+            for k in sorted({k for term in own for k in term.factors if factors[k].levels}):
+                _check_levels(factors[k].name, widths[k] + 1, self._size, shared)
+            before, what = (0, "controls=") if shared else (len(names), "The formula")
+            fewest = sum(math.prod(widths[k] for k in term.factors) for term in own)
+            check_columns(before + fewest, self._size, what, shared)
+            samples = {
+                factors[k].name: self._sample(k) for term in known + own for k in term.factors
+            }
+            with blaming("its contrasts"):
+                coded = list(_code(factors, known, own, samples))
+            check_columns(before + len(coded), self._size, what, shared)
+            names += [name for name, _ in coded]
+            columns += [parts for _, parts in coded]
+            counts[role] = len(coded)
+            known += own
+        design = Design(
+            factors=tuple(factors),
+            names=tuple(names),
+            columns=tuple(columns),
+            n_const=counts["const"],
+            n_controls=counts["control"],
+            absorbed=tuple(recipes),
+        )
+        return design.build(self._values, self._size)
+
+    def _sample(self, k: int) -> Any:
+        """A row of the factor ``k``, from which patsy learns its kind."""
+        factor = self._factors[k]
+        if factor.levels is None:
+            return np.zeros((1, self._values[k].shape[1]))
+        with blaming(factor.name):
+            return patsy.builtins.C(factor.levels[:1], self._contrasts.get(k), factor.levels)
+
+
+def _check_levels(name: str, count: int, rows: int, controls: bool) -> None:
+    check_columns(count - 1, rows, f"{name}, with {count:,} categories,", controls)
 
 
 def _code(
@@ -216,14 +281,15 @@ def _levels(source: Source, value: Any, scope: Scope, controls: bool) -> list[An
     if np.ndim(value) != 1:
         raise FormulaError("categories need one value for each row")
     found = factorize(value)[1]
-    what = f"{source.name}, with {len(found):,} categories,"
-    check_columns(len(found) - 1, len(value), what, controls)
+    if not controls:  # which may be absorbed
+        _check_levels(source.name, len(found), len(value), controls)
     check_spellings(name, found)
     levels = found.tolist()
-    if (order := _stated_order(source, value)) is not None:
+    if (stated := _stated_order(source, value)) is not None:
+        order = {level: k for k, level in reversed(list(enumerate(stated)))}
         if unlisted := [level for level in levels if level not in order]:
             raise FormulaError(f"levels= lacks {few(unlisted)}")
-        levels.sort(key=order.index)
+        levels.sort(key=order.get)
     if len(levels) < 2:
         raise DataError(
             f"{source.name} has the one value {few(levels)} in the rows used, so the entity "
@@ -249,7 +315,7 @@ def _declared(source: Source, node: Node, value: Any, scope: Scope, chosen: Bool
     return list(factorize(plain_index(found))[1].tolist())
 
 
-def _codes(factor: Factor, value: Any) -> Ints:
+def _codes(factor: Factor, value: Any, allow_unseen: bool = False) -> Ints:
     assert factor.levels is not None
     codes, found = factorize(value)
     if (codes < 0).any():
@@ -258,12 +324,13 @@ def _codes(factor: Factor, value: Any) -> Ints:
             "present. Make it cover every value, or leave those rows out."
         )
     position = {level: k for k, level in enumerate(factor.levels)}
-    if unseen := [label for label in found if label not in position]:
+    unseen = [label for label in found if label not in position]
+    if unseen and not allow_unseen:
         raise DataError(
             f"{factor.name} has categories that the fit did not see: {few(unseen)}. It knows "
             f"{few(factor.levels, 8)}. Leave those rows out, or refit with them."
         )
-    return np.array([position[label] for label in found], dtype=np.int64)[codes]
+    return np.array([position.get(label, -1) for label in found], dtype=np.int64)[codes]
 
 
 def _numbers(

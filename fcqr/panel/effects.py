@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 from fcqr.exceptions import FormulaError
+from fcqr.panel.arrays import nested
 from fcqr.panel.formula import Term, Terms
 from fcqr.panel.frame import Frame
 
@@ -36,6 +37,9 @@ def pointer_to_time_effects(
     def dates_rows(term: Term) -> bool:
         source = terms.factors[term.factors[0]]
         node = source.node
+        others = [t for t in terms.terms if t.role == "control" and len(t.factors) > 1]
+        if term.role == "control" and any(term.factors[0] in t.factors for t in others):
+            return False  # it is absorbed with its interaction
         if len(term.factors) > 1 or (node.kind != "column" and source.category is None):
             return False
         yearly = str(node.value).casefold() == "year" and term.role != "control"
@@ -45,7 +49,7 @@ def pointer_to_time_effects(
             return False
         if source.category is None and frame.column(node.value).kind in ("number", "boolean"):
             return False
-        return node.value == time or yearly or _once_each(frame, entity, node.value)
+        return node.value == time or yearly or _once_each(frame, entity, time, node.value)
 
     for term in filter(dates_rows, terms.terms):
         return (
@@ -56,8 +60,10 @@ def pointer_to_time_effects(
     return ""
 
 
-def _once_each(frame: Frame, entity: Hashable, name: Hashable) -> bool:
-    """Whether the entities share the values of a column, and none has a value twice."""
-    head = frame.data.head(10_000)  # enough to tell, however long the frame
-    owners, values = (Frame(head).labels(column)[0] for column in (entity, name))
+def _once_each(frame: Frame, entity: Hashable, time: Hashable | None, name: Hashable) -> bool:
+    """Whether no entity has a value of a column twice, and all in a period have the same."""
+    head = Frame(frame.data.head(10_000))  # enough to tell, however long the frame
+    owners, values = (head.labels(column)[0] for column in (entity, name))
+    if time is not None and not nested(head.labels(time)[0], values):
+        return False
     return len(set(zip(owners, values))) == len(head) >= 2 * len(set(values))

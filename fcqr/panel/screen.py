@@ -43,7 +43,8 @@ def screen(frame: Frame, terms: Terms, chosen: Bools, entity: Hashable) -> None:
             if first.kind not in ("text", "category"):
                 continue
             check_text(name, first.values, first.values)
-        if (levels := _count(frame, name, chosen, _MOST_LEVELS)) > _MOST_LEVELS:
+        # A control's categories may be absorbed, and then any number will do.
+        if not controls and (levels := _count(frame, name, chosen, _MOST_LEVELS)) > _MOST_LEVELS:
             what = f"{source.name}, with at least {levels:,} categories,"
             limits.check_columns(levels - 1, rows, what, controls)
 

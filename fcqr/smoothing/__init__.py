@@ -4,10 +4,11 @@ from fcqr.smoothing.domain import Domain, IndexDomain, LevelDomain, PointDomain
 from fcqr.smoothing.entity import EntitySmoother, entity_curves
 from fcqr.smoothing.entity_cv import entity_bandwidth
 from fcqr.smoothing.estimator import Estimator
-from fcqr.smoothing.first_stage import Effects, FirstStage
+from fcqr.smoothing.first_stage import FirstStage
 from fcqr.smoothing.group_curve import PooledCurve
 from fcqr.smoothing.groups import add_halves, first_stage_of, pooled_curves
 from fcqr.smoothing.kernels import KERNELS
+from fcqr.smoothing.nuisance import Effects, Nuisance
 from fcqr.smoothing.pooled_cv import pooled_bandwidth
 from fcqr.smoothing.programs import entity_program
 from fcqr.smoothing.records import BandwidthChoice, EntityCurves, LocalFits, LocalProblem
@@ -25,6 +26,7 @@ __all__ = [
     "LevelDomain",
     "LocalFits",
     "LocalProblem",
+    "Nuisance",
     "PointDomain",
     "PooledCurve",
     "add_halves",

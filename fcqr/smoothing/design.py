@@ -47,15 +47,24 @@ def spline_basis(z: Floats, size: int) -> Floats:
 
 def spline_table(values: Floats, size: int) -> Floats:
     """The same at the index's distinct ``values``."""
+    first, bands = spline_bands(values, size)
+    table = np.zeros((size, len(values)))
+    np.put_along_axis(table, first + np.arange(len(bands))[:, None], bands, axis=0)
+    return table
+
+
+def spline_bands(values: Floats, size: int) -> tuple[Ints, Floats]:
+    """Of that table, the first spline that is not zero at each value, and it and the next few."""
     from scipy.interpolate import BSpline
 
     if size == 1:
-        return np.ones((1, len(values)))
+        return np.zeros(len(values), dtype=np.int64), np.ones((1, len(values)))
     values = (values - values[0]) / np.ptp(values)
     degree = min(3, size - 1)
     inner = np.quantile(values, np.linspace(0, 1, size - degree + 1))
     knots = np.concatenate([np.zeros(degree), inner, np.ones(degree)])
-    return np.ascontiguousarray(BSpline(knots, np.eye(size), degree)(values).T)
+    matrix = BSpline.design_matrix(values, knots, degree)
+    return matrix.indices[:: degree + 1].astype(np.int64), matrix.data.reshape(-1, degree + 1).T
 
 
 def columns_at(columns: Floats, rows: Ints | slice) -> Floats:

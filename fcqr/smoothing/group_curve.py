@@ -107,47 +107,47 @@ class PooledCurve:
         Once constant entity effects are subtracted, the group has one intercept, as if it were
         one entity. A direct effect of the index would otherwise pass into the curves.
         """
-        panel, none = self.panel, np.empty((0, 0))
-        const, entities = self._constants(loss)
+        panel, (const, entities) = self.panel, self._constants(loss)
+        y = panel.y - self._common(loss) - panel.const @ const - entities[panel.entity]
         return replace(
-            panel,
-            y=panel.y - self._common(loss) - panel.const @ const - entities[panel.entity],
+            panel.bare(y),
             x=np.ascontiguousarray(panel.x[:, self._regressors]),
             starts=panel.starts[[0, -1]] if self.estimator.constant_effects else panel.starts,
-            const=none,
-            controls=none,
-            time_effects="none",
+            const=np.empty((0, 0)),
         )
 
     def problem(self, fits: LocalFits, g: int, least: float = 0.0) -> LocalProblem:
-        """The design, weights and residuals behind point ``g`` of ``fits``.
+        """The design and weights behind point ``g`` of ``fits``.
 
         It has every row, or those with over ``least`` of the window's largest weight.
         """
-        panel, at, h = self.panel, fits.at[g], fits.bandwidth[g]
-        loss, smoother = self.estimator.loss_at(at), self._smoother
-        kernel, scaled = self.estimator.domain.kernel, smoother.design
+        at, h, smoother = fits.at[g], fits.bandwidth[g], self._smoother
         rows, starts, values, codes = smoother.reach(at, smoother.radius(at, h, least))
         powers = polynomial((values - at) / h, fits.coef.shape[1] - 1).take(codes, axis=1)
-        stretch = h ** np.arange(len(powers))
-        coef, (terms, centres) = fits.coef[g] * stretch[:, None], self._centred_terms
-        effects = np.nan_to_num(fits.effects[g]) * stretch + centres @ coef.T
-        positions = np.arange(panel.nobs) if isinstance(rows, slice) else rows
-        lengths = np.diff(np.searchsorted(positions, panel.starts))
-        local = coef @ columns_at(terms, rows) + np.repeat(effects.T, lengths, axis=1)
-        resid = panel.y[rows] - self._common(loss, rows) - np.einsum("kn,kn->n", local, powers)
-        own, x = powers, columns_at(scaled.x, rows) * scaled.x_scale[:, None]
-        if panel.group_trend:  # the intercept is then a term
-            own, x = powers[:0], term_columns(panel)[rows].T[self.local]
+        x = columns_at(smoother.design.x, rows) * smoother.design.x_scale[:, None]
+        if self.panel.group_trend:  # the intercept is then a term
+            x = np.vstack([smoother.panel.x[rows].T, powers[:1]])
+        shared, own = interact(powers, x), powers
+        if self.estimator.constant_effects:
+            shared, own = shared if self.panel.group_trend else np.vstack([shared, own]), own[:0]
         return LocalProblem(
-            rows=positions,
-            shared=interact(powers, x).T,
+            rows=self._order[rows],
+            shared=shared.T,
             own=own.T,
             starts=starts,
-            kernel=kernel.shape((values - at) / h).take(codes),
-            resid=resid,
-            loss=loss,
+            kernel=self.estimator.domain.kernel.shape((values - at) / h).take(codes),
+            resid=np.empty(0) if self.stage else self._resid(fits, g, rows, starts, powers),
+            loss=self.estimator.loss_at(at),
         )
+
+    def _resid(
+        self, fits: LocalFits, g: int, rows: Ints | slice, starts: Ints, powers: Floats
+    ) -> Floats:
+        stretch = fits.bandwidth[g] ** np.arange(len(powers))
+        coef, (terms, centres) = fits.coef[g] * stretch[:, None], self._centred_terms
+        effects = np.nan_to_num(fits.effects[g]) * stretch + centres @ coef.T
+        local = coef @ columns_at(terms, rows) + np.repeat(effects.T, np.diff(starts), axis=1)
+        return np.asarray(self.panel.y[rows] - np.einsum("kn,kn->n", local, powers))
 
     def evaluate(self, entity: Ints, at: Floats) -> tuple[Floats, Floats]:
         """The coefficients ``(n, d)`` and the effect of ``entity`` at each row's ``at``."""
@@ -208,8 +208,18 @@ class PooledCurve:
         return self.estimator.domain.knots(self.panel)
 
     @cached_property
+    def _order(self) -> Ints:
+        """The rows of the local problems. Those of a single intercept follow the index."""
+        if self.estimator.constant_effects:
+            return np.argsort(self.panel.index_ranks[1], kind="stable")
+        return np.arange(self.panel.nobs)
+
+    @cached_property
     def _smoother(self) -> PooledSmoother:
-        return PooledSmoother(self.remainder(), self.estimator, self.runner)
+        panel = self.remainder()
+        if self.estimator.constant_effects:
+            panel = panel.select(self._order, panel.starts)
+        return PooledSmoother(panel, self.estimator, self.runner)
 
     @cached_property
     def _centred_terms(self) -> tuple[Floats, Floats]:
@@ -223,11 +233,12 @@ class PooledCurve:
         effects = stage.effects(loss)
         return effects.const[self.group], effects.entities[stage.labels == self.group]
 
-    def _common(self, loss: Loss | None = None, rows: Ints | slice = slice(None)) -> Floats | float:
-        """The time effect and the controls' part in each of the group's ``rows``."""
+    def _common(self, loss: Loss | None = None) -> Floats | float:
+        """What the time effects and the controls add to each of the group's rows."""
         if not (stage := self.stage):
             return 0.0
-        return stage.common(stage.effects(loss), stage.members[self.group][rows])
+        entity = np.flatnonzero(stage.labels == self.group)[self.panel.entity]
+        return stage.nuisance.common(stage.effects(loss), entity, self.panel)
 
     def _fit(self, at: Floats, degree: int, bandwidth: float) -> LocalFits:
         if not (self.stage and self.estimator.loss_varies):

@@ -10,10 +10,9 @@ from fcqr._typing import Ints
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
 from fcqr.smoothing.estimator import Estimator
-from fcqr.smoothing.first_stage import Effects, FirstStage, needs_first_stage
+from fcqr.smoothing.first_stage import FirstStage, needs_first_stage
 from fcqr.smoothing.group_curve import PooledCurve
-
-_SHORTEST_HALF = 2  # an effect takes all of a single row
+from fcqr.smoothing.nuisance import Effects, Nuisance
 
 
 def first_stage_of(
@@ -22,11 +21,10 @@ def first_stage_of(
     estimator: Estimator,
     runner: Runner,
     known: Effects | None = None,
-    rows: Ints | None = None,
 ) -> FirstStage | None:
     """The first stage in the groups ``labels``, or ``None`` if there is nothing to subtract."""
     if needs_first_stage(panel, estimator):
-        return FirstStage(panel, labels, estimator, runner, known, rows)
+        return FirstStage(panel, labels, estimator, runner, known)
     return None
 
 
@@ -51,21 +49,14 @@ def pooled_curves(
 def add_halves(curves: Sequence[PooledCurve], panel: Panel, labels: Ints) -> None:
     """Give each curve its twin for the half-panel jackknife.
 
-    The twins keep the curves common to all periods, and give each entity one effect for each
+    The twins keep the curves common to all periods, and give each entity its own columns for each
     half of its periods. That doubles the bias of a lagged response, and unlike two separate
     fits it works when the halves cover different ranges of the index.
     """
-    assert panel.period is not None
-    entity, lengths = panel.entity, panel.lengths
-    rank = np.empty(panel.nobs, dtype=np.int64)
-    rank[panel.by_time()] = np.arange(panel.nobs) - panel.starts[entity]
-    first_half = np.where(lengths >= 2 * _SHORTEST_HALF, lengths // 2, lengths)
-    half = 2 * entity + (rank >= first_half[entity])
-    rows = np.argsort(half, kind="stable")
-    kept, counts = np.unique(half, return_counts=True)
-    split = panel.select(rows, np.concatenate([[0], np.cumsum(counts)]))
-    estimator, runner, labels = curves[0].estimator, curves[0].runner, labels[kept // 2]
-    stage = first_stage_of(split, labels, estimator, runner, rows=rows)
+    split, labels, rows = Nuisance(panel, labels).halves()
+    estimator, runner, stage = curves[0].estimator, curves[0].runner, curves[0].stage
+    if stage:
+        stage = FirstStage(split, labels, estimator, runner, rows=rows, splines=stage.most_splines)
     bandwidths = [curve.bandwidth for curve in curves]
     twins = pooled_curves(split, labels, estimator, bandwidths, runner, stage, rows)
     for curve, twin in zip(curves, twins, strict=True):

@@ -82,6 +82,10 @@ class PooledSmoother:
         stop = np.searchsorted(self._values, np.max(at + radius), side="right")
         if stop - first == len(self._values):
             return Reach(slice(None), self.panel.starts, self._values, self._codes)
+        if self.panel.n_entities == 1:  # its rows follow the index
+            ends = np.searchsorted(self._codes, [first, stop])
+            codes = self._codes[slice(*ends)] - first
+            return Reach(slice(*ends), ends - ends[0], self._values[first:stop], codes)
         rows = np.flatnonzero((self._codes >= first) & (self._codes < stop))
         starts = np.searchsorted(rows, self.panel.starts)
         return Reach(rows, starts, self._values[first:stop], self._codes[rows] - first)

@@ -83,7 +83,8 @@ class LocalProblem:
     With ``u = (z - at) / bandwidth``, ``own`` is ``[1, u, ...]``, which each entity
     has to itself, and ``shared`` is ``[x, u x, ...]`` with ``x`` less its entity's
     mean. The first ``d`` shared coefficients are the curve, in the caller's units.
-    ``kernel`` is ``K(u) / K(0)``.
+    Under constant effects the group's one intercept is among the shared columns.
+    ``kernel`` is ``K(u) / K(0)``. ``resid`` is empty after a first stage, whose own are used.
     """
 
     rows: Ints

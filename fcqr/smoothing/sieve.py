@@ -20,6 +20,7 @@ from fcqr.panel.arrays import Batch, Panel
 from fcqr.runtime import Runner
 from fcqr.smoothing.design import LocalDesign, polynomial, spline_table
 from fcqr.smoothing.estimator import Estimator
+from fcqr.smoothing.nuisance import Nuisance
 from fcqr.smoothing.scaling import entity_medians, row_weights, typical_size
 from fcqr.solvers.loss import Loss
 from fcqr.solvers.smoothed import group_minimisers, orthonormalise, profile
@@ -64,7 +65,8 @@ class Sieve:
     runner: Runner
     exact: tuple[Loss, ...]  # the L losses that the rounded ones stand for
     size: int  # splines to a curve
-    n_own: int  # splines to an entity's effect
+    own_splines: int  # to an entity's effect
+    n_own: int  # an entity's own columns, those splines included
     columns: Floats  # (m + p + 1, n)
     gram: Floats  # (N, p, p)
     free_rows: Floats  # (N,) rows less the own columns that they identify
@@ -78,7 +80,7 @@ class Sieve:
         scaled: LocalDesign,
         estimator: Estimator,
         size: int,
-        n_own: int,
+        own_splines: int,
         runner: Runner,
         like: Sieve | None = None,
     ) -> Sieve:
@@ -86,12 +88,12 @@ class Sieve:
 
         A group's trend takes the place of the entities' own splines.
         """
-        n_own = 1 if panel.group_trend else n_own
+        own_splines, nuisance = 1 if panel.group_trend else own_splines, Nuisance(panel)
+        n_own = own_splines + nuisance.n_own
         (values, codes), factor = panel.index_ranks, row_factors(panel, estimator.loss)
-        splines, effects = spline_table(values, size), spline_table(values, n_own)
+        splines, effects = spline_table(values, size), spline_table(values, own_splines)
         # The same span with the smoothest columns first, since a short entity keeps only those.
-        standard = (values - panel.z.mean()) / (panel.z.std() or 1.0)
-        effects[:3] = polynomial(standard, min(n_own, 3) - 1)
+        effects[:3] = polynomial(panel.standardised(values), min(own_splines, 3) - 1)
         p = size * panel.n_terms + (size - 1) * panel.group_trend + len(scaled.const)
         precision = np.float32 if panel.nobs > _MOST_DOUBLE_ROWS else np.float64
         columns = np.empty((n_own + p + 1, panel.nobs), precision)
@@ -100,7 +102,7 @@ class Sieve:
         def fill(batch: Batch) -> None:
             entities, rows, starts = batch
             basis, own = (table.take(codes[rows], axis=1) for table in (splines, effects))
-            block = _design(panel, scaled, batch, basis, own)
+            block = _design(panel, scaled, batch, basis, nuisance.own_columns(own, rows))
             if panel.weights is not None:
                 block *= factor[rows]
             orthonormalise(block, starts, n_own, rank[entities], gram[entities])
@@ -113,6 +115,7 @@ class Sieve:
             runner=runner,
             exact=estimator.search_losses,
             size=size,
+            own_splines=own_splines,
             n_own=n_own,
             columns=columns,
             gram=gram,

@@ -13,7 +13,9 @@ from fcqr._typing import Bools, Floats, Ints
 from fcqr.solvers.blocks import BlockDesign, batch_least_squares
 from fcqr.solvers.entity_simplex import entity_simplex
 from fcqr.solvers.interior import interior_point
+from fcqr.solvers.normal_equations import NormalEquations
 from fcqr.solvers.pooled_simplex import PooledSimplex
+from fcqr.solvers.screened import ScreenedSimplex
 from fcqr.solvers.twoway import TwoWayDesign
 
 #: Takes row weights, a loss and the shared columns' Gram matrix. Returns the shared and the own
@@ -62,7 +64,7 @@ class Loss(ABC):
 
     @abstractmethod
     def centres(self, values: Floats, weights: Floats, starts: Ints) -> Floats:
-        """The constant with the least loss, for each entity."""
+        """The constant with the least loss, for each entity. Its ``values`` are in rising order."""
 
     @abstractmethod
     def derivatives(self, resid: Floats, score: Floats, curvature: Floats) -> Derivatives:
@@ -116,14 +118,9 @@ class CheckLoss(Loss):
         return self.q * weights, (1 - self.q) * weights
 
     def centres(self, values: Floats, weights: Floats, starts: Ints) -> Floats:
-        entity = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        if np.ptp(np.diff(starts)):
-            order = np.lexsort((values, entity))
-        else:
-            order = (values.reshape(len(starts) - 1, -1).argsort() + starts[:-1, None]).ravel()
-        mass = np.concatenate([[0], np.cumsum(weights[order])])
+        mass = np.concatenate([[0], np.cumsum(weights)])
         wanted = mass[starts[:-1]] + self.q * np.diff(mass[starts])
-        return values[order[(np.searchsorted(mass, wanted) - 1).clip(starts[:-1], starts[1:] - 1)]]
+        return values[(np.searchsorted(mass, wanted) - 1).clip(starts[:-1], starts[1:] - 1)]
 
     def derivatives(self, resid: Floats, score: Floats, curvature: Floats) -> Derivatives:
         return Derivatives(score, curvature, self.q * (1 - self.q) * len(resid))
@@ -144,7 +141,7 @@ class CheckLoss(Loss):
         return entity_simplex(design, y, weights, np.array([loss.q for loss in losses]))
 
     def block_solver(self, design: BlockDesign) -> BlockSolver:
-        simplex = PooledSimplex(design)
+        simplex = (ScreenedSimplex if len(design.starts) == 2 else PooledSimplex)(design)
         return lambda weights, loss, gram: simplex.solve(weights, loss.q, gram)
 
     def solve_two_way(
@@ -196,4 +193,4 @@ class SquaredLoss(Loss):
     def solve_two_way(
         self, design: TwoWayDesign, y: Floats, weights: Floats
     ) -> tuple[Floats, bool]:
-        return design.least_squares(y, weights), True
+        return NormalEquations(design, weights).least_squares(y), True

@@ -1,217 +1,268 @@
-"""A design with effects for entities and for periods, and its normal equations.
-
-No dummy matrix is formed. Each set of effects is block diagonal by itself, so the larger set is
-eliminated, and only the smaller one and the shared columns make dense systems.
-"""
+"""A design with sets of effects and with banded columns, for which no dummy matrix is formed."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import uint64
 from scipy import sparse
-from scipy.linalg import cho_factor, cho_solve
 
 from fcqr._typing import Floats, Ints
+from fcqr.solvers.elimination import Plan, plan_elimination
+from fcqr.solvers.jit import ZERO, kernel
+from fcqr.solvers.loops import add_rows, products
 
-# The effects overlap, so the equations are singular. This ridge, on a unit diagonal, stands just
-# above rounding error. It picks one solution; callers iterate, which removes its bias.
-_RIDGE = 1e-11
-# Dense products are about this many times faster than sparse ones, for each entry.
-_DENSE_ADVANTAGE = 30
-_REFINEMENTS = 3
+_FULLEST = 8  # cells of a table for each entry, up to which it is quicker dense
 
 
-class SharedBlock(NamedTuple):
-    """Columns ``(r, p)`` that are zero outside ``rows``, and their coefficients' positions."""
+class EffectSet(NamedTuple):
+    """Columns on which each of ``n_levels``, such as entities, has coefficients of its own.
 
-    rows: Ints | slice
-    columns: Floats
-    positions: Ints
+    Within a level, the columns are independent or zero.
+    """
+
+    name: str
+    values: Floats  # (m, n)
+    level: Ints  # (n,)
+    n_levels: int
+
+    @property
+    def size(self) -> int:
+        return self.n_levels * len(self.values)
+
+    def take(self, rows: Ints) -> EffectSet:
+        return self._replace(values=self.values.take(rows, axis=1), level=self.level[rows])
+
+    def matrix(self) -> Any:
+        m, n = self.values.shape
+        columns = (self.level[:, None] * m + np.arange(m)).ravel()
+        parts = self.values.T.ravel(), columns, np.arange(n + 1) * m
+        return sparse.csr_array(parts, (n, self.size))
+
+    def grams(self, weights: Floats) -> Floats:
+        """``(n_levels, m, m)``: each level's weighted cross products."""
+        grams = np.zeros((self.n_levels, len(self.values), len(self.values)))
+        _pairs(self.values, self.level, self.values, np.zeros_like(self.level), weights, grams)
+        return grams
+
+    def cross(self, other: EffectSet, weights: Floats) -> Floats:
+        """``(n_levels, m, other.size)``: the weighted products with another set's columns."""
+        cross = np.zeros((self.n_levels, len(self.values), other.size))
+        _pairs(self.values, self.level, other.values, other.level, weights, cross)
+        return cross
+
+    def sums_by(self, code: Ints, count: int, values: Floats) -> Any:
+        """``(count, size)``, dense or sparse: the columns times ``values``, summed by ``code``."""
+        if count * self.size <= _FULLEST * self.values.size:
+            return EffectSet("", values[None], code, count).cross(self, np.ones(len(code)))[:, 0]
+        # Neighbouring rows with one code and level, as an entity's are, are added up first.
+        opens = np.flatnonzero(np.diff(code, prepend=-1) | np.diff(self.level, prepend=-1))
+        sums, m = np.add.reduceat(self.values * values, opens, axis=1), len(self.values)
+        places = np.tile(code[opens], m), (self.level[opens] * m + np.arange(m)[:, None]).ravel()
+        return sparse.csr_array((sums.ravel(), places), (count, self.size))
+
+
+class Banded(NamedTuple):
+    """``width`` columns, of which ``k`` are not zero in any row, as with B-splines.
+
+    The rows from ``edges[r]`` up to the next edge have theirs at ``positions[r]``.
+    """
+
+    values: Floats  # (k, n)
+    edges: Ints  # (R + 1,)
+    positions: Ints  # (R, k)
+    width: int
+
+    @classmethod
+    def none(cls, n: int) -> Banded:
+        return cls(np.empty((0, n)), np.array([0, n]), np.empty((1, 0), dtype=np.int64), 0)
+
+    def take(self, rows: Ints) -> Banded:
+        run = np.repeat(np.arange(len(self.positions)), np.diff(self.edges))[rows]
+        firsts = np.flatnonzero(np.diff(run, prepend=-1))
+        values, edges = self.values.take(rows, axis=1), np.append(firsts, len(rows))
+        return Banded(values, edges, self.positions[run[firsts]], self.width)
+
+    def matrix(self) -> Any:
+        k, n = self.values.shape
+        columns = np.repeat(self.positions, np.diff(self.edges), axis=0).ravel()
+        parts = self.values.T.ravel(), columns, np.arange(n + 1) * k
+        return sparse.csr_array(parts, (n, self.width))
 
 
 class TwoWayDesign:
-    """Coefficients are one vector: each entity's own, each cell's, then the shared ones.
+    """Coefficients are one vector: those of each set of ``effects``, then the shared ones.
 
-    Parameters
-    ----------
-    own, starts
-        ``(m, n)`` columns on which entity ``i``, in rows ``starts[i]:starts[i + 1]``, has
-        coefficients of its own. Within it they are independent, or zero.
-    cells
-        Each row's period, or period and group, counted from zero; ``None`` for no such effects.
-        No entity has two rows in one cell.
-    blocks
-        The shared columns. Every row is in one block.
+    The shared columns are ``banded`` and then ``dense`` ``(c, n)``. Vectors of coefficients, and of
+    row values, may be stacked along a first axis.
     """
 
     def __init__(
-        self, own: Floats, starts: Ints, cells: Ints | None, blocks: Sequence[SharedBlock]
+        self,
+        effects: Sequence[EffectSet],
+        banded: Banded | None = None,
+        dense: Floats | None = None,
     ) -> None:
-        self.own_columns, self.starts, self.row_cells = own, starts, cells
-        (m, n), entity = own.shape, np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        self.own_matrix = _one_block_a_row(own.T, entity)
-        self.cell_matrix = (
-            sparse.csr_array((n, 0)) if cells is None else _one_block_a_row(np.ones((n, 1)), cells)
+        self.effects, self.nobs = list(effects), len(effects[0].level)
+        self.banded = Banded.none(self.nobs) if banded is None else banded
+        self.dense = np.empty((0, self.nobs)) if dense is None else np.ascontiguousarray(dense)
+        sizes = [*(each.size for each in effects), self.banded.width, len(self.dense)]
+        #: Where the coefficients of each set of effects are, and those of either shared part.
+        *self.of_effects, self.of_banded, self.of_dense = (
+            slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))
         )
-        self._effects = sparse.hstack([self.own_matrix, self.cell_matrix], format="csr")
-        self._transposed = self._effects.T
-        whole = len(blocks) == 1  # its rows then need no copying
-        self.blocks = [block._replace(rows=slice(None)) if whole else block for block in blocks]
-        self.block_effects = [self._effects[block.rows].T for block in self.blocks]
-        n_own, n_effects = m * (len(starts) - 1), self._effects.shape[1]
-        self.size = n_effects + 1 + max(int(block.positions.max(initial=-1)) for block in blocks)
-        self.own, self.cells = slice(0, n_own), slice(n_own, n_effects)
-        self.shared = slice(n_effects, self.size)
+        self.size = self.of_dense.stop
+        self.shared = slice(self.of_banded.start, self.size)
+
+    @cached_property
+    def plan(self) -> Plan:
+        """How its effects are eliminated. Raises `SizeLimitError` if they cannot be."""
+        sizes, widths = zip(*((each.size, len(each.values)) for each in self.effects))
+        return plan_elimination(sizes, widths, self.nobs, lambda k: self.effects[k].matrix())
+
+    def take(self, rows: Ints) -> TwoWayDesign:
+        """Some rows, with the same coefficients."""
+        effects = [each.take(rows) for each in self.effects]
+        return TwoWayDesign(effects, self.banded.take(rows), self.dense.take(rows, axis=1))
 
     def times(self, coef: Floats) -> Floats:
-        """Fitted values ``(n, ...)`` of coefficients ``(size, ...)``."""
-        fitted = self._effects @ coef[: self.shared.start]
-        for rows, columns, positions in self.blocks:
-            fitted[rows] += columns @ coef[self.shared][positions]
-        return np.asarray(fitted)
+        """The fitted values ``(..., n)`` of coefficients ``(..., size)``."""
+        stack = coef.reshape(-1, self.size)
+        fitted = np.zeros((len(stack), self.nobs))
+        if len(self.dense):
+            np.matmul(stack[:, self.of_dense], self.dense, out=fitted)
+        for each, part in zip(self.effects, self.of_effects):
+            _gather(each.values, each.level, stack[:, part].copy(), fitted)
+        small = np.empty(len(self.banded.values))
+        _add_banded(self.banded, stack[:, self.of_banded].copy(), small, fitted)
+        return fitted.reshape(*coef.shape[:-1], self.nobs)
 
     def transposed_times(self, values: Floats) -> Floats:
-        """Each column's product ``(size, ...)`` with row ``values`` ``(n, ...)``."""
-        products = np.zeros((self.size, *values.shape[1:]))
-        products[: self.shared.start] = self._transposed @ values
-        for rows, columns, positions in self.blocks:
-            products[self.shared][positions] += columns.T @ values[rows]
-        return products
+        """Each column's product ``(..., size)`` with row ``values`` ``(..., n)``."""
+        stack = np.ascontiguousarray(values).reshape(-1, self.nobs)
+        parts = [np.zeros((len(stack), each.size)) for each in self.effects]
+        for each, part in zip(self.effects, parts):
+            _scatter(each.values, each.level, stack, part)
+        banded = np.zeros((len(stack), self.banded.width))
+        _sum_banded(self.banded, stack, np.empty(len(self.banded.values)), banded)
+        found = np.hstack([*parts, banded, stack @ self.dense.T])
+        return found.reshape(*values.shape[:-1], self.size)
 
-    def least_squares(self, y: Floats, weights: Floats) -> Floats:
-        """Coefficients that minimise the weighted sum of squares."""
-        equations, coef = NormalEquations(self, weights), np.zeros(self.size)
-        for _ in range(_REFINEMENTS):
-            coef += equations.solve(self.transposed_times(weights * (y - self.times(coef))))
-        return coef
+    def banded_cross(self, effects: EffectSet, weights: Floats) -> Floats:
+        """``(effects.size, width)``: the weighted products of a set with the banded columns."""
+        cross = np.zeros((effects.size, self.banded.width))
+        scratch = np.empty(self.nobs), np.empty(len(self.banded.values))
+        _cross_banded(self.banded, effects.values, effects.level, weights, *scratch, cross)
+        return cross
+
+    def shared_products(self, weights: Floats) -> Floats:
+        """``(size, shared)``: every column's weighted product with each shared one."""
+        gram = np.zeros((self.banded.width, self.banded.width))
+        scratch = np.empty(self.nobs), np.empty(len(self.banded.values))
+        _gram_banded(self.banded, weights, *scratch, gram)
+        dense = self.transposed_times(self.dense * weights)
+        banded = [self.banded_cross(each, weights) for each in self.effects]
+        return np.hstack([np.vstack([*banded, gram, dense[:, self.of_banded]]), dense.T])
 
     def matrices(self) -> dict[str, Any]:
-        """The three parts as sparse matrices, for cvxpy. An empty part is left out."""
-        n, width = self._effects.shape[0], self.size - self.shared.start
-        shared = sparse.csr_array((n, width))
-        for rows, columns, positions in self.blocks:
-            places = np.repeat(np.arange(n)[rows], len(positions)), np.tile(positions, len(columns))
-            shared += sparse.csr_array((columns.ravel(), places), (n, width))
-        parts = {"effect": self.own_matrix, "time_effect": self.cell_matrix, "coef": shared}
+        """Each set of effects by its name, and the shared columns as ``coef``, for cvxpy."""
+        parts = {each.name: each.matrix() for each in self.effects}
+        parts["coef"] = sparse.hstack([self.banded.matrix(), sparse.csr_array(self.dense.T)])
         return {name: sparse.csc_matrix(part) for name, part in parts.items() if part.shape[1]}
 
 
-class NormalEquations:
-    """``D' W D`` of a `TwoWayDesign`, factorised.
-
-    Attributes
-    ----------
-    reduced, raw
-        The shared columns' Gram matrix with the effects partialled out, and before that.
-    """
-
-    def __init__(self, design: TwoWayDesign, weights: Floats) -> None:
-        self._design, self._weights = design, weights
-        own = design.own_columns
-        grams = np.add.reduceat((own * weights)[:, None] * own, design.starts[:-1], axis=2).T
-        diagonal = np.einsum("ikk->ik", grams)
-        diagonal += np.where(diagonal > 0, 1e-3 * _RIDGE * diagonal, 1.0)
-        # Whitened by these, the effects' equations are [[I, X], [X', I]].
-        self._own_roots: Any = np.linalg.inv(np.linalg.cholesky(grams))
-        self._cell_roots: Any = np.empty(0)
-        overlap: Any = np.empty((design.own.stop, 0))
-        if (cells := design.row_cells) is not None:
-            self._cell_roots = np.bincount(cells, weights) ** -0.5
-            overlap = self._overlap_of(
-                self._white_own() * (weights * self._cell_roots[cells]), cells
-            )
-        self._cells_last = overlap.shape[1] <= overlap.shape[0]
-        self._overlap = overlap if self._cells_last else overlap.T
-        square = self._overlap.T @ self._overlap
-        self._smaller = _Cholesky(np.eye(square.shape[0]) - square, np.ones(square.shape[0]))
-
-        width = design.size - design.shared.start
-        self._cross, self.raw = np.zeros((design.shared.start, width)), np.zeros((width, width))
-        for (rows, columns, positions), effects in zip(design.blocks, design.block_effects):
-            weighted = columns * weights[rows, None]
-            self._cross[:, positions] += effects @ weighted
-            self.raw[np.ix_(positions, positions)] += columns.T @ weighted
-        self._absorbed = self._solve_effects(self._cross)
-        self.reduced = self.raw - self._cross.T @ self._absorbed
-        self._shared = _Cholesky(self.reduced, np.diag(self.raw))
-
-    def solve(self, products: Floats) -> Floats:
-        """The coefficients ``(size, ...)`` whose weighted fit has these column ``products``."""
-        effects, shared = products[: self._design.shared.start], products[self._design.shared]
-        coef = self._shared.solve(shared - self._absorbed.T @ effects)
-        return np.concatenate([self._solve_effects(effects) - self._absorbed @ coef, coef])
-
-    def leverage(self) -> Floats:
-        """Each row's leverage on the effects, exact in a balanced panel of equal weights."""
-        cells = self._design.row_cells
-        own = np.sum(self._white_own() ** 2, axis=0) * self._weights
-        cell = 0.0 if cells is None else self._cell_roots[cells] ** 2 * self._weights
-        return np.asarray(np.clip(own + cell - own * cell, 0, 1))
-
-    def _white_own(self) -> Floats:
-        """``(m, n)``: the own columns, orthonormal within each entity under the weights."""
-        roots = np.repeat(self._own_roots.transpose(1, 2, 0), np.diff(self._design.starts), axis=2)
-        return np.asarray(np.einsum("kln,ln->kn", roots, self._design.own_columns))
-
-    def _overlap_of(self, values: Floats, cells: Ints) -> Any:
-        """``X``, from the ``(m, n)`` entries that the rows give it."""
-        design = self._design
-        places = design.own_matrix.indices.reshape(values.T.shape).T, cells
-        shape = design.own.stop, len(self._cell_roots)
-        if np.prod(shape) > _DENSE_ADVANTAGE * values.size:
-            return sparse.csr_array(
-                (values.ravel(), np.reshape(np.broadcast_arrays(*places), (2, -1))), shape
-            )
-        overlap = np.zeros(shape)
-        overlap[places] = values
-        return overlap
-
-    def _solve_effects(self, products: Floats) -> Floats:
-        def whiten(roots: Floats, own: Floats, cells: Floats) -> tuple[Floats, Floats]:
-            by_entity = own.reshape(*roots.shape[:2], own[:1].size)
-            return (roots @ by_entity).reshape(own.shape), (cells.T * self._cell_roots).T
-
-        order, n_own = 1 if self._cells_last else -1, self._design.own.stop
-        first, last = whiten(self._own_roots, products[:n_own], products[n_own:])[::order]
-        last = self._smaller.solve(last - self._overlap.T @ first)
-        own, cells = (first - self._overlap @ last, last)[::order]
-        return np.concatenate(whiten(self._own_roots.transpose(0, 2, 1), own, cells))
+@kernel
+def _pairs(a: Floats, of_a: Ints, b: Floats, of_b: Ints, weights: Floats, out: Floats) -> None:
+    m = uint64(len(b))
+    for j in range(uint64(len(a))):
+        for k in range(m):
+            for r in range(uint64(len(weights))):
+                out[uint64(of_a[r]), j, uint64(of_b[r]) * m + k] += a[j, r] * weights[r] * b[k, r]
 
 
-def variance_inflation(gram: Floats, raw: Floats) -> Floats:
-    """Each column's ``raw`` sum of squares over the part that the others leave to it."""
-    inverse = _Cholesky(gram, raw).solve(np.eye(len(raw)))
-    return np.asarray(np.diag(inverse) * np.where(raw > 0, raw, 1.0))
+@kernel
+def _gather(columns: Floats, level: Ints, coef: Floats, fitted: Floats) -> None:
+    m = uint64(len(columns))
+    for j in range(uint64(len(coef))):
+        for k in range(m):
+            for r in range(uint64(len(level))):
+                fitted[j, r] += columns[k, r] * coef[j, uint64(level[r]) * m + k]
 
 
-class _Cholesky:
-    """Solves a semidefinite system, with the least ridge that rounding error allows."""
-
-    def __init__(self, matrix: Any, size: Floats) -> None:
-        self._scale = np.where(size > 0, size, 1.0) ** -0.5
-        matrix = np.asarray(matrix) * self._scale * self._scale[:, None]
-        diagonal = np.diag(matrix).copy()
-        for ridge in _RIDGE * 100.0 ** np.arange(7) if len(size) else ():
-            np.fill_diagonal(matrix, diagonal + ridge)
-            try:
-                self._factor = cho_factor(matrix, check_finite=False)
-                return
-            except np.linalg.LinAlgError:
-                continue
-        if len(size):
-            raise np.linalg.LinAlgError("the normal equations are not positive semidefinite")
-
-    def solve(self, right: Floats) -> Floats:
-        if not right.size:
-            return right
-        scaled = cho_solve(self._factor, (right.T * self._scale).T, check_finite=False)
-        return np.asarray((scaled.T * self._scale).T)
+@kernel
+def _scatter(columns: Floats, level: Ints, values: Floats, out: Floats) -> None:
+    m = uint64(len(columns))
+    for j in range(uint64(len(values))):
+        for k in range(m):
+            for r in range(uint64(len(level))):
+                out[j, uint64(level[r]) * m + k] += columns[k, r] * values[j, r]
 
 
-def _one_block_a_row(values: Floats, owner: Ints) -> Any:
-    """The sparse matrix that puts each row's ``(n, m)`` values in its ``owner``'s columns."""
-    n, m = values.shape
-    columns = (owner[:, None] * m + np.arange(m)).ravel()
-    return sparse.csr_array((values.ravel(), columns, np.arange(n + 1) * m))
+@kernel
+def _add_banded(banded: Banded, coef: Floats, small: Floats, fitted: Floats) -> None:
+    for run in range(len(banded.positions)):
+        lo, hi = banded.edges[run], banded.edges[run + 1]
+        for j in range(len(coef)):
+            for c in range(len(small)):
+                small[c] = coef[j, banded.positions[run, c]]
+            add_rows(fitted[j], 1.0, small, banded.values, ZERO, lo, hi)
+
+
+@kernel
+def _sum_banded(banded: Banded, values: Floats, small: Floats, out: Floats) -> None:
+    for run in range(len(banded.positions)):
+        lo, hi = banded.edges[run], banded.edges[run + 1]
+        for j in range(len(values)):
+            products(values[j], banded.values, ZERO, len(small), lo, hi, small)
+            for c in range(len(small)):
+                out[j, banded.positions[run, c]] += small[c]
+
+
+@kernel
+def _gram_banded(
+    banded: Banded, weights: Floats, scratch: Floats, small: Floats, gram: Floats
+) -> None:
+    for run in range(len(banded.positions)):
+        lo, hi, positions = banded.edges[run], banded.edges[run + 1], banded.positions[run]
+        for a in range(len(small)):
+            for r in range(uint64(lo), uint64(hi)):
+                scratch[r] = weights[r] * banded.values[a, r]
+            products(scratch, banded.values, ZERO, a + 1, lo, hi, small)
+            gram[positions[a], positions[a]] += small[a]
+            for b in range(a):
+                gram[positions[a], positions[b]] += small[b]
+                gram[positions[b], positions[a]] += small[b]
+
+
+@kernel
+def _cross_banded(
+    banded: Banded,
+    columns: Floats,
+    level: Ints,
+    weights: Floats,
+    scratch: Floats,
+    small: Floats,
+    out: Floats,
+) -> None:
+    m = len(columns)
+    for run in range(len(banded.positions)):
+        lo, hi, positions = banded.edges[run], banded.edges[run + 1], banded.positions[run]
+        changes = 0
+        for r in range(uint64(lo), uint64(hi)):
+            changes += level[r] != level[lo]
+        for k in range(m):
+            for r in range(uint64(lo), uint64(hi)):
+                scratch[r] = weights[r] * columns[k, r]
+            if changes:
+                for r in range(uint64(lo), uint64(hi)):
+                    row = uint64(level[r] * m + k)
+                    for c in range(uint64(len(small))):
+                        out[row, uint64(positions[c])] += scratch[r] * banded.values[c, r]
+            else:
+                products(scratch, banded.values, ZERO, len(small), lo, hi, small)
+                for c in range(len(small)):
+                    out[level[lo] * m + k, positions[c]] += small[c]

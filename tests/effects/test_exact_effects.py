@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 
 from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupQuantReg, PanelGroupReg
 from fcqr.solvers.interior import interior_point
-from fcqr.solvers.twoway import SharedBlock, TwoWayDesign
+from fcqr.solvers.twoway import Banded, EffectSet, TwoWayDesign
 
 HERE = Path(__file__).parent
 pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
@@ -118,9 +118,12 @@ def test_the_interior_point_method_reaches_the_linear_programs_optimum(shape, q)
     own, shared = np.vstack([np.ones(n), rng.normal(size=n)]), rng.normal(size=(n, 2))
     y, weights = shared[:, 0] + rng.normal(size=n), rng.lognormal(size=n)
     y = {"tied": y.round(), "outliers": y * np.where(np.arange(n) % 50, 1, 1e4)}.get(shape, y)
-    halves = [np.flatnonzero(entity % 2 == k) for k in (0, 1)]
-    blocks = [SharedBlock(rows, shared[rows], np.array([k, 2])) for k, rows in enumerate(halves)]
-    design = TwoWayDesign(own, np.arange(entities + 1) * periods, cells, blocks)
+    sets = [
+        EffectSet("effect", own, entity, entities),
+        EffectSet("time_effect", np.ones((1, n)), cells, cells.max() + 1),
+    ]
+    edges, halves = np.arange(entities + 1) * periods, np.arange(entities)[:, None] % 2
+    design = TwoWayDesign(sets, Banded(shared.T[:1].copy(), edges, halves, 2), shared.T[1:])
     coef, optimal = interior_point(design, y, weights, q)
 
     columns = [dummies(entity) * column[:, None] for column in own]

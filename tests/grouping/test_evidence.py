@@ -1,14 +1,13 @@
 """Groups are reported only when they are real, with how sure they are."""
 
 import pickle
-import runpy
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
+from scorecard.placebo import made
 
 import fcqr
 from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupQuantReg, PanelGroupReg
@@ -16,7 +15,7 @@ from fcqr.exceptions import BoundaryWarning, DataError, OptionError, ShortEntity
 
 pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
 
-made = runpy.run_path(Path(__file__).parents[2] / "benchmarks" / "placebo_panels.py")["made"]
+
 MODELS = [PanelFCQuantReg, PanelFCReg, PanelGroupQuantReg, PanelGroupReg]
 
 

@@ -1,10 +1,9 @@
 """Known groups are found, and nothing else passes for a group."""
 
-import runpy
-from pathlib import Path
 
 import numpy as np
 import pytest
+from scorecard.curves import RandomCurves
 
 from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupQuantReg
 from fcqr.datasets import simulate
@@ -13,7 +12,6 @@ from fcqr.simulation import paper_designs
 
 pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
 
-Design = runpy.run_path(Path(__file__).parents[2] / "benchmarks" / "designs.py")["Design"]
 KEYS = {"entity": "entity", "time": "time"}
 DIFFICULTIES = [
     {"unequal_scales": True},
@@ -26,28 +24,35 @@ DIFFICULTIES = [
 ]
 
 
-def fit(design, **options):
-    frame, formula, truth = design.draw([1])
+def draw(seed, **settings):
+    """The frame, its formula, and the groups of the entities that have one."""
+    frame = RandomCurves(**settings)([seed]).rename(columns={"id": "entity", "t": "time"})
+    formula = "y ~ " + " + ".join(frame.filter(regex="^x"))
+    return frame, formula, frame.groupby("entity").g.first().dropna()
+
+
+def fit(settings, q=0.5, **options):
+    frame, formula, truth = draw(1, **settings)
     model = PanelFCQuantReg.from_formula(formula, frame, index="z", **KEYS)
-    return model.fit(design.q, n_jobs=1, **options), truth
+    return model.fit(q, n_jobs=1, **options), truth
 
 
 @pytest.mark.parametrize("sizes", [(24,), (14, 9, 5)], ids=str)
 @pytest.mark.parametrize("difficulty", DIFFICULTIES, ids=str)
 def test_the_refined_method_finds_the_count(difficulty, sizes):
-    results, truth = fit(Design(sizes=sizes, separation=1.5, **difficulty), max_groups=4)
+    results, truth = fit({"sizes": sizes, "separation": 1.5} | difficulty, max_groups=4)
     assert results.n_groups == len(sizes)
     assert nmi(results.groups.loc[truth.index], truth) > 0.85
 
 
 @pytest.mark.parametrize("q", [0.1, 0.9])
 def test_one_group_stays_one_in_a_tail(q):
-    results, _ = fit(Design(sizes=(100,), n_periods=50, q=q), max_groups=2, bandwidth=0.3)
+    results, _ = fit({"sizes": (100,), "n_periods": 50}, q, max_groups=2, bandwidth=0.3)
     assert results.n_groups == 1
 
 
 def test_outlying_entities_are_marked():
-    frame, formula, _ = Design(sizes=(30,)).draw([2])
+    frame, formula, _ = draw(2, sizes=(30,))
     frame["y"] += 4 * frame.x1 * (frame.entity == 7)
     results = PanelFCQuantReg.from_formula(formula, frame, index="z", **KEYS).fit()
     assert results.n_groups == 1
@@ -55,7 +60,7 @@ def test_outlying_entities_are_marked():
 
 
 def test_groups_that_differ_in_spread_alone_show_in_the_tail_and_not_at_the_median():
-    frame, _, truth = Design(sizes=(15, 15), n_terms=1, n_periods=200).draw([3])
+    frame, _, truth = draw(3, sizes=(15, 15), n_terms=1, n_periods=200)
     rng = np.random.default_rng(3)
     frame["x1"] = rng.uniform(-1, 1, len(frame))
     spread = 1 + 0.9 * frame.x1 * np.where(frame.entity < 15, 1, -1)
@@ -68,7 +73,7 @@ def test_groups_that_differ_in_spread_alone_show_in_the_tail_and_not_at_the_medi
 
 
 def test_the_mean_model_finds_known_groups():
-    frame, formula, truth = Design(sizes=(10, 10, 10), separation=1.5).draw([4])
+    frame, formula, truth = draw(4, sizes=(10, 10, 10), separation=1.5)
     results = PanelFCReg.from_formula(formula, frame, index="z", **KEYS).fit()
     assert nmi(results.groups, truth) == pytest.approx(1)
 

@@ -106,7 +106,7 @@ def test_the_working_model_is_the_dense_regressions_response():
     curve, rows = group.curve, group.curve.panel
     problem = curve.problem(curve.fit([0.4]), 0)
     regression = group.windows.errors.regression(problem, curve.local)
-    found = long_run.shock_response(regression, rows.period, 12)[0]
+    found = long_run.SlopeShocks(regression, rows.period, 12).response(regression)[0]
 
     def fit_on(columns):
         return np.linalg.solve(columns.T * kernel @ columns, columns.T * kernel)

@@ -56,6 +56,20 @@ def test_results_pickle(results, levels, frame):
     pd.testing.assert_frame_equal(copies.predict(), levels.predict())
 
 
+def test_a_pickle_that_names_the_released_modules_opens(results, frame):
+    content = pickle.dumps((results, results.summary()), protocol=2)  # which has plain names
+    for now, before in (
+        (b"fitting.", b""),
+        (b"results.numbers.", b"results."),
+        (b"results.summaries.", b"results."),
+    ):
+        assert b"cfcqr." + now in content
+        content = content.replace(b"cfcqr." + now, b"cfcqr." + before)
+    copy, summary = pickle.loads(content)
+    assert_same(copy, results, frame)
+    assert str(summary) == str(results.summary())
+
+
 def test_loaded_results_regroup_and_plot(results, tmp_path):
     results.save(tmp_path / "fit.fcqr")
     loaded = fcqr.load(tmp_path / "fit.fcqr")

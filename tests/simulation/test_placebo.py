@@ -1,9 +1,8 @@
-import runpy
-from pathlib import Path
 
 import joblib
 import pytest
 from pandas.testing import assert_frame_equal
+from scorecard.placebo import made
 
 from fcqr import PanelFCQuantReg, PanelGroupReg
 from fcqr.exceptions import OptionError
@@ -11,7 +10,7 @@ from fcqr.simulation import _placebo, placebo
 
 pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
 
-made = runpy.run_path(Path(__file__).parents[2] / "benchmarks" / "placebo_panels.py")["made"]
+
 KEYS = {"entity": "id", "time": "t"}
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 from fcqr.runtime import Runner
 from fcqr.solvers import dispatch, tableau
@@ -11,6 +12,7 @@ from fcqr.solvers.loss import CheckLoss
 from fcqr.solvers.pooled_simplex import PooledSimplex
 from fcqr.solvers.program import Program, by_entity
 from fcqr.solvers.rank import window_radius
+from fcqr.solvers.screened import ScreenedSimplex
 
 KINDS = ["plain", "counts", "mostly zero", "dummy", "outliers", "repeated rows", "tied index"]
 LEVELS = [0.01, 0.25, 0.5, 0.97]
@@ -175,3 +177,26 @@ def test_a_fit_that_is_perfect_but_for_rounding_needs_no_hand_over():
     coef, optimal = entity_simplex(design[None], y[None], windows(z, False)[None], np.array(LEVELS))
     assert optimal.all()
     np.testing.assert_allclose(coef[0], np.tile(truth, (4, 1)), atol=1e-8)
+
+
+@pytest.mark.parametrize("q", [0.03, 0.5])
+@pytest.mark.parametrize("kind", ["normal", "cauchy", "tied", "rare dummy"])
+def test_many_rows_are_screened_without_changing_the_optimum(kind, q):
+    rng = np.random.default_rng(0)
+    z, x, noise = np.sort(rng.uniform(size=3000)), rng.normal(size=3000), rng.normal(size=3000)
+    x = 1.0 * (x > 2) if kind == "rare dummy" else x
+    y = np.sin(6 * z) * x + (noise / rng.normal(size=3000) if kind == "cauchy" else noise)
+    columns = np.vstack([np.ones(3000), z, x, x * z, y.round() if kind == "tied" else y])
+    design = BlockDesign(columns, np.array([0, 3000]), 2)
+    solver = ScreenedSimplex(design)
+    for at in 0.2, 0.7:
+        weights = np.exp(-(((z - at) / 0.15) ** 2) / 2)
+        shared, own, optimal = solver.solve(
+            weights, q, design.moments(weights[None]).gram[0, :2, :2]
+        )
+        reached = weights @ CheckLoss(q).value(columns[-1] - np.append(own, shared) @ columns[:-1])
+        bounds = np.outer(weights, [q - 1, q])
+        best = linprog(-columns[-1], A_eq=columns[:-1], b_eq=np.zeros(4), bounds=bounds)
+        assert optimal
+        assert reached == pytest.approx(-best.fun, rel=1e-7)
+    assert kind == "tied" or "_whole" not in vars(solver)

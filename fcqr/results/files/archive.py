@@ -23,7 +23,7 @@ from fcqr.exceptions import FcqrWarning, FileFormatError
 from fcqr.runtime import warn
 
 FORMAT = "fcqr-results"
-VERSION = 2
+VERSION = 3
 
 _MANIFEST = "manifest.json"
 _PROBED = 16_384  # values

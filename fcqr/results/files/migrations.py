@@ -35,4 +35,8 @@ def _from_version_1(tree: Tree) -> None:
                 choice["value"] = math.inf
 
 
-_STEPS: list[Callable[[Tree], None]] = [_from_version_1]
+def _from_version_2(tree: Tree) -> None:
+    """Version 3 only adds fields, whose defaults say what version 2 did."""
+
+
+_STEPS: list[Callable[[Tree], None]] = [_from_version_1, _from_version_2]

@@ -131,6 +131,7 @@ def _check_shapes(estimates: Estimates) -> None:
         and fit.grouping.evidence.shape == (panel.n_entities, count)
         and len(fit.bandwidths) == count
         and (fit.effects is None or fit.effects.resid.shape == (panel.nobs,))
+        and len(fit.effects.absorbed if fit.effects else ()) == len(panel.absorbed)
         and estimates.reported["coef"].shape == (count, *curves)
         and estimates.reported["fitted"].shape == (2, panel.nobs)
         and all(len(estimates.reported[name]) == count for name in _RECORDS_BY_GROUP)

@@ -218,9 +218,12 @@ class Estimates:
         self._side_by_side(fill, range(len(self.curves)), "Group curves")
         if (stage := self.curves[0].stage) and len(at):
             effects = stage.effects(self.fit.options.estimator.loss_at(at[0]))
-            values[0] += rows.controls @ effects.controls
-            if rows.time_effects != "none" and rows.period is not None:
-                values[0] += effects.periods[labels[entity], stage.codes.searchsorted(rows.period)]
+            nuisance = stage.nuisance
+            values[0] += nuisance.common(effects, entity, rows)
+            if rows.absorbed:
+                shared = np.broadcast_to(nuisance.shared_movement(effects), effects.periods.shape)
+                values[1] += nuisance.absorbed_part(effects.absorbed, entity, rows)
+                values[1] -= nuisance.time_part(shared, entity, rows)
         return values
 
     def fitted(self) -> Floats:
@@ -236,8 +239,8 @@ class Estimates:
     def _prsquared(self) -> float:
         panel, loss = self.fit.data.panel, self.fit.options.estimator.loss
         resid = panel.y - self.fitted()[0]
-        weights = row_weights(panel)
-        null = panel.y - loss.centres(panel.y, weights, panel.starts)[panel.entity]
+        weights, order = row_weights(panel), panel.order(panel.y)
+        null = panel.y - loss.centres(panel.y[order], weights[order], panel.starts)[panel.entity]
         rows = np.isfinite(resid)
         total = weights[rows] @ loss.value(null[rows])
         return (

@@ -18,6 +18,7 @@ from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.summaries import interval_notes
 from fcqr.results.summaries.text import some
 from fcqr.runtime import warn
+from fcqr.smoothing import Nuisance
 
 
 def position(names: pd.Index, name: object, what: str) -> int:
@@ -165,5 +166,6 @@ def time_effects_frame(fit: Fit) -> pd.DataFrame:
     if kind == "none" or fit.effects is None or periods is None:
         return pd.DataFrame({"effect": np.empty(0)}, pd.Index([], name=fit.data.time_name))
     columns = group_index(fit) if kind == "group" else pd.Index(["effect"])
-    values = fit.effects.periods[: len(columns)].T
+    shared = Nuisance(fit.data.panel, fit.grouping.labels).shared_movement(fit.effects)
+    values = (fit.effects.periods + shared)[: len(columns)].T
     return pd.DataFrame(values, periods.copy(name=fit.data.time_name), columns, copy=True)

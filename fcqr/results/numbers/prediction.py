@@ -9,10 +9,12 @@ import pandas as pd
 
 from fcqr._typing import Floats, Ints
 from fcqr.exceptions import PredictionWarning
+from fcqr.panel import Panel
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.numbers.frames import by_row
 from fcqr.results.summaries.text import some
 from fcqr.runtime import warn
+from fcqr.smoothing import Nuisance
 
 
 def predict(estimates: Estimates, data: pd.DataFrame | None, q: float | None) -> pd.Series:
@@ -44,17 +46,33 @@ def predict(estimates: Estimates, data: pd.DataFrame | None, q: float | None) ->
             PredictionWarning,
         )
         usable &= ~unseen
-    inside = np.clip(at[usable], domain.low, domain.high)
-    _warn_remote(estimates, new.entity[usable], inside)
     rows = replace(
         sample.panel,
-        y=inside,
-        x=new.x[usable],
-        const=new.const[usable],
-        controls=new.controls[usable],
-        period=None if new.period is None else new.period[usable],
+        y=at,
+        x=new.x,
+        z=np.clip(at, domain.low, domain.high),
+        const=new.const,
+        controls=new.controls,
+        weights=None,
+        period=new.period,
+        absorbed=new.absorbed,
     )
-    values = estimates.evaluate(new.entity[usable], rows, inside)[0]
+
+    def chosen() -> Panel:
+        return rows.select(np.flatnonzero(usable), rows.starts)
+
+    nuisance = Nuisance(sample.panel, estimates.fit.grouping.labels)
+    if not (settled := nuisance.determined(new.entity[usable], chosen())).all():
+        warn(
+            f"In {np.sum(~settled):,} of {len(at):,} rows the fit does not settle the effects: it "
+            "saw no row of their period or category, or none that links it to their entity. "
+            "Their predictions are NaN.",
+            PredictionWarning,
+        )
+        usable[usable] = settled
+    rows = chosen()
+    _warn_remote(estimates, new.entity[usable], rows.z)
+    values = estimates.evaluate(new.entity[usable], rows, rows.z)[0]
     _warn_unidentified(values)
     return by_row(values, usable, new.row_labels, "predicted")
 

@@ -97,6 +97,8 @@ def _model_facts(estimates: Estimates) -> Iterator[tuple[str, object]]:
     data = estimates.fit.data
     if data.panel.time_effects != "none":
         yield "Time effects", {"common": "common", "group": "by group"}[data.panel.time_effects]
+    for name in data.absorbed_names:
+        yield "Absorbed", name
     if data.panel.weights is not None:
         yield "Weights", data.weights_name
 

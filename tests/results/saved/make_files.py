@@ -41,7 +41,15 @@ def fits(data):
         formula, data, index="z", controls="x2", weights="size", **keys
     )
     slopes = fcqr.PanelGroupReg.from_formula("y ~ x1 + x2 + GroupTimeEffects", data, **keys)
+    absorbing = fcqr.PanelFCQuantReg.from_formula(
+        "y ~ x1",
+        data,
+        index="z",
+        controls="C(entity):x2 + size:C(quarter) + C(entity):C(season)",
+        **keys,
+    )
     return {
+        "absorbed": absorbing.fit(0.47, n_groups=2),
         "effects": full.fit(0.47, groups="sector"),
         "slopes": slopes.fit(n_groups=2),
         "quantile": indexed.fit(0.47, n_groups=2),

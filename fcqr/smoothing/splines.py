@@ -1,0 +1,103 @@
+"""The first stage's columns for each group: spline curves, and the constant terms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fcqr._typing import Floats, Ints
+from fcqr.panel.arrays import Panel, ranked
+from fcqr.smoothing.design import spline_bands
+from fcqr.smoothing.scaling import centred, spread
+from fcqr.solvers.twoway import Banded
+
+_LEAST_IDLE = 0.02  # of the rows; any regressor has a row or two at each end to itself
+
+
+class GroupSplines:
+    """``size`` splines to a curve, for the groups whose rows are ``members``.
+
+    Attributes
+    ----------
+    curves, intercepts, const
+        The positions ``(K, d, size)``, ``(K, size)`` and ``(K, c)`` of the groups' coefficients.
+        With a single spline there are no intercepts, since the entity effects hold them.
+    """
+
+    def __init__(self, panel: Panel, members: Sequence[Ints], size: int) -> None:
+        self.panel, self.members, self.size = panel, members, size
+        d, self._n_curves = panel.n_terms, panel.n_terms + (size > 1)
+        width = self._n_curves * size + panel.const.shape[1]
+        self._positions = np.arange(len(members) * width).reshape(len(members), width)
+        curves, self.intercepts, self.const = np.split(
+            self._positions, [d * size, self._n_curves * size], axis=1
+        )
+        self.curves = curves.reshape(len(members), d, size)
+        self.const_scale = spread(panel, panel.const)
+
+    def of_group(self, group: int) -> Ints:
+        """The positions of all of one group's coefficients."""
+        return np.asarray(self._positions[group])
+
+    def banded(self) -> Banded:
+        panel, (distinct, codes) = self.panel, self.panel.index_ranks
+        first, basis = (each.take(codes, axis=-1) for each in spline_bands(distinct, self.size))
+        k, x = len(basis), self._regressors()
+        values = np.empty((self._n_curves * k + panel.const.shape[1], panel.nobs))
+        curves = values[: self._n_curves * k].reshape(self._n_curves, k, panel.nobs)
+        np.multiply(x[:, None], basis, out=curves[: len(x)])
+        curves[len(x) :] = basis
+        values[self._n_curves * k :] = (centred(panel, panel.const) / self.const_scale).T
+        firsts, group = np.tile(first, (self._n_curves, 1)), np.empty(panel.nobs, dtype=np.int64)
+        moves = centred(panel, panel.x).T != 0
+        for code, rows in enumerate(self.members):
+            group[rows], z = code, panel.z[rows]
+            for j in range(panel.n_terms):
+                if not moves[j, rows].any():  # it gets no curve in this group
+                    curves[j][:, rows] = 0
+                elif (clipped := _where_it_varies(z, panel.x[rows, j])) is not None:
+                    distinct, codes = ranked(clipped)
+                    own_first, own = spline_bands(distinct, self.size)
+                    firsts[j, rows], curves[j][:, rows] = (
+                        own_first[codes],
+                        own[:, codes] * x[j, rows],
+                    )
+        opens = np.flatnonzero(np.diff(np.vstack([firsts, group]), prepend=-1).any(axis=0))
+        within = firsts.T[opens, :, None] + np.arange(self._n_curves)[:, None] * self.size
+        spline = (within + np.arange(k)).reshape(len(opens), -1)
+        offset = group[opens, None] * self._positions.shape[1]
+        positions = np.hstack([spline + offset, self.const[group[opens]]])
+        return Banded(values, np.append(opens, panel.nobs), positions, self._positions.size)
+
+    def intercept_bands(self, banded: Banded, owner: Ints) -> Banded:
+        """Of `banded`, the intercepts alone, with one for each ``owner`` of whole groups' rows."""
+        k = (len(banded.values) - self.const.shape[1]) // self._n_curves
+        part = slice(self.panel.n_terms * k, self._n_curves * k)
+        within = banded.positions[:, part] % self._positions.shape[1] - self.intercepts[0, 0]
+        positions = within + self.size * owner[banded.edges[:-1], None]
+        return Banded(
+            banded.values[part], banded.edges, positions, self.size * int(owner.max() + 1)
+        )
+
+    def _regressors(self) -> Floats:
+        """``(d, n)``: scaled, and centred as far as the model's intercepts make that harmless."""
+        panel = self.panel
+        x = centred(panel, panel.x) if self.size == 1 else panel.x
+        if self.size > 1 and not panel.group_trend:
+            x = x - x.mean(axis=0)
+        return np.asarray((x / spread(panel, panel.x)).T)
+
+
+def _where_it_varies(z: Floats, x: Floats) -> Floats | None:
+    """``z`` clipped to leave out either end at which ``x`` takes one value, if there is one.
+
+    Before any state adopts a law, its curve is flat by assumption. A spline that only touched the
+    years after would get a huge coefficient, which the time effects would then have to cancel.
+    """
+    low, high = (
+        z[x != x[z.argmin()]].min(initial=np.inf),
+        z[x != x[z.argmax()]].max(initial=-np.inf),
+    )
+    beyond = np.mean((z < low) | (z > high))
+    return np.clip(z, low, high) if low < high and beyond > _LEAST_IDLE else None
