@@ -5,7 +5,7 @@ panel. Every `cov_type` meets every `bias`, and the two methods take turns. A co
 kept in the store, so it is fitted once. "." stands for the working tree, which is always refitted.
 
     python benchmarks/compare_commits.py d1233a1 HEAD
-    python benchmarks/compare_commits.py d1233a1 . --panels texas --options '{"dynamic": false}'
+    python benchmarks/compare_commits.py 5c9fee9 . --given --options '{"entity_effects": "varying"}'
 """
 
 import argparse
@@ -48,7 +48,7 @@ def panel_arguments(name):
     return "y ~ x1 + x2", data, "z", {"entity": "entity", "time": "time"}
 
 
-def fits(name, extra):
+def fits(name, extra, given):
     """Each fit of a panel, with its label. `extra` options go to the models that take them."""
     import fcqr
 
@@ -64,7 +64,11 @@ def fits(name, extra):
         (fcqr.PanelGroupQuantReg, {}, linear),
     ):
         model = model_class.from_formula(formula, data, **keys, **where)
-        taken = {k: v for k, v in extra.items() if k in inspect.signature(model.fit).parameters}
+        halves = pd.factorize(data[keys["entity"]])[0] % 2
+        fixed = {"groups": halves, "pooled_bandwidth": data[index].std() / 2} if given else {}
+        taken = {
+            k: v for k, v in (extra | fixed).items() if k in inspect.signature(model.fit).parameters
+        }
         for options in settings:
             label = " ".join([name, model_class.__name__, *map(str, options.values())])
             yield label, model.fit(**options | taken, n_jobs=1, progress=False)
@@ -91,30 +95,34 @@ def public_numbers(results):
             yield f"{name}.{column}", values.to_numpy(dtype=float)
 
 
-def dump(file, panel, extra):
+def dump(file, panel, extra, given):
     from fcqr.exceptions import FcqrWarning
 
     warnings.simplefilter("ignore", FcqrWarning)
     numbers = {
         f"{label}|{name}": values
-        for label, results in fits(panel, extra)
+        for label, results in fits(panel, extra, given)
         for name, values in public_numbers(results)
     }
     np.savez_compressed(file, **numbers)
 
 
-def numbers_at(commit, panel, options, store):
+def numbers_at(commit, panel, options, given, store):
     """Fit in a process that imports the package as it was at `commit`."""
     if commit != ".":
         git = ["git", "-C", ROOT, "rev-parse", "--short=12", commit]
         commit = subprocess.check_output(git, text=True).strip()
-    file = store / f"{commit.replace('.', 'tree')}-{panel}-{zlib.crc32(options.encode()):x}.npz"
+    file = (
+        store
+        / f"{commit.replace('.', 'tree')}-{panel}-{zlib.crc32(f'{options}{given}'.encode()):x}.npz"
+    )
     if commit == "." or not file.exists():
         with tempfile.TemporaryDirectory() as folder:
             if commit != ".":
                 archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit, "fcqr"])
                 subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
             command = [sys.executable, __file__, "--dump", file, "--panels", panel]
+            command += ["--given"] * given
             environment = os.environ | {"PYTHONPATH": str(ROOT) if commit == "." else folder}
             subprocess.run([*command, "--options", options], env=environment, check=True)
     return np.load(file)
@@ -135,20 +143,25 @@ def main():
     panels = ["texas", "unbalanced", *["uk"] * bool(os.environ.get("FCQR_PANELS"))]
     parser.add_argument("commits", nargs="*", help="the old commit, then the new one")
     parser.add_argument("--panels", nargs="+", default=panels, choices=panels)
-    parser.add_argument("--options", default="{}", help="JSON: further options of the new fits")
+    parser.add_argument(
+        "--options", default="{}", help="JSON: options, for the commits that take them"
+    )
+    parser.add_argument("--given", action="store_true", help="fix the groups and bandwidths")
     parser.add_argument("--tolerance", type=float, default=1e-9)
     parser.add_argument("--store", type=Path, default=ROOT / "build" / "compare")
     parser.add_argument("--dump", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.dump:
-        return dump(arguments.dump, arguments.panels[0], json.loads(arguments.options))
+        return dump(
+            arguments.dump, arguments.panels[0], json.loads(arguments.options), arguments.given
+        )
     if len(arguments.commits) != 2:
         parser.error("give two commits")
     arguments.store.mkdir(parents=True, exist_ok=True)
     rows = []
     for panel in arguments.panels:
-        old = numbers_at(arguments.commits[0], panel, "{}", arguments.store)
-        new = numbers_at(arguments.commits[1], panel, arguments.options, arguments.store)
+        settings = panel, arguments.options, arguments.given, arguments.store
+        old, new = (numbers_at(commit, *settings) for commit in arguments.commits)
         for key in old:
             found = gap(old[key], new[key]) if key in new else np.inf
             rows.append((*key.split("|"), old[key].size, found))

@@ -62,6 +62,7 @@ def estimate(
             return h1, curve.windows(grid)
 
         groups, stage = forming.widest(grouping.labels), forming.stage(grouping.labels)
+        effects = stage.effects() if stage else None
         bandwidths, windows = zip(*runner.map(pool, groups, "Choosing h1", 20 * panel.nobs))
         fit = Fit(
             data=data,
@@ -72,7 +73,7 @@ def estimate(
             bandwidths=bandwidths,
             grid=grid,
             notes=(),
-            effects=stage.effects() if stage else None,
+            effects=effects,
             lagged=dynamics.find_lags(data).names,
             clusters=codes,
             problems=runner.problems,

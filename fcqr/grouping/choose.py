@@ -45,10 +45,12 @@ class Search:
     One group is tested in the search ``first``, if the common parts have since been refitted.
     """
 
-    def __init__(self, pilot: Pilot, rule: Rule, first: Search | None = None) -> None:
+    def __init__(
+        self, pilot: Pilot, rule: Rule, first: Search | None = None, sample: Sample | None = None
+    ) -> None:
         self.pilot, self.rule = pilot, rule
         self.most = rule.most(int(pilot.informative.sum()))
-        self._sample: Sample = Sample.to_search(pilot)
+        self._sample: Sample = sample or Sample.to_search(pilot)
         self._first = (first or self)._sample.pilot
 
     @cached_property
@@ -91,18 +93,26 @@ class Search:
         return self.ladder.best_count(self.count) < self.count
 
     @cached_property
-    def solution(self) -> Solution:
-        """The groups at ``count``.
+    def _final(self) -> Ladder:
+        """The ladder that gives the groups.
 
         The criterion meets a forced count with groups as small as it may, which are the nearest
         thing to fewer. Such a count is therefore searched without the term for the groups' sizes.
         """
+        ladder = self.ladder
+        return Ladder(replace(ladder.likelihood, equal_shares=True)) if self.forced else ladder
+
+    @property
+    def found(self) -> Solution:
+        """The groups at ``count``, among the entities that were searched."""
+        return self._final[self.count]
+
+    @cached_property
+    def solution(self) -> Solution:
+        """The same among all the entities."""
         if self.count == 1:
             return one_group(self.pilot.likelihood(self.pilot.whole))
-        ladder = self.ladder
-        if self.forced:
-            ladder = Ladder(replace(ladder.likelihood, equal_shares=True))
-        found = ladder[self.count]
+        found, ladder = self.found, self._final
         if self._sample.entities is None:
             return found
         carried = self._sample.carried(found.labels, ladder.likelihood, self.rule.floor)
@@ -124,9 +134,13 @@ def search(pilot: Pilot, rule: Rule, refit: Refit | None) -> Search:
     own time effects would suit the groups found, so they do not bear on the count.
     """
     first = Search(pilot, rule)
-    if refit is None or pilot.n_paths is not None or first.count == 1:
+    if refit is None or pilot.n_paths is not None:
         return first
-    return Search(refit(first.solution.labels), rule, first)
+    # The refit needs only rough groups, and a sample of a large panel gives them.
+    sample = Sample.to_calibrate(pilot)
+    if sample.entities is not None and (rough := Search(pilot, rule, sample=sample)).count > 1:
+        return Search(refit(sample.placed(rough.found.labels)), rule, first)
+    return first if first.count == 1 else Search(refit(first.solution.labels), rule, first)
 
 
 def refined_groups(pilot: Pilot, rule: Rule, refit: Refit | None) -> Grouping:

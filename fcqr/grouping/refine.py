@@ -91,5 +91,6 @@ def one_group(likelihood: Likelihood) -> Solution:
 
 
 def _split(likelihood: Likelihood, near: Solution) -> Solution:
-    found = [reassign(likelihood, near, start) for start in with_one_more(likelihood, near)]
+    starts = with_one_more(likelihood, near)
+    found = [reassign(likelihood, near, start, near.criterion) for start in starts]
     return min(found, key=lambda solution: solution.criterion)

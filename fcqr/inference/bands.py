@@ -10,10 +10,12 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
+from numpy import uint64
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri, stdtr
 
 from fcqr._typing import Floats, Ints
+from fcqr.solvers.jit import kernel
 
 _DRAWS = 9999  # gives a 5% level to within half a point
 _FEWEST_BEYOND = 10  # draws; a level further out comes from Bonferroni's bound
@@ -34,9 +36,19 @@ def fold(scores: Floats, last: Floats, units: Ints | slice, count: int, most: in
     if most is None or count <= most:
         folded[:, :-1][:, units] = scores
     else:
-        bucket, sign = (each[units] for each in _buckets(count, most))
-        folded[:, :-1] = [np.bincount(bucket, row * sign, most) for row in scores]
+        positions = np.arange(count)[units] if isinstance(units, slice) else units
+        _add_to_buckets(np.ascontiguousarray(scores), positions, *_buckets(count, most), folded)
     return folded
+
+
+@kernel
+def _add_to_buckets(
+    scores: Floats, units: Ints, bucket: Ints, sign: NDArray[np.int8], folded: Floats
+) -> None:
+    for j in range(uint64(len(scores))):
+        for r in range(uint64(len(units))):
+            unit = uint64(units[r])
+            folded[j, uint64(bucket[unit])] += scores[j, r] * sign[unit]
 
 
 def correlation(scores: Floats) -> Floats:

@@ -52,13 +52,13 @@ class Errors(ABC):
         design = project(problem.shared.T, problem.own.T, starts, curvature, d)
 
         def describe_fit() -> Fitted:
-            basis = design.basis
+            basis, contrast = design.orthonormal()
             return Fitted(
                 rows=slice(None),
                 starts=starts,
                 own=np.ascontiguousarray(design.own.T),
                 overlaps=dense_overlaps(basis),
-                regressors=design.contrast[:, :d] @ basis[:d],
+                regressors=contrast[:, :d] @ basis[:d],
             )
 
         return Regression(
@@ -169,6 +169,7 @@ class QuantileErrors(Errors):
         # The score of a row that the fit passes through has variance near 1/12, not 1/4.
         spread = np.sqrt(q * (1 - q) * (1 - 2 * own / 3) * (1 - own)) / density.value
         loading, terms = response * weights, response * regression.errors
+        bias = loading.sum(axis=1) * quantile_shift(q, regression.incidental) / density.value
         loading *= spread[:, None]
         # The variance of a quantile's score is known; the signs supply only its correlations.
         factor = np.sqrt(
@@ -180,7 +181,7 @@ class QuantileErrors(Errors):
             independent=terms * factor[:, None] if signed else loading,
             loading=loading,
             noise=density.noise,
-            bias=response @ weights * quantile_shift(q, regression.incidental) / density.value,
+            bias=bias,
         )
 
     @staticmethod
@@ -253,7 +254,7 @@ class MeanErrors(Errors):
         if regression.shared_leverage:
             shared = regression.shared_leverage()
         else:
-            shared = regression.curvature * np.sum(design.basis**2, axis=0)
+            shared = regression.curvature * np.sum(design.orthonormal()[0] ** 2, axis=0)
         left = 1 - shared / np.maximum(1 - design.leverage, _LEAST_RETAINED)
         errors = regression.errors / np.sqrt(np.maximum(left, _LEAST_RETAINED))  # HC2
         return Linearisation(

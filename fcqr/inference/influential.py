@@ -47,16 +47,21 @@ def find_carriers(
     if mass < _LEAST_MASS:
         return
     few = int(np.clip(_HANDFUL, _RARE * mass * nobs, _FEW * mass * nobs))
-    entity = np.repeat(np.arange(len(starts) - 1), np.diff(np.searchsorted(rows, starts)))
+    firsts = np.searchsorted(rows, starts)
+    present = np.flatnonzero(np.diff(firsts))
     for term, row in enumerate(weights):
-        share = row**2 / np.sum(row**2)
+        share = row**2
+        share /= share.sum()
         # Rows too small to reach a quarter between them need not be sorted.
         large = np.flatnonzero(share > 0.25 / max(few, 1))
         large = large[np.argsort(-share[large], kind="stable")][:few]
-        by_entity = np.bincount(entity, share)
+        by_entity = np.zeros(len(starts) - 1)
+        by_entity[present] = np.add.reduceat(share, firsts[present])
         top, held = int(by_entity.argmax()), share[large].sum()
         # An entity is named in place of its largest rows if its others carry much too.
-        others = by_entity[top] - share[large[entity[large] == top]].sum()
+        others = (
+            by_entity[top] - share[large[(firsts[top] <= large) & (large < firsts[top + 1])]].sum()
+        )
         whole = by_entity[top] >= 0.5 and (held < 0.5 or others >= 0.25)
         if whole and np.count_nonzero(by_entity) >= _FEWEST_ENTITIES:
             own = np.arange(starts[top], starts[top + 1])

@@ -72,7 +72,7 @@ class Periods:
     def scores(self, regression: Regression) -> Floats:
         """``(d, blocks)``: each block's score, corrected for its leverage as in CR2."""
         design, curvature, errors = regression.design, regression.curvature, regression.errors
-        position, basis = self.position[regression.rows], design.basis
+        position, (basis, contrast) = self.position[regression.rows], design.orthonormal()
         size = self.count + self.length - 1
 
         if self.absorption > 1:
@@ -89,8 +89,8 @@ class Periods:
         # A run ends at its block's period, and the last periods are empty, so indices may wrap.
         blocks = np.asarray(sum(sums[present - lag] for lag in range(self.length)))
         information, totals = blocks[:, :k], blocks[:, k]
-        scores = np.zeros((len(design.contrast), size))
-        scores[:, present] = design.contrast @ self._restored(information, totals).T
+        scores = np.zeros((len(contrast), size))
+        scores[:, present] = contrast @ self._restored(information, totals).T
         return scores * self.tail_factor[regression.terms, None] / np.sqrt(self.length)
 
     def _restored(self, lower: Floats, totals: Floats) -> Floats:

@@ -169,11 +169,13 @@ def _unique_parts(panel: Panel, weights: Floats) -> Floats:
 
 def _bins(values: Floats) -> Ints:
     """Bins of equal width in normal scores, so that the tails get bins of their own."""
-    _, position, count = np.unique(values, return_inverse=True, return_counts=True)
+    distinct, count = np.unique(values, return_counts=True)
     score = ndtri((np.cumsum(count) - count / 2) / len(values))
     each_side = int(np.clip(len(values) ** (1 / 3) / 3, 1, 10))
-    step = np.rint(score * (each_side + 0.5) / _WIDEST_SCORE)
-    return (np.clip(step, -each_side, each_side) + each_side).astype(np.int64)[position]
+    step = np.clip(np.rint(score * (each_side + 0.5) / _WIDEST_SCORE), -each_side, each_side)
+    opens = np.flatnonzero(np.diff(step, prepend=-np.inf))
+    bins = (step[opens] + each_side).astype(np.int64)
+    return bins[distinct[opens].searchsorted(values, side="right") - 1]
 
 
 def _shrunken_factors(code: Ints, ratio: Floats, current: Floats) -> Floats:

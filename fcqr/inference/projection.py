@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,10 +25,9 @@ class Projection:
 
     Attributes
     ----------
-    columns, root
-        ``(k, n)`` partialled shared columns, and what turns them into `basis`.
-    contrast
-        ``(d, k)``: turns coefficients on `basis` into the curve.
+    orthonormal
+        Gives ``(k, n)`` partialled shared columns that are orthonormal under the weights, and
+        ``(d, k)``, which turns coefficients on those into the curve.
     leverage
         Each row's leverage on its entity's own columns.
     retained
@@ -39,9 +39,7 @@ class Projection:
         ``(m, n)``: the own columns, orthonormal within each entity.
     """
 
-    columns: Floats
-    root: Floats
-    contrast: Floats
+    orthonormal: Callable[[], tuple[Floats, Floats]]
     leverage: Floats
     retained: Floats
     response: Floats
@@ -52,24 +50,15 @@ class Projection:
         cls, response: Floats, weights: Floats, leverage: Floats, retained: Floats
     ) -> Projection:
         """The regression of as many columns as terms that has this ``response`` ``(d, n)``."""
-        try:
-            lower = np.linalg.cholesky((response * weights) @ response.T)
-        except np.linalg.LinAlgError:
-            raise Unsupported("the regressors vary too little apart from the effects") from None
-        return cls(
-            columns=response,
-            root=np.linalg.inv(lower),
-            contrast=np.asarray(lower, float),
-            leverage=leverage,
-            retained=retained,
-            response=response,
-            own=response[:0],
-        )
 
-    @property
-    def basis(self) -> Floats:
-        """``(k, n)``: the partialled shared columns, orthonormal under the weights."""
-        return self.root @ self.columns
+        def orthonormal() -> tuple[Floats, Floats]:
+            try:
+                lower = np.asarray(np.linalg.cholesky((response * weights) @ response.T), float)
+            except np.linalg.LinAlgError:
+                raise Unsupported("the regressors vary too little apart from the effects") from None
+            return np.linalg.inv(lower) @ response, lower
+
+        return cls(orthonormal, leverage, retained, response, own=response[:0])
 
 
 def project(shared: Floats, own: Floats, starts: Ints, weights: Floats, n_terms: int) -> Projection:
@@ -85,9 +74,7 @@ def project(shared: Floats, own: Floats, starts: Ints, weights: Floats, n_terms:
         raise Unsupported("the regressors vary too little within entities in the window")
     inverse = np.linalg.inv(root)
     return Projection(
-        columns=partialled,
-        root=inverse,
-        contrast=inverse.T[:n_terms],
+        orthonormal=lambda: (inverse @ partialled, inverse.T[:n_terms]),
         leverage=leverage,
         retained=retained,
         response=inverse.T[:n_terms] @ inverse @ partialled,

@@ -193,9 +193,11 @@ def combine(parts: Iterable[Influence]) -> Influence:
             loading = np.zeros((len(size), part.nobs))
             scores = np.zeros_like(loading if part.by_row else part.scores)
         sums = [a + b for a, b in zip(sums, terms)] if sums else terms
+        in_order = len(part.rows) == part.nobs and (part.rows[1:] > part.rows[:-1]).all()
+        rows = slice(None) if in_order else part.rows
         for j in range(len(size)):
-            loading[j][part.rows] += part.loading[j]
-            scores[j][part.rows if part.by_row else slice(None)] += part.scores[j]
+            loading[j][rows] += part.loading[j]
+            scores[j][rows if part.by_row else slice(None)] += part.scores[j]
     noise, bias, size, *auxiliary = sums
     return replace(
         part,

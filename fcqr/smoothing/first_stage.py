@@ -187,12 +187,23 @@ class FirstStage:
         solver, weights = self.estimator.solver, row_weights(self.panel)
         self.runner.count(1)
         if solver == "auto":
-            with self.runner.counting("First stage"):
-                coef, optimal = loss.solve_two_way(self.design, y, weights)
-            if optimal:
-                return coef
+            coef, optimal = zip(*self._solve_parts(y, weights, loss))
+            if all(optimal):
+                return np.asarray(sum(coef))
             self.runner.count(0, handovers=1)
         return np.concatenate(Program(self.design.matrices(), y, loss, solver).solve(weights, loss))
+
+    def _solve_parts(self, y: Floats, weights: Floats, loss: Loss) -> list[tuple[Floats, bool]]:
+        """Groups that nothing links are separate problems, each with zeros for the others."""
+
+        def solve(rows: Ints) -> tuple[Floats, bool]:
+            return loss.solve_two_way(design.take(rows), y[rows], weights[rows])
+
+        design = self.design
+        if self.count > 1 and not self.panel.links_entities:
+            return self.runner.map(solve, self.members, "First stage", 50 * self.panel.nobs)
+        with self.runner.counting("First stage"):
+            return [loss.solve_two_way(design, y, weights)]
 
     def _solve(self, loss: Loss) -> Effects:
         panel, design, nuisance, entity = self.panel, self.design, self.nuisance, self.panel.entity

@@ -50,6 +50,8 @@ def interior_point(
     design: TwoWayDesign, y: Floats, weights: Floats, q: float
 ) -> tuple[Floats, bool]:
     """The coefficients, for ``y`` of about unit spread, and whether they are checked optimal."""
+    design, order = design.joined()
+    y, weights = y[order], weights[order]
     equations = NormalEquations(design, weights)
     coef = equations.solve(design.transposed_times(weights * y))
     resid, mass = y - design.times(coef), float(weights.sum())

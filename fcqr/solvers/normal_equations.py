@@ -36,8 +36,9 @@ class NormalEquations:
         self._overlap: Any = np.empty((largest.size, 0))
         gram: Any = np.empty((0, 0))
         if rest and plan.dense_overlap:
-            cross = np.concatenate([largest.cross(each, weights) for each in rest], axis=2)
-            self._overlap = _each_times(self._roots, cross).reshape(largest.size, -1)
+            white = _whitened(largest, self._roots)
+            crosses = [white.cross(each, weights).reshape(largest.size, -1) for each in rest]
+            self._overlap = crosses[0] if len(rest) == 1 else np.hstack(crosses)
             gram = np.block([[a.cross(b, weights).reshape(a.size, -1) for b in rest] for a in rest])
         elif rest:
             columns = sparse.hstack([each.matrix() for each in rest], "csr")
@@ -99,5 +100,7 @@ def _each_times(matrices: Floats, columns: Floats) -> Floats:
 
 
 def _whitened(effects: EffectSet, roots: Floats) -> EffectSet:
-    values = np.einsum("nkl,ln->kn", roots[effects.level], effects.values, order="C")
+    values = np.zeros_like(effects.values)
+    for k, j in zip(*np.tril_indices(len(values))):
+        values[k] += roots[:, k, j].take(effects.level) * effects.values[j]
     return effects._replace(values=values)

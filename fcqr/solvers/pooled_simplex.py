@@ -40,9 +40,6 @@ _NEWTON_STEPS = 20
 _SMOOTH = 20  # blocks that change, for each coefficient, in a step that shows the curvature
 _BACKTRACKS = 12
 _SCREENED, _CACHED = 64, 1024  # columns at a time
-# Among this many blocks, the last pivots visit only those with a kink nearby: within four Newton
-# steps or about half a standard error, in a row with some weight.
-_MANY_BLOCKS, _NEAR_STEPS, _LEAST_NEAR, _LIGHT = 1000, 4.0, 0.05, 1e-4
 
 
 class _State(NamedTuple):
@@ -60,8 +57,6 @@ class _State(NamedTuple):
     pull: Floats  # (N, m + p) each block's product of ``dual`` with its rows
     tolerance: Floats  # (N,)
     stale: Ints  # (N,) whether a block's signs changed since it was priced
-    near: Ints  # (N,) whether a block has a kink near the shared coefficients
-    spans: Ints  # (N + 1, 2) the runs of blocks that steps visit, ended by an empty one
     work: Floats  # (3, L)
     order: Ints  # (L + 1,)
     small: Floats  # (4, m + p)
@@ -93,8 +88,6 @@ class PooledSimplex:
             pull=np.zeros((n_entities, m + p)),
             tolerance=np.zeros(n_entities),
             stale=np.zeros(n_entities, dtype=np.int64),
-            near=np.zeros(n_entities, dtype=np.int64),
-            spans=np.zeros((n_entities + 1, 2), dtype=np.int64),
             work=np.zeros((3, size)),
             order=np.zeros(size + 1, dtype=np.int64),
             small=np.zeros((4, m + p)),
@@ -177,38 +170,15 @@ def _settle(s: _State, q: float) -> None:
 
 
 @helper
-def _visit(s: _State, left_out: int) -> None:
-    """From now on, steps visit the blocks whose ``near`` is not ``left_out``."""
-    k = 0
-    s.spans[0, 0] = s.spans[0, 1] = 0
-    for i in range(len(s.keys)):
-        if s.near[i] != left_out:
-            s.spans[k, 1] = i + 1
-        else:
-            k += s.spans[k, 1] > s.spans[k, 0]
-            s.spans[k, 0] = s.spans[k, 1] = i + 1
-    s.spans[k + 1, 0] = s.spans[k + 1, 1] = 0
-
-
-@helper
-def _count_spans(s: _State) -> int:
-    count = 0
-    while s.spans[count, 1] > s.spans[count, 0]:
-        count += 1
-    return count
-
-
-@helper
 def _project(s: _State, direction: Floats) -> None:
     """Put the move of each fitted value along ``direction``, keys held, in ``work[2]``."""
     move = s.work[2]
-    for k in range(_count_spans(s)):
-        stop = s.edges[s.spans[k, 1]]
-        for lo in range(s.edges[s.spans[k, 0]], stop, _CACHED):
-            hi = min(lo + _CACHED, stop)
-            for t in range(uint64(lo), uint64(hi)):
-                move[t] = 0.0
-            add_rows(move, 1.0, direction[: len(s.coef)], s.tab, s.keys.shape[1], lo, hi)
+    stop = s.edges[-1]
+    for lo in range(0, stop, _CACHED):
+        hi = min(lo + _CACHED, stop)
+        for t in range(uint64(lo), uint64(hi)):
+            move[t] = 0.0
+        add_rows(move, 1.0, direction[: len(s.coef)], s.tab, s.keys.shape[1], lo, hi)
 
 
 @helper
@@ -216,16 +186,15 @@ def _advance(s: _State, direction: Floats, step: float) -> int:
     """Move by ``step`` along the projected direction. Returns how many blocks went stale."""
     resid, move, w = s.tab[s.tab.shape[0] - 1], s.work[2], s.w
     changed = 0
-    for k in range(_count_spans(s)):
-        for i in range(s.spans[k, 0], s.spans[k, 1]):
-            crossed = 0
-            for t in range(uint64(s.edges[i]), uint64(s.edges[i + 1])):
-                after = resid[t] - step * move[t]
-                crossed += (after * resid[t] * w[t]) < 0.0
-                resid[t] = after
-            if crossed:
-                s.stale[i] = 1
-                changed += 1
+    for i in range(len(s.keys)):
+        crossed = 0
+        for t in range(uint64(s.edges[i]), uint64(s.edges[i + 1])):
+            after = resid[t] - step * move[t]
+            crossed += (after * resid[t] * w[t]) < 0.0
+            resid[t] = after
+        if crossed:
+            s.stale[i] = 1
+            changed += 1
     for c in range(len(s.coef)):
         s.coef[c] += step * direction[c]
     return changed
@@ -383,18 +352,17 @@ def _search_all(s: _State, need: float, reach: float) -> int:
     for attempt in range(5):
         count = 0
         limit = 1.0 / reach if attempt < 4 else 0.0
-        for k in range(_count_spans(s)):
-            stop = s.edges[s.spans[k, 1]]
-            for first in range(s.edges[s.spans[k, 0]], stop, _SCREENED):
-                lo, hi, found = uint64(first), uint64(min(first + _SCREENED, stop)), 0
-                for t in range(lo, hi):  # few runs hold a kink, and this loop vectorises
-                    found += move[t] * resid[t] > limit * resid[t] * resid[t]
-                for t in range(lo, hi if found else lo):
-                    if move[t] * resid[t] > limit * resid[t] * resid[t] and w[t] > 0.0:
-                        steps[t] = resid[t] / move[t]
-                        gains[t] = w[t] * abs(move[t])
-                        order[count] = t
-                        count += 1
+        stop = s.edges[-1]
+        for first in range(0, stop, _SCREENED):
+            lo, hi, found = uint64(first), uint64(min(first + _SCREENED, stop)), 0
+            for t in range(lo, hi):  # few runs hold a kink, and this loop vectorises
+                found += move[t] * resid[t] > limit * resid[t] * resid[t]
+            for t in range(lo, hi if found else lo):
+                if move[t] * resid[t] > limit * resid[t] * resid[t] and w[t] > 0.0:
+                    steps[t] = resid[t] / move[t]
+                    gains[t] = w[t] * abs(move[t])
+                    order[count] = t
+                    count += 1
         j = weighted_kink(steps, gains, order, count, need)
         if j >= 0:
             return j
@@ -456,42 +424,6 @@ def _finish(s: _State, q: float, gram: Floats, stride: float, strict: bool) -> N
 
 
 @helper
-def _mark_near(s: _State, stride: float) -> None:
-    """Mark the blocks that the way to the optimum is likely to change. It follows `_approach`."""
-    m, p = s.keys.shape[1], len(s.coef)
-    total, resid, size, product = s.small[0], s.tab[s.tab.shape[0] - 1], s.work[0], s.work[1]
-    slope = 0.0
-    for c in range(p):
-        for other in range(p):
-            slope += total[c] * s.inverse[c, p + other] * total[other]
-    reach = stride**2 * max(_NEAR_STEPS**2 * slope, _LEAST_NEAR)
-    for i in range(len(s.keys)):
-        s.near[i] = 0
-    for lo in range(0, len(resid), _CACHED):
-        hi = min(lo + _CACHED, len(resid))
-        for t in range(uint64(lo), uint64(hi)):
-            size[t] = product[t] = 0.0
-        for c in range(p):
-            add_rows(product, 1.0, s.inverse[c, p:], s.tab, m, lo, hi)
-            for t in range(uint64(lo), uint64(hi)):
-                size[t] += product[t] * s.tab[m + c, t]
-                product[t] = 0.0
-        for t in range(uint64(lo), uint64(hi)):
-            if resid[t] * resid[t] < reach * size[t] and s.w[t] > _LIGHT:
-                s.near[s.owner[t]] = 1
-
-
-@helper
-def _catch_up(s: _State, moved: Floats) -> None:
-    """Give the blocks that are not near the move from the coefficients ``moved``."""
-    for c in range(len(s.coef)):
-        moved[c], s.coef[c] = s.coef[c] - moved[c], moved[c]
-    _visit(s, ZERO + 1)
-    _project(s, moved)
-    _advance(s, moved, 1.0)
-
-
-@helper
 def _read_and_check(s: _State, q: float, shared: Floats, own: Floats) -> bool:
     """Solve the vertex's equations for the unperturbed response, and audit the answer."""
     m, p = s.keys.shape[1], len(s.coef)
@@ -540,16 +472,7 @@ def _solve(
             for c in range(len(s.coef)):
                 s.coef[c] = 0.0
             stride = 1.0
-        _visit(s, ZERO - 1)
         stride = _approach(s, q, gram, stride, rebuild or attempt > 0)
-        if len(s.keys) >= _MANY_BLOCKS and attempt == 0:
-            _mark_near(s, stride)
-            for c in range(len(s.coef)):
-                s.small[2, c] = s.coef[c]
-            _visit(s, ZERO)
-            _finish(s, q, gram, stride, attempt > 0)
-            _catch_up(s, s.small[2])
-            _visit(s, ZERO - 1)
         _finish(s, q, gram, stride, attempt > 0)
         if _read_and_check(s, q, shared, own):
             return True, stride

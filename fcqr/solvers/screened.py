@@ -22,6 +22,7 @@ from fcqr.solvers.pooled_simplex import PooledSimplex
 _FEWEST_ROWS = 2000  # for each problem; fewer are solved sooner as they are
 _NEWTON_STEPS, _ROUNDS = 12, 6  # guards; it takes about four, and one or two
 _CLOSE = 0.02  # squared standard errors from the optimum, for each coefficient
+_KEPT = 2  # rows, over the root of rows times coefficients; that mostly spares a second round
 _CORE = 0.01  # of the largest weight; lighter rows add little to the curvature
 _SAMPLED = 2000  # residuals, which show how wide a band holds the rows that are wanted
 _CACHED = 1024  # rows at a time
@@ -90,7 +91,11 @@ class ScreenedSimplex:
         """The optimum, or ``None`` if the rows near ``coef`` do not hold it."""
         columns, resid, p, n = self._columns, self._resid, len(coef), rows.stop - rows.start
         sample = np.sort(np.abs(resid[rows][:: max(n // _SAMPLED, 1)]))
-        wanted, kept, levels = np.sqrt(p * n), np.zeros(len(weights), dtype=bool), np.array([q])
+        wanted, kept, levels = (
+            _KEPT * np.sqrt(p * n),
+            np.zeros(len(weights), dtype=bool),
+            np.array([q]),
+        )
         for _ in range(_ROUNDS):
             band = sample[min(int(len(sample) * wanted / n), len(sample) - 1)]
             kept[rows] |= np.abs(resid[rows]) <= band

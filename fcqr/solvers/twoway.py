@@ -8,6 +8,7 @@ from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy import uint64
 from scipy import sparse
 
@@ -16,6 +17,8 @@ from fcqr.solvers.elimination import Plan, plan_elimination
 from fcqr.solvers.jit import ZERO, kernel
 from fcqr.solvers.loops import add_rows, products
 
+_CACHED = 512  # rows of a run, whose columns then stay in the processor's nearest cache
+_LONG = 4  # rows of one level, from which a vectorised loop pays
 _FULLEST = 8  # cells of a table for each entry, up to which it is quicker dense
 
 
@@ -87,6 +90,20 @@ class Banded(NamedTuple):
         values, edges = self.values.take(rows, axis=1), np.append(firsts, len(rows))
         return Banded(values, edges, self.positions[run[firsts]], self.width)
 
+    def joined(self) -> tuple[Banded, Ints]:
+        """The same with rows of like positions together, which is quicker; and their order."""
+        kinds = np.zeros(len(self.positions), dtype=np.int64)
+        for column in self.positions.T:
+            kinds = pd.factorize(kinds * self.width + column)[0]
+        by_row = np.repeat(kinds, np.diff(self.edges))
+        order = np.argsort(by_row, kind="stable")
+        firsts = np.union1d(
+            np.flatnonzero(np.diff(by_row[order])) + 1, range(0, len(order), _CACHED)
+        )
+        positions = self.positions[self.edges.searchsorted(order[firsts], side="right") - 1]
+        values, edges = self.values.take(order, axis=1), np.append(firsts, len(order))
+        return Banded(values, edges, positions, self.width), order
+
     def matrix(self) -> Any:
         k, n = self.values.shape
         columns = np.repeat(self.positions, np.diff(self.edges), axis=0).ravel()
@@ -128,6 +145,14 @@ class TwoWayDesign:
         """Some rows, with the same coefficients."""
         effects = [each.take(rows) for each in self.effects]
         return TwoWayDesign(effects, self.banded.take(rows), self.dense.take(rows, axis=1))
+
+    def joined(self) -> tuple[TwoWayDesign, Ints]:
+        """The design in the order of `Banded.joined`, and that order."""
+        banded, order = self.banded.joined()
+        effects = [each.take(order) for each in self.effects]
+        design = TwoWayDesign(effects, banded, self.dense.take(order, axis=1))
+        design.plan = self.plan
+        return design, order
 
     def times(self, coef: Floats) -> Floats:
         """The fitted values ``(..., n)`` of coefficients ``(..., size)``."""
@@ -177,29 +202,43 @@ class TwoWayDesign:
 
 @kernel
 def _pairs(a: Floats, of_a: Ints, b: Floats, of_b: Ints, weights: Floats, out: Floats) -> None:
-    m = uint64(len(b))
-    for j in range(uint64(len(a))):
-        for k in range(m):
-            for r in range(uint64(len(weights))):
-                out[uint64(of_a[r]), j, uint64(of_b[r]) * m + k] += a[j, r] * weights[r] * b[k, r]
+    m, n = uint64(len(b)), uint64(len(weights))
+    for lo in range(uint64(0), n, uint64(_CACHED)):
+        for j in range(uint64(len(a))):
+            for k in range(m):
+                row, column, total = uint64(of_a[lo]), uint64(of_b[lo]), 0.0
+                for r in range(lo, min(lo + uint64(_CACHED), n)):
+                    if uint64(of_a[r]) != row or uint64(of_b[r]) != column:
+                        out[row, j, column * m + k] += total
+                        row, column, total = uint64(of_a[r]), uint64(of_b[r]), 0.0
+                    total += a[j, r] * weights[r] * b[k, r]
+                out[row, j, column * m + k] += total
 
 
 @kernel
 def _gather(columns: Floats, level: Ints, coef: Floats, fitted: Floats) -> None:
-    m = uint64(len(columns))
-    for j in range(uint64(len(coef))):
-        for k in range(m):
-            for r in range(uint64(len(level))):
-                fitted[j, r] += columns[k, r] * coef[j, uint64(level[r]) * m + k]
+    m, n = uint64(len(columns)), uint64(len(level))
+    for lo in range(uint64(0), n, uint64(_CACHED)):
+        for j in range(uint64(len(coef))):
+            for k in range(m):
+                for r in range(lo, min(lo + uint64(_CACHED), n)):
+                    fitted[j, r] += columns[k, r] * coef[j, uint64(level[r]) * m + k]
 
 
 @kernel
 def _scatter(columns: Floats, level: Ints, values: Floats, out: Floats) -> None:
-    m = uint64(len(columns))
-    for j in range(uint64(len(values))):
-        for k in range(m):
-            for r in range(uint64(len(level))):
-                out[j, uint64(level[r]) * m + k] += columns[k, r] * values[j, r]
+    """A level's neighbouring rows are summed in a register, which is far quicker than memory."""
+    m, n = uint64(len(columns)), uint64(len(level))
+    for lo in range(uint64(0), n, uint64(_CACHED)):
+        for j in range(uint64(len(values))):
+            for k in range(m):
+                current, total = uint64(level[lo]), 0.0
+                for r in range(lo, min(lo + uint64(_CACHED), n)):
+                    if uint64(level[r]) != current:
+                        out[j, current * m + k] += total
+                        current, total = uint64(level[r]), 0.0
+                    total += columns[k, r] * values[j, r]
+                out[j, current * m + k] += total
 
 
 @kernel
@@ -251,18 +290,20 @@ def _cross_banded(
     m = len(columns)
     for run in range(len(banded.positions)):
         lo, hi, positions = banded.edges[run], banded.edges[run + 1], banded.positions[run]
-        changes = 0
-        for r in range(uint64(lo), uint64(hi)):
-            changes += level[r] != level[lo]
         for k in range(m):
             for r in range(uint64(lo), uint64(hi)):
                 scratch[r] = weights[r] * columns[k, r]
-            if changes:
-                for r in range(uint64(lo), uint64(hi)):
-                    row = uint64(level[r] * m + k)
+            first = lo
+            while first < hi:
+                stop, row = first + 1, uint64(level[first] * m + k)
+                while stop < hi and level[stop] == level[first]:
+                    stop += 1
+                if stop - first >= _LONG:
+                    products(scratch, banded.values, ZERO, len(small), first, stop, small)
                     for c in range(uint64(len(small))):
-                        out[row, uint64(positions[c])] += scratch[r] * banded.values[c, r]
-            else:
-                products(scratch, banded.values, ZERO, len(small), lo, hi, small)
-                for c in range(len(small)):
-                    out[level[lo] * m + k, positions[c]] += small[c]
+                        out[row, uint64(positions[c])] += small[c]
+                else:
+                    for r in range(uint64(first), uint64(stop)):
+                        for c in range(uint64(len(small))):
+                            out[row, uint64(positions[c])] += scratch[r] * banded.values[c, r]
+                first = stop

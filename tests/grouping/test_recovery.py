@@ -1,6 +1,5 @@
 """Known groups are found, and nothing else passes for a group."""
 
-
 import numpy as np
 import pytest
 from scorecard.curves import RandomCurves

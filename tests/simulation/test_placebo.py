@@ -1,4 +1,3 @@
-
 import joblib
 import pytest
 from pandas.testing import assert_frame_equal
