@@ -33,9 +33,9 @@ if TYPE_CHECKING:
 # More splines than a curve is likely to need: their bias would pass into every estimate, while
 # their noise averages out.
 _SPLINES = 8
-# Under constant effects they grow as this power of a group's rows. What too few splines miss is
-# the same for all entities in a period, and in a large group it would pass for a shared shock.
-_SPLINE_RATE = 1 / 4
+# Under constant effects they grow as the cube root of a group's rows, from this many on. What too
+# few splines miss is the same for all entities in a period, and would pass for a shared shock.
+_ROWS_AT_FEWEST = 10_000
 # A column that keeps less than 1 / this of its sum of squares is the others' but for rounding.
 _MOST_INFLATION = 1e8
 
@@ -74,8 +74,8 @@ class FirstStage:
         self.rows = np.arange(panel.nobs) if rows is None else rows
         self._solved = {} if known is None else {estimator.loss: known}
         self._locks: dict[Loss, threading.Lock] = {}
-        growing = round((panel.nobs / self.count) ** _SPLINE_RATE) * estimator.constant_effects
-        self.most_splines = known.splines if known else splines or max(_SPLINES, growing)
+        growth = np.cbrt(panel.nobs / self.count / _ROWS_AT_FEWEST) * estimator.constant_effects
+        self.most_splines = known.splines if known else splines or round(_SPLINES * max(growth, 1))
         size = min(self.most_splines, largest_basis(panel))
         self.splines = GroupSplines(panel, self.members, size)
         degree = 0 if estimator.constant_effects else min(VARYING_DEGREE, size - 1)
