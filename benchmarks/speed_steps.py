@@ -17,8 +17,8 @@ from fcqr.runtime import Runner
 from fcqr.smoothing import (
     EntitySmoother,
     PooledCurve,
+    Validation,
     entity_curves,
-    pooled_bandwidth,
 )
 
 OPTIONS = Options(q=0.5, n_jobs=1, progress=False)
@@ -66,7 +66,7 @@ def pooled_step(entities, periods, repeats):
         sample.formula, rows, entity="entity", index="z"
     )._data.panel
     estimator = OPTIONS.estimator
-    h, grid = pooled_bandwidth(panel, estimator).value, estimator.domain.grid(panel)
+    h, grid = Validation(panel, estimator).bandwidth().value, estimator.domain.grid(panel)
     seconds = best_time(lambda: PooledCurve(panel, estimator, h, Runner(1)).fit(grid), repeats)
 
     curve = PooledCurve(panel, estimator, h)

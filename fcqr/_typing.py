@@ -17,5 +17,6 @@ CovType = Literal["auto", "robust", "entity", "two-way", "clustered", "driscoll-
 Bias = Literal["quadratic", "jackknife", "undersmooth", "none"]
 EntityEffects = Literal["auto", "varying", "constant"]
 Dynamic = Literal["auto"] | bool
+Outside = Literal["nan", "edge"]
 Missing = Literal["drop", "raise"]
 Progress = Literal["auto"] | bool

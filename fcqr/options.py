@@ -41,7 +41,8 @@ _OTHER_NAMES = {
 class Options:
     """The model's parts by name, and the checked arguments of ``fit``, as plain JSON values.
 
-    ``q`` and ``bias`` are ``None`` for a model that does not take them.
+    ``q`` and ``bias`` are ``None`` for a model that does not take them. ``effects_by_data`` says
+    that ``entity_effects`` was left to the data, and is constant until the groups are known.
     """
 
     loss: LossName = "check"
@@ -64,6 +65,7 @@ class Options:
     solver: str = "auto"
     n_jobs: int | None = None
     progress: Progress = "auto"
+    effects_by_data: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in (

@@ -73,6 +73,15 @@ ONE_GROUP = [
     counted("direct effects, one group", RandomCurves(sizes=(60,), direct=True)),
     counted("t(3) errors, one group", RandomCurves(sizes=(60,), heteroskedastic=True)),
 ]
+WEIGHTED = {"keywords": {"weights": "weight"}}
+ONE_GROUP += [
+    counted("weights 0.5", partial(drawn.uneven, weights=0.5), q=0.25, **WEIGHTED),
+    counted("weights 1", partial(drawn.uneven, weights=1), q=None, indexed=False, **WEIGHTED),
+    Design("weights 1.5", partial(drawn.uneven, weights=1.5), **WEIGHTED),
+    counted("weights 1.5", partial(drawn.uneven, weights=1.5), q=None, **WEIGHTED),
+    counted("shared scale", partial(drawn.uneven, shared_scale=0.5)),
+    counted("shared scale", partial(drawn.uneven, shared_scale=0.5), q=None, indexed=False),
+]
 DYNAMIC = [
     Design("lag, persistent index", drawn.lagged),
     Design("lag, noise index", partial(drawn.lagged, rho=0.8, index_memory=0), q=None),

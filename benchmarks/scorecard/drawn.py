@@ -71,6 +71,15 @@ def coming_and_going(draw, seed, *, own_index=False):
     return data[seen & (rng.random(n * t) > 0.05)]
 
 
+def uneven(seed, *, weights=0.0, shared_scale=0.0, n=40, t=40):
+    """Row weights, or a scale that the regressors and the error share, with these log spreads."""
+    rng = np.random.default_rng(seed)
+    weight, scale = np.exp(rng.normal(size=(2, n, t)) * [[[weights]], [[shared_scale]]])
+    x = scale[..., None] * rng.normal(size=(n, t, 2))
+    y = SLOPE * x.sum(2) + scale * rng.normal(size=(n, t))
+    return one_group(y, x, rng.uniform(size=t)).assign(weight=weight.ravel())
+
+
 def law(seed, *, n=50, t=30):
     """States adopt a law at different dates, or never. Its effect is the usual slope."""
     rng = np.random.default_rng(seed)
@@ -159,10 +168,24 @@ def tails(seed, *, q, n=200, t=40):
     return with_truth(one_group(y, x[..., None], z), lambda group, at: slope(at, q)[:, None])
 
 
-def own_curves(seed, *, n=100, t=80):
+def own_curves(seed, *, n=100, t=80, size=1.0):
     """The index moves each entity's response and regressor in a way of its own."""
     rng = np.random.default_rng([23, seed])
     z = ar(rng, 0.8, t)
-    own = rng.normal(size=(n, 1)) * np.tanh(z)
+    own = size * rng.normal(size=(n, 1)) * np.tanh(z)
     x = own + ar(rng, 0.5, n, t)
     return one_group(SLOPE * x + own + rng.standard_normal((n, t)), x[..., None], z)
+
+
+def confounded(seed, *, n=100, t=60, gap=0.0):
+    """Two persistent shocks move the response and the regressors, with unequal loadings."""
+    rng = np.random.default_rng([21, seed])
+    shocks, group = ar(rng, 0.8, 2, t), (rng.random(n) < 1 / 3) * (gap > 0) * 1
+    loadings = rng.normal(1, 0.7, (n, 2))
+
+    def regressor():
+        return ar(rng, 0.6, n, t) + (0.5 * loadings + rng.normal(0, 0.4, (n, 2))) @ shocks
+
+    x = np.stack([regressor(), regressor()], -1)
+    y = SLOPE * x.sum(2) + gap * group[:, None] * x[..., 0] + loadings @ shocks + ar(rng, 0.3, n, t)
+    return long(y, x, ar(rng, 0.9, t), group)

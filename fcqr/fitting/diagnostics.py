@@ -21,8 +21,11 @@ from fcqr.exceptions import (
     TiesWarning,
 )
 from fcqr.fitting import dynamics
+from fcqr.fitting.entity_effects import FEWEST_ROWS
 from fcqr.fitting.state import Fit
 from fcqr.grouping import least_pvalue
+from fcqr.inference.density import quantile_shift
+from fcqr.inference.pilot import absorbed_share
 from fcqr.options import Options
 from fcqr.panel import PanelData
 from fcqr.panel.labels import few
@@ -33,6 +36,10 @@ from fcqr.smoothing.scaling import centred
 from fcqr.solvers.loss import CheckLoss
 
 _FEWEST_TAIL_ROWS = 5  # with fewer beyond it, an entity's quantile is close to its extreme value
+_TAIL = 0.2  # levels nearer to the median than this need no warning
+_MOST_SHIFT = (
+    0.1  # of the tail's share; the bias of a slope is then a few per cent of the tail's effect
+)
 _MOST_TIED = 0.2  # about the share of rows from which the error density is estimated
 _LEAST_BIAS = 0.01  # what the jackknife leaves below this is within its own error
 _NOTABLE = 0.05  # widening that touches fewer of the rows than this stays in the plots' tails
@@ -149,11 +156,16 @@ def _why_unidentified(data: PanelData, curve: PooledCurve) -> str:
 
 
 def report_fit(
-    fit: Fit, usable: Bools | None, curves: Sequence[PooledCurve], windows: Sequence[Floats]
+    fit: Fit,
+    usable: Bools | None,
+    curves: Sequence[PooledCurve],
+    windows: Sequence[Floats],
+    effects_vary: bool,
 ) -> tuple[str, ...]:
     """Give a fit's warnings, and return their texts with those of its notes.
 
     The ``usable`` entities support fits of their own; it is ``None`` if no groups were sought.
+    ``effects_vary`` is what the data showed, if they were asked.
     """
     findings = list(_on_response(fit.data, fit.options))
     if usable is not None:
@@ -163,6 +175,7 @@ def report_fit(
     findings += _on_pooled_curves(fit, curves, windows)
     findings += _on_terms(fit, curves)
     findings += _on_dynamics(fit)
+    findings += _on_entity_effects(fit, effects_vary)
     return _give(findings)
 
 
@@ -190,8 +203,8 @@ def _on_response(data: PanelData, options: Options) -> Iterator[Finding]:
         return
     name, level = options.estimator.domain.extreme_level(loss)
     tail, length = min(level, 1 - level), float(np.median(panel.lengths))
-    if tail < 0.2 and tail * length < _FEWEST_TAIL_ROWS * (1 - 1e-9):
-        nearest = min(math.ceil(1000 * _FEWEST_TAIL_ROWS / length - 1e-9) / 1000, 0.2)
+    if tail < _TAIL and tail * length < _FEWEST_TAIL_ROWS * (1 - 1e-9):
+        nearest = min(math.ceil(1000 * _FEWEST_TAIL_ROWS / length - 1e-9) / 1000, _TAIL)
         yield (
             ExtremeQuantileWarning,
             f"At {name}={level:g} a typical entity has only {tail * length:.1f} of its {length:g} "
@@ -296,8 +309,16 @@ def _on_pooled_curves(
             f"No window identifies the curves of group {few(fit.group_names[lost], 8)} at some "
             "points, where they are NaN. Use fewer groups or terms, or trim the index's tails.",
         )
+    flat = np.array([curve.is_flat for curve in curves])
+    if flat.any():
+        yield (
+            None,
+            f"In group {few(fit.group_names[flat], 8)}, curves predict held-out periods no better "
+            "than constant slopes do, so coef is flat. coef_bc, the intervals and the test of "
+            "constancy do not assume that.",
+        )
     for end in ("narrowest", "widest"):
-        at_end = np.array([_end_of_range(h1) == end for h1 in fit.bandwidths])
+        at_end = np.array([_end_of_range(h1) == end for h1 in fit.bandwidths]) & ~flat
         if at_end.any():
             what = f"the curves of group {few(fit.group_names[at_end], 8)}"
             yield _on_boundary("pooled_bandwidth", what, end)
@@ -333,6 +354,33 @@ def _on_dynamics(fit: Fit) -> Iterator[Finding]:
         f"first lag's coefficient is likely to be biased by about {bias:.2g}, which the intervals "
         f"and tests do not allow for. {remedy} to correct it.",
     )
+
+
+def _on_entity_effects(fit: Fit, shown: bool) -> Iterator[Finding]:
+    panel, estimator = fit.data.panel, fit.options.estimator
+    if fit.options.effects_by_data and not shown:
+        yield None, "Entity effects are constant: held-out periods show no sign that they vary."
+    elif shown and not estimator.constant_effects:
+        yield None, "Entity effects vary with the index, as held-out periods show that they do."
+    elif shown:
+        yield (
+            ShortEntityWarning,
+            "The entity effects seem to vary with the index, which can bias the slopes. They were "
+            f"held constant, since a typical entity has under {FEWEST_ROWS} rows. Compare the "
+            "results at the median with those of entity_effects='varying'.",
+        )
+    if estimator.constant_effects or not estimator.domain.degree or fit.options.q is None:
+        return
+    q, bandwidth = fit.options.q, min(choice.value for choice in fit.bandwidths)
+    tail = min(q, 1 - q)
+    shift = quantile_shift(tail, absorbed_share(panel, estimator, bandwidth))
+    if tail < _TAIL and shift > _MOST_SHIFT * tail:
+        yield (
+            ExtremeQuantileWarning,
+            f"Entity effects that vary with the index pull this fit towards the median: expect "
+            f"{tail + shift:.0%} of new outcomes beyond it, or more, in place of {tail:.0%}. The "
+            "slopes are biased too. Use entity_effects='constant', or a level nearer the median.",
+        )
 
 
 def _end_of_range(choice: BandwidthChoice) -> str | None:

@@ -75,9 +75,12 @@ def resolve(data: PanelData, options: Options) -> Options:
             "Entity effects that vary with the index absorb GroupTrend. Leave entity_effects= "
             "out, or remove GroupTrend."
         )
+    by_data = False
     if effects == "auto":
-        effects = "constant" if dynamic or panel.group_trend else "varying"
-    return replace(options, dynamic=dynamic, entity_effects=effects)
+        as_printed = "paper" in (options.method, options.cov_type) or options.domain != "index"
+        by_data = not (dynamic or panel.group_trend or as_printed)
+        effects = "constant" if dynamic or panel.group_trend or by_data else "varying"
+    return replace(options, dynamic=dynamic, entity_effects=effects, effects_by_data=by_data)
 
 
 def likely_bias(panel: Panel, options: Options, bandwidth: float) -> float:

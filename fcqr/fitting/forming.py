@@ -70,6 +70,8 @@ class Forming:
     """
 
     def __init__(self, data: PanelData, options: Options, levels: Floats | None = None) -> None:
+        if options.effects_by_data:  # they are chosen once the groups are known
+            options = replace(options, entity_effects="constant")
         if levels is not None:
             options = replace(options, q=float(levels[len(levels) // 2]))
         self.data, self.options, self.levels = data, options, levels
@@ -155,6 +157,11 @@ class Forming:
         return Pilot(
             net, estimator, self.runner, n_paths if panel.time_effects == "group" else None
         )
+
+    def vary_effects(self) -> None:
+        """Let the entity effects vary in every step from here on."""
+        self.options = replace(self.options, entity_effects="varying")
+        self.estimator, self._latest = self.options.estimator, None
 
     def widest(self, labels: Ints) -> list[PooledCurve]:
         """The groups' curves before their bandwidths are chosen."""

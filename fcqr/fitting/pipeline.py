@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
 from fcqr._typing import Floats, Ints
 from fcqr.fitting import diagnostics, dynamics
+from fcqr.fitting.entity_effects import can_vary, effects_vary, widest_bandwidth
 from fcqr.fitting.forming import Formed, Forming
 from fcqr.fitting.state import Fit
 from fcqr.grouping import given_groups
@@ -20,9 +22,9 @@ from fcqr.smoothing import (
     BandwidthChoice,
     EntityCurves,
     PooledCurve,
+    Validation,
     add_halves,
     first_stage_of,
-    pooled_bandwidth,
     pooled_curves,
 )
 from fcqr.solvers.jit import compile_notice
@@ -41,7 +43,7 @@ def estimate(
     fits.
     """
     forming = Forming(data, options)
-    panel, estimator, runner = data.panel, options.estimator, forming.runner
+    panel, runner = data.panel, forming.runner
     codes = None if clusters is None else _codes(clusters)[0]
     CHOICES[options.cov_type].check(panel, codes)
     with compile_notice(options.progress), one_blas_thread():
@@ -53,13 +55,17 @@ def estimate(
             grouping, curves, usable = known or forming.find(curves)  # (3.1) to (3.3)
             names = pd.RangeIndex(1, grouping.labels.max() + 2)
 
-        grid = np.unique(data.axis.snap(estimator.domain.grid(panel)))
+        shown = options.effects_by_data and effects_vary(
+            panel, grouping.labels, forming.estimator, runner
+        )
+        if shown and can_vary(panel):
+            forming.vary_effects()
+        options = forming.options
+        grid = np.unique(data.axis.snap(options.estimator.domain.grid(panel)))
 
         def pool(curve: PooledCurve) -> tuple[BandwidthChoice, Floats]:
             """Settle the windows of (3.4), which is solved at whichever points are asked for."""
-            h1 = _pooled_bandwidth(curve.remainder(), options, runner)
-            curve.bandwidth = h1.value
-            return h1, curve.windows(grid)
+            return _smoothing(curve, options), curve.windows(grid)
 
         groups, stage = forming.widest(grouping.labels), forming.stage(grouping.labels)
         effects = stage.effects() if stage else None
@@ -76,10 +82,11 @@ def estimate(
             effects=effects,
             lagged=dynamics.find_lags(data).names,
             clusters=codes,
+            shapes=tuple(curve.shape for curve in groups if curve.shape),
             problems=runner.problems,
             handovers=runner.handovers,
         )
-        return replace(fit, notes=diagnostics.report_fit(fit, usable, groups, windows))
+        return replace(fit, notes=diagnostics.report_fit(fit, usable, groups, windows, shown))
 
 
 def form_groups(data: PanelData, options: Options, levels: Floats | None = None) -> Formed:
@@ -134,6 +141,8 @@ def group_curves(fit: Fit) -> list[PooledCurve]:
     runner, bandwidths = _runner(fit.options), [choice.value for choice in fit.bandwidths]
     stage = first_stage_of(panel, labels, estimator, runner, fit.effects)
     curves = pooled_curves(panel, labels, estimator, bandwidths, runner, stage)
+    for curve, shape in zip(curves, fit.shapes):
+        curve.shape = shape
     if fit.options.dynamic is True:
         add_halves(curves, panel, labels)
     return curves
@@ -143,11 +152,19 @@ def _runner(options: Options) -> Runner:
     return Runner(options.n_jobs, options.progress)
 
 
-def _pooled_bandwidth(panel: Panel, options: Options, runner: Runner) -> BandwidthChoice:
+def _smoothing(curve: PooledCurve, options: Options) -> BandwidthChoice:
+    """Set a group's bandwidth and, under constant effects, its shape."""
     estimator = options.estimator
-    return estimator.domain.bandwidth(
-        options.pooled_bandwidth, lambda: pooled_bandwidth(panel, estimator, runner)
+    validation = cache(lambda: Validation(curve.remainder(), estimator, curve.runner))
+    found_to_vary = options.effects_by_data and not estimator.constant_effects
+    widest = widest_bandwidth(curve.panel, estimator) if found_to_vary else np.inf
+    h1 = estimator.domain.bandwidth(
+        options.pooled_bandwidth, lambda: validation().bandwidth(widest)
     )
+    curve.bandwidth = h1.value
+    if estimator.constant_effects and not curve.panel.group_trend:
+        curve.shape = validation().shape(h1)
+    return h1
 
 
 def _codes(known: pd.Series) -> tuple[Ints, pd.Index]:

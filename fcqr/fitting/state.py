@@ -10,7 +10,7 @@ from fcqr._typing import Floats, Ints
 from fcqr.grouping import Grouping
 from fcqr.options import Options
 from fcqr.panel import PanelData
-from fcqr.smoothing import BandwidthChoice, Effects, EntityCurves
+from fcqr.smoothing import BandwidthChoice, Effects, EntityCurves, Shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,8 @@ class Fit:
         The terms and controls that hold past values of the response.
     clusters
         Each entity's code under ``cluster=``.
+    shapes
+        Under constant effects, each group's `Shape`; there are none in files before version 3.
     """
 
     data: PanelData
@@ -53,3 +55,4 @@ class Fit:
     effects: Effects | None = None
     lagged: tuple[str, ...] = ()
     clusters: Ints | None = None
+    shapes: tuple[Shape, ...] = ()

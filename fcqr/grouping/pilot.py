@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,15 @@ from fcqr._typing import Bools, Floats, Ints
 from fcqr.grouping.homogeneity import Verdict, split_test
 from fcqr.grouping.likelihood import Likelihood, most_splines
 from fcqr.grouping.possible import possible_groups
-from fcqr.grouping.scores import WorkingResiduals
+from fcqr.grouping.scores import WorkingResiduals, relative_scale
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
 from fcqr.smoothing.design import LocalDesign, largest_basis
 from fcqr.smoothing.estimator import Estimator
-from fcqr.smoothing.sieve import Losses, Sieve
+from fcqr.smoothing.sieve import Losses, Sieve, row_factors
 
 _SPLINES = 6  # follows a curve with two turns, and leaves a short entity most of its rows
+_EVEN = 0.1  # a spread of log scales that costs about 2% of the information, and can be ignored
 
 
 class PilotFit(NamedTuple):
@@ -64,7 +66,7 @@ class Pilot:
         """Whether the entities differ within the groups ``labels``."""
         labels = np.where(self.informative, labels, -1)
         if (key := labels.tobytes()) not in self._verdicts:
-            self._verdicts[key] = split_test(self._working(labels), labels, self.n_paths)
+            self._verdicts[key] = split_test(self._evened(labels), labels, self.n_paths)
         return self._verdicts[key]
 
     def possible(self, labels: Ints) -> Bools:
@@ -74,4 +76,22 @@ class Pilot:
 
     def _working(self, labels: Ints) -> WorkingResiduals:
         sieve, coef, fit = self.fit(labels)
+        return WorkingResiduals.of(sieve, coef[labels.clip(0)], fit)
+
+    def _evened(self, labels: Ints) -> WorkingResiduals:
+        """The same with each row divided by its error scale, in place of any sampling weight.
+
+        Only then can a residual stand for another period's. It also sharpens the test.
+        """
+        sieve, coef, fit = self.fit(labels)
+        panel, loss = sieve.panel, self.estimator.loss
+        resid = fit.resid / row_factors(panel, loss)
+        scale = relative_scale(panel, sieve.scaled, resid[len(resid) // 2])
+        if panel.weights is None and np.log(scale).std() < _EVEN:
+            return self._working(labels)
+        even, shape = replace(panel, weights=scale**-loss.power), (sieve.size, sieve.own_splines)
+        sieve = Sieve.build(even, sieve.scaled, self.estimator, *shape, sieve.runner, like=sieve)
+        sieve = sieve.tuned(resid / scale)
+        start = coef, sieve.losses(labels.clip(0), coef, np.zeros_like(fit.own))
+        coef, fit = sieve.fit(labels, start, steps=2)
         return WorkingResiduals.of(sieve, coef[labels.clip(0)], fit)

@@ -10,9 +10,30 @@ import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.grouping.rotation import Calendar, completed
+from fcqr.panel.arrays import Panel
+from fcqr.smoothing.design import LocalDesign
+from fcqr.smoothing.scaling import entity_medians
 from fcqr.smoothing.sieve import LEAST_INSIDE, Losses, Sieve
 
 _BLOCK = 2**17  # values of the draws at a time, which then stay in the processor's cache
+_SCALE_ROUNDS = 3  # of weighted least squares, which then has all but settled
+# No residual counts for more than this many scales, and no row has less than this of the mean one.
+_LARGEST_RATIO, _LEAST_SCALE = 5.0, 0.25
+
+
+def relative_scale(panel: Panel, scaled: LocalDesign, resid: Floats) -> Floats:
+    """Each row's error scale over its entity's: linear in the terms, their sizes and the index."""
+    size = np.abs(resid - entity_medians(panel, resid)[panel.entity])
+    size /= (panel.entity_means(size) + 1e-100)[panel.entity]
+    terms = np.vstack([scaled.x, scaled.const])
+    columns = np.vstack([np.ones(panel.nobs), panel.standard_z, terms, np.abs(terms)])
+    scale = np.ones(panel.nobs)
+    for _ in range(_SCALE_ROUNDS):
+        weighted = columns / scale**2
+        capped = np.minimum(size, _LARGEST_RATIO * scale)
+        coef = np.linalg.lstsq(weighted @ columns.T, weighted @ capped, rcond=1e-10)[0]
+        scale = np.maximum(coef @ columns / (capped.mean() + 1e-100), _LEAST_SCALE)
+    return scale
 
 
 @dataclass(frozen=True, eq=False)

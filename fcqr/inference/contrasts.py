@@ -56,7 +56,7 @@ def contrasts(requests: Sequence[tuple[GroupInference, Floats]], weights: Floats
     std_err = np.array([spread.std_err for spread in spreads])
     coef = np.einsum("qr,rgj->gqj", weights, np.array([each.coef for _, each in found]))
     return Joint(
-        coef=coef.reshape(std_err.shape),
+        coef=coef.reshape(std_err.shape) - [spread.shift for spread in spreads],
         cov=correlation.reshape(2 * std_err.shape) * np.multiply.outer(std_err, std_err),
         dof=np.array([spread.dof for spread in spreads]),
         reasons=tuple(spread.reason for spread in spreads),

@@ -97,7 +97,8 @@ class Covariance(ABC):
         elif not enough.all():
             reason = f"too few {self.units} carry the estimate"
         std_err, dof = np.where(enough, [std_err, dof], np.nan)
-        return Spread(std_err=std_err, dof=dof, reason=reason, scores=scores)
+        shift = np.where(enough, influence.shift, 0.0)
+        return Spread(std_err=std_err, dof=dof, reason=reason, scores=scores, shift=shift)
 
     @property
     def run_length(self) -> int:

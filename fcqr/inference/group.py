@@ -47,6 +47,7 @@ class _Errors:
 
     std_err: Floats
     dof: Floats
+    shift: Floats
     reasons: tuple[str, ...]
     correlations: tuple[Floats, ...]
 
@@ -58,7 +59,7 @@ class _Errors:
             for j in range(std_err.shape[1] if correlated else 0)
         ]
         dof, reasons = np.array([s.dof for s in spreads]), tuple(s.reason for s in spreads)
-        return cls(std_err, dof, reasons, tuple(correlations))
+        return cls(std_err, dof, np.array([s.shift for s in spreads]), reasons, tuple(correlations))
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,9 +137,8 @@ class GroupInference:
                 errors = self._correlated(points)
             else:
                 errors = _Errors.of(self._spreads(estimate, 0), correlated=False)
-            return Pointwise(
-                coef, estimate.coef, errors.std_err, errors.dof, points, errors.reasons
-            )
+            centre = self._centres(estimate) - errors.shift
+            return Pointwise(coef, centre, errors.std_err, errors.dof, points, errors.reasons)
 
         return _cached(self._pointwise, points, compute)
 
@@ -191,7 +191,8 @@ class GroupInference:
             survey = self._survey
             return survey.average.coef_bc[None], [_folded(survey.spread, most_units)]
         estimate = correct_bias(self.curve, self.bias, np.array(at, dtype=float, ndmin=1))
-        return estimate.coef, self._spreads(estimate, most_units)
+        spreads = self._spreads(estimate, most_units)
+        return self._centres(estimate) - [spread.shift for spread in spreads], spreads
 
     def controls(self, most_units: int) -> tuple[Floats, Spread]:
         """The same for the controls, with scores that go with those of an `aligned` group."""
@@ -200,6 +201,11 @@ class GroupInference:
         spread = control_effects(stages, kind, self._clusters, like=self.covariance)[1]
         spread = replace(spread, std_err=alone.std_err, dof=alone.dof)
         return alone.coef_bc, _folded(spread, most_units)
+
+    def _centres(self, estimate: Corrected) -> Floats:
+        """With no correction, intervals are centred on the curves themselves, even flat ones."""
+        plain = estimate.ignores_bias and not self.curve.halves
+        return self.curve.coef(estimate.at) if plain else estimate.coef
 
     @property
     def _survey(self) -> _Survey:
@@ -241,15 +247,19 @@ class GroupInference:
         average = self._average(used[:, 0], used[:, 1], used[:, 2:], spread, estimate)
         spread = replace(spread, std_err=average.std_err, dof=average.dof)
         errors = _Errors.of([spreads[g] for g in range(len(at))])
-        return _Survey(average, spread, coef, errors, worth_naming(carriers))
+        return _Survey(average, spread, coef - errors.shift, errors, worth_naming(carriers))
 
     def _average(
         self, at: Floats, stretch: Floats, values: Floats, spread: Spread, estimate: Corrected
     ) -> AverageEffects:
         """The average of the ``values`` that stand for the nodes, from these points and windows."""
         curve, (nodes, mass) = self.curve, self.nodes
-        coef_bc, std_err, dof = mass @ values, spread.std_err.copy(), spread.dof.copy()
-        if np.array_equal(at, nodes) and np.all(stretch == 1):
+        coef_bc, std_err, dof = (
+            mass @ values - spread.shift,
+            spread.std_err.copy(),
+            spread.dof.copy(),
+        )
+        if curve.is_flat or (np.array_equal(at, nodes) and np.all(stretch == 1)):
             coef = curve.average()
         else:
             coef = np.zeros(len(coef_bc))

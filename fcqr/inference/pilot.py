@@ -84,13 +84,16 @@ class Pilot:
 
     @cached_property
     def absorbed_share(self) -> float:
-        """Roughly the share of an independent error's variance that its entity's effect takes."""
-        panel, domain, kernel = self.panel, self.estimator.domain, self.estimator.domain.kernel
-        extent = 4 * float(np.abs(panel.within(panel.z)).mean())
-        fewest = 1 if self.estimator.constant_effects else domain.degree + 1
-        parameters = max(fewest, (2 * kernel.peak - kernel.nu0) * extent / self.effect_bandwidth)
-        parameters += Nuisance(panel).n_own
-        return min(parameters * panel.n_entities / panel.nobs, 0.5)
+        return absorbed_share(self.panel, self.estimator, self.effect_bandwidth)
+
+
+def absorbed_share(panel: Panel, estimator: Estimator, bandwidth: float) -> float:
+    """Roughly the share of an independent error's variance that its entity's effect takes."""
+    domain, kernel = estimator.domain, estimator.domain.kernel
+    extent = 4 * float(np.abs(panel.within(panel.z)).mean())
+    fewest = 1 if estimator.constant_effects else domain.degree + 1
+    parameters = max(fewest, (2 * kernel.peak - kernel.nu0) * extent / bandwidth)
+    return min((parameters + Nuisance(panel).n_own) * panel.n_entities / panel.nobs, 0.5)
 
 
 def without_rounding(resid: Floats, tolerance: float) -> Floats:

@@ -63,16 +63,21 @@ class Constancy:
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """One estimate's errors ``(d,)``, and scores ``(d, units)`` whose squares add up to them."""
+    """One estimate's errors ``(d,)``, and scores ``(d, units)`` whose squares add up to them.
+
+    ``shift`` is as in `Influence`, and zero where there is no error.
+    """
 
     std_err: Floats
     dof: Floats
     reason: str
     scores: Floats
+    shift: Floats
 
     @classmethod
     def missing(cls, count: int, reason: str) -> Spread:
-        return cls(np.full(count, np.nan), np.full(count, np.nan), reason, np.empty((count, 0)))
+        std_err, dof = np.full((2, count), np.nan)
+        return cls(std_err, dof, reason, scores=np.empty((count, 0)), shift=np.zeros(count))
 
 
 def commonest(reasons: Sequence[str]) -> str:

@@ -154,6 +154,8 @@ class Influence:
     bias
         ``(d,)``: the rough incidental-parameter bias, from estimating the entity effects. It
         counts as one more score, which every point shares.
+    shift
+        ``(d,)``: the part of that bias which is taken off the estimate instead.
     auxiliary
         Further sums that the covariance needs, each linear in the estimate and by term.
     """
@@ -165,6 +167,7 @@ class Influence:
     by_row: bool
     noise: Floats
     bias: Floats
+    shift: Floats
     auxiliary: tuple[Floats, ...] = ()
 
     @property
@@ -179,6 +182,7 @@ class Influence:
             loading=self.loading * column,
             scores=self.scores * column,
             bias=self.bias * factor,
+            shift=self.shift * factor,
             auxiliary=tuple((sums.T * factor).T for sums in self.auxiliary),
         )
 
@@ -188,7 +192,7 @@ def combine(parts: Iterable[Influence]) -> Influence:
     sums: list[Floats] = []
     for part in parts:
         size = part.std_err
-        terms = [size * part.noise, part.bias, size, *part.auxiliary]
+        terms = [size * part.noise, part.bias, part.shift, size, *part.auxiliary]
         if not sums:
             loading = np.zeros((len(size), part.nobs))
             scores = np.zeros_like(loading if part.by_row else part.scores)
@@ -198,7 +202,7 @@ def combine(parts: Iterable[Influence]) -> Influence:
         for j in range(len(size)):
             loading[j][rows] += part.loading[j]
             scores[j][rows if part.by_row else slice(None)] += part.scores[j]
-    noise, bias, size, *auxiliary = sums
+    noise, bias, shift, size, *auxiliary = sums
     return replace(
         part,
         rows=np.arange(part.nobs),
@@ -206,5 +210,6 @@ def combine(parts: Iterable[Influence]) -> Influence:
         scores=scores,
         noise=noise / np.where(size == 0, 1, size),
         bias=bias,
+        shift=shift,
         auxiliary=tuple(auxiliary),
     )

@@ -20,6 +20,9 @@ from fcqr.panel.arrays import Panel
 from fcqr.smoothing import LocalFits, PooledCurve
 
 _LEAST_WEIGHT = 1e-8  # of the window's largest; lighter rows change no digit that is reported
+# With one effect for each entity the second-order bias is small, and is taken off. It assumes
+# normal errors; Student's on three degrees of freedom have about a third more at q = 0.05.
+_DOUBT = 1 / 3
 
 
 class Source:
@@ -99,6 +102,8 @@ class Windows:
         influence = parts[0] if len(parts) == 1 else combine(parts)
         if estimate.ignores_bias:
             influence = replace(influence, bias=np.zeros_like(influence.bias))
+        elif self.curve.shape:
+            influence = replace(influence, shift=influence.bias, bias=_DOUBT * influence.bias)
         influence = covariance.adjust(influence, estimate, g)
         std_err = influence.std_err[known]
         if not np.all(np.isfinite(std_err) & (std_err > 0)):
@@ -146,5 +151,6 @@ def gather(
         by_row=covariance.by_row,
         noise=noise,
         bias=bias,
+        shift=np.zeros(count),
         auxiliary=tuple(auxiliary),
     )

@@ -100,7 +100,7 @@ class PanelFCQuantReg(IndexedModel):
         bandwidth, pooled_bandwidth
             For the per-entity and the pooled fits: ``"cv"``, or a number in the index's
             units. It is the Gaussian kernel's standard deviation, and the others'
-            half-width.
+            half-width. Under constant effects, ``"cv"`` may find that flat curves will do.
         kernel
             ``"gaussian"``, ``"epanechnikov"``, ``"triangular"`` or ``"biweight"``.
         cov_type
@@ -112,8 +112,9 @@ class PanelFCQuantReg(IndexedModel):
             A column name, or a mapping or Series by entity, that puts entities into larger
             clusters, such as regions.
         entity_effects
-            ``"varying"`` with the index, as in (3.4), or ``"constant"``. ``"auto"`` is varying
-            unless the model is dynamic or has a ``GroupTrend``.
+            ``"varying"`` with the index, as in (3.4), or ``"constant"``. ``"auto"`` is constant
+            unless held-out periods show that they vary. Under ``method="paper"`` or
+            ``cov_type="paper"`` it is varying, and with a lag or ``GroupTrend`` constant.
         dynamic
             Whether ``coef_bc`` and the intervals allow for the bias of a lagged response, by a
             half-panel jackknife. ``"auto"`` recognises one from the data, except under

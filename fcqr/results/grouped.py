@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fcqr import metrics
+from fcqr._typing import Outside
 from fcqr.exceptions import InferenceWarning, OptionError
 from fcqr.fitting import pipeline
 from fcqr.fitting.state import Fit
@@ -318,7 +319,9 @@ class PanelResults(GroupEvidence, Regressions, Plots):
         """
         return self._estimates.prsquared()
 
-    def predict(self, data: pd.DataFrame | None = None, *, q: float | None = None) -> pd.Series:
+    def predict(
+        self, data: pd.DataFrame | None = None, *, q: float | None = None, outside: Outside = "nan"
+    ) -> pd.Series:
         """Predict the response's quantile or mean for entities that were in the fit.
 
         Parameters
@@ -328,14 +331,16 @@ class PanelResults(GroupEvidence, Regressions, Plots):
             is the fitted rows.
         q
             For the linear model only: the level to predict, the median by default.
+        outside
+            For rows beyond the index's range in the fit: ``"nan"``, or ``"edge"`` to hold the
+            curves and effects at their values at the nearer end.
 
         Returns
         -------
         pandas.Series
-            In the order and with the labels of the rows. NaN where a value is missing
-            or the index lies outside its range in the fit.
+            In the order and with the labels of the rows. NaN where a value is missing.
         """
-        return prediction.predict(self._estimates, data, q)
+        return prediction.predict(self._estimates, data, q, outside)
 
     def cvxpy_problem(
         self,
@@ -370,7 +375,10 @@ class PanelResults(GroupEvidence, Regressions, Plots):
         if entity is not None or (group is None and self.n_groups > 1):
             raise OptionError("Give either entity= for one entity's problem, or group=.")
         code = 0 if group is None else frames.position(self._fit.group_names, group, "group")
-        return self._estimates.curves[code].program(self._estimates.domain.point(at))
+        point = self._estimates.domain.point(at)
+        return self._estimates.curves[code].program(
+            point, by_entity=self._fit.options.effects_by_data
+        )
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Summarise the sample, the settings, the groups and their effects.

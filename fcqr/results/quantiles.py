@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fcqr._typing import Floats
+from fcqr._typing import Floats, Outside
 from fcqr.exceptions import OptionError
 from fcqr.options import check_fraction
 from fcqr.results import regressions
@@ -151,12 +151,14 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
         """Join each level's :meth:`PanelResults.to_list`, for a table of all their groups."""
         return [flat for flats in self._each(PanelResults.to_list).values() for flat in flats]
 
-    def predict(self, data: pd.DataFrame | None = None, *, rearrange: bool = True) -> pd.DataFrame:
+    def predict(
+        self, data: pd.DataFrame | None = None, *, rearrange: bool = True, outside: Outside = "nan"
+    ) -> pd.DataFrame:
         """Predict every level for the fitted rows, or for the rows of ``data``.
 
         Parameters
         ----------
-        data
+        data, outside
             As for :meth:`PanelResults.predict`.
         rearrange
             Sort each row's predictions, so that quantiles do not cross.
@@ -167,7 +169,7 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
             A column per level. ``attrs["crossing_share"]`` is the share of predicted
             rows whose quantiles crossed before sorting.
         """
-        columns = list(self._each(lambda fit: fit.predict(data)).values())
+        columns = list(self._each(lambda fit: fit.predict(data, outside=outside)).values())
         values = np.column_stack(columns)
         known = np.isfinite(values)
         ordered = np.sort(values, axis=1)

@@ -41,7 +41,8 @@ def measure(
     )
     fits = [estimate(method=method, **options) for method in methods]
     truth = _Truth(sample, fits[0].data)
-    oracle = next((fit for fit in fits if nmi(fit.grouping.labels, truth.labels) == 1), None)
+    refined = (fit for fit in fits if fit.options.method == "refined")
+    oracle = next((fit for fit in refined if nmi(fit.grouping.labels, truth.labels) == 1), None)
     if oracle is None:
         kept = {name: value for name, value in options.items() if name not in _GROUPING_OPTIONS}
         oracle = estimate(groups=sample.groups, **kept)
@@ -83,13 +84,13 @@ class _Truth:
                 )
             self.coef[rows] = values
         # A group that two fits both find has the same curves in each, so it is scored once.
-        self._scored: dict[tuple[bytes, float], Floats] = {}
+        self._scored: dict[tuple[object, ...], Floats] = {}
 
     def pooled_rmse(self, fit: Fit) -> float:
         errors = np.empty(self.panel.n_entities)
         for code, curve in enumerate(group_curves(fit)):
             members = np.flatnonzero(fit.grouping.labels == code)
-            key = members.tobytes(), curve.bandwidth
+            key = members.tobytes(), curve.bandwidth, curve.estimator, curve.shape
             if key not in self._scored:
                 coef, _ = curve.evaluate(curve.panel.entity, curve.panel.z)
                 self._scored[key] = self._errors(members, np.split(coef, curve.panel.starts[1:-1]))

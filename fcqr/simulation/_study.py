@@ -21,7 +21,16 @@ from fcqr.simulation._run import check_seed, run
 from fcqr.simulation._store import Rows, Store
 
 _KEYS = ("name", "q", "replication", "method")
-_SET_BY_THE_STUDY = {"loss", "domain", "q", "trim", "method", "n_jobs", "progress"}
+_SET_BY_THE_STUDY = {
+    "loss",
+    "domain",
+    "q",
+    "trim",
+    "method",
+    "n_jobs",
+    "progress",
+    "effects_by_data",
+}
 
 
 def run_study(

@@ -9,9 +9,9 @@ from fcqr.smoothing.group_curve import PooledCurve
 from fcqr.smoothing.groups import add_halves, first_stage_of, pooled_curves
 from fcqr.smoothing.kernels import KERNELS
 from fcqr.smoothing.nuisance import Effects, Nuisance
-from fcqr.smoothing.pooled_cv import pooled_bandwidth
+from fcqr.smoothing.pooled_cv import Validation
 from fcqr.smoothing.programs import entity_program
-from fcqr.smoothing.records import BandwidthChoice, EntityCurves, LocalFits, LocalProblem
+from fcqr.smoothing.records import BandwidthChoice, EntityCurves, LocalFits, LocalProblem, Shape
 
 __all__ = [
     "KERNELS",
@@ -29,11 +29,12 @@ __all__ = [
     "Nuisance",
     "PointDomain",
     "PooledCurve",
+    "Shape",
+    "Validation",
     "add_halves",
     "entity_bandwidth",
     "entity_curves",
     "entity_program",
     "first_stage_of",
-    "pooled_bandwidth",
     "pooled_curves",
 ]

@@ -5,6 +5,7 @@ The basis is a polynomial for the local fits, and a spline for the global ones.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -65,6 +66,26 @@ def spline_bands(values: Floats, size: int) -> tuple[Ints, Floats]:
     knots = np.concatenate([np.zeros(degree), inner, np.ones(degree)])
     matrix = BSpline.design_matrix(values, knots, degree)
     return matrix.indices[:: degree + 1].astype(np.int64), matrix.data.reshape(-1, degree + 1).T
+
+
+def natural_splines(z: Floats, knots: int) -> Callable[[Floats | float], Floats]:
+    """``(n, k)`` cubics with straight ends, each one at a knot among the values of ``z``.
+
+    Two knots give a line. The others stay within the bulk of ``z``, so no tail has its own curve.
+    """
+    from scipy.interpolate import CubicSpline
+
+    places = np.unique(np.quantile(z, (np.arange(knots) + 0.5) / knots))
+    places = places if len(places) > 1 else np.array([z.min(), z.max() + (np.ptp(z) == 0)])
+    low, width = places[0], np.ptp(places)
+    spline = CubicSpline((places - low) / width, np.eye(len(places)), bc_type="natural")
+
+    def basis(at: Floats | float) -> Floats:
+        u = np.asarray((at - low) / width)
+        inside = u.clip(0, 1)
+        return np.asarray(spline(inside) + (u - inside)[..., None] * spline(inside, 1))
+
+    return basis
 
 
 def columns_at(columns: Floats, rows: Ints | slice) -> Floats:

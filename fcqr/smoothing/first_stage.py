@@ -21,10 +21,11 @@ from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.nuisance import VARYING_DEGREE, Effects, Nuisance
 from fcqr.smoothing.scaling import entity_medians, row_weights, typical_size
 from fcqr.smoothing.splines import GroupSplines
+from fcqr.solvers.dispatch import solve_design
 from fcqr.solvers.elimination import variance_inflation
 from fcqr.solvers.loss import Loss
 from fcqr.solvers.normal_equations import NormalEquations
-from fcqr.solvers.program import Program, state_problem
+from fcqr.solvers.program import state_problem
 from fcqr.solvers.twoway import TwoWayDesign
 
 if TYPE_CHECKING:
@@ -182,34 +183,14 @@ class FirstStage:
         common = np.array_equal(index[period], panel.z)
         return panel.time_effects != "none" and self.splines.size > 1 and common
 
-    def _optimum(self, y: Floats, loss: Loss) -> Floats:
-        """The coefficients, from cvxpy if it is asked for or the loss's own solver falls short."""
-        solver, weights = self.estimator.solver, row_weights(self.panel)
-        self.runner.count(1)
-        if solver == "auto":
-            coef, optimal = zip(*self._solve_parts(y, weights, loss))
-            if all(optimal):
-                return np.asarray(sum(coef))
-            self.runner.count(0, handovers=1)
-        return np.concatenate(Program(self.design.matrices(), y, loss, solver).solve(weights, loss))
-
-    def _solve_parts(self, y: Floats, weights: Floats, loss: Loss) -> list[tuple[Floats, bool]]:
-        """Groups that nothing links are separate problems, each with zeros for the others."""
-
-        def solve(rows: Ints) -> tuple[Floats, bool]:
-            return loss.solve_two_way(design.take(rows), y[rows], weights[rows])
-
-        design = self.design
-        if self.count > 1 and not self.panel.links_entities:
-            return self.runner.map(solve, self.members, "First stage", 50 * self.panel.nobs)
-        with self.runner.counting("First stage"):
-            return [loss.solve_two_way(design, y, weights)]
-
     def _solve(self, loss: Loss) -> Effects:
         panel, design, nuisance, entity = self.panel, self.design, self.nuisance, self.panel.entity
         y = panel.y - entity_medians(panel, panel.y)[entity]
         unit = typical_size(y)
-        coef = unit * self._optimum(y / unit, loss)
+        solver, parts = self.estimator.solver, () if panel.links_entities else self.members
+        with self.runner.counting("First stage"):
+            weights = row_weights(panel)
+            coef = unit * solve_design(design, y / unit, weights, loss, solver, self.runner, parts)
         resid = y - design.times(coef)
         const = np.array([self.flat_selector(k) @ coef for k in range(self.count)])
         controls = self.flat_selector(None) @ coef

@@ -12,12 +12,13 @@ import numpy as np
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
+from fcqr.smoothing.baseline import Baseline
 from fcqr.smoothing.design import columns_at, interact, polynomial, term_columns
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.first_stage import FirstStage
 from fcqr.smoothing.pooled import PooledSmoother
-from fcqr.smoothing.programs import local_program
-from fcqr.smoothing.records import LocalFits, LocalProblem
+from fcqr.smoothing.programs import local_program, tied_program
+from fcqr.smoothing.records import LocalFits, LocalProblem, Shape
 from fcqr.smoothing.scaling import centred
 from fcqr.solvers.loss import Loss
 
@@ -41,6 +42,9 @@ class PooledCurve:
 
     Attributes
     ----------
+    shape
+        With constant effects, the form of the slopes and of the direct effect. Without it, each
+        window's own intercept gives the fitted values.
     halves
         For a dynamic model, the same group with one effect for each half of an entity's periods.
     """
@@ -59,6 +63,8 @@ class PooledCurve:
         self.runner, self.stage, self.group = runner or Runner(), stage, group
         self.rows = np.arange(panel.nobs) if rows is None else rows
         self.halves: PooledCurve | None = None
+        self.shape: Shape | None = None
+        self._baseline: Baseline | None = None
         terms = term_columns(panel)
         self._varies: Bools = np.asarray(centred(panel, terms).any(axis=0))
         self._varies[panel.n_terms : panel.n_terms + panel.group_trend] = True
@@ -67,7 +73,7 @@ class PooledCurve:
         self._regressors = self.local[self.local < panel.n_terms]
         self.flat = np.arange(terms.shape[1] - panel.const.shape[1], terms.shape[1])
         self._cache: dict[tuple[bytes, int, float], LocalFits] = {}
-        self._lock = threading.Lock()
+        self._lock, self._baseline_lock = threading.Lock(), threading.Lock()
 
     @property
     def identified(self) -> Bools:
@@ -80,7 +86,12 @@ class PooledCurve:
 
     def coef(self, at: Floats) -> Floats:
         """The curves ``(G, d)``."""
-        return self.reported(self.fit(at).coef[:, 0])
+        return self.reported(self._flat_coef(len(at)) if self.is_flat else self.fit(at).coef[:, 0])
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether `coef` is the same everywhere. The local fits, behind the intervals, are not."""
+        return bool(self.shape and self.shape.flat)
 
     def fit(
         self, at: Floats, degree: int | None = None, bandwidth: float | None = None
@@ -102,19 +113,11 @@ class PooledCurve:
         return self._smoother.windows(at, self.estimator.domain.degree, self.bandwidth)
 
     def remainder(self, loss: Loss | None = None) -> Panel:
-        """The panel of the local problems: what the first stage leaves under ``loss``.
-
-        Once constant entity effects are subtracted, the group has one intercept, as if it were
-        one entity. A direct effect of the index would otherwise pass into the curves.
-        """
+        """What the first stage leaves under ``loss``, with the regressors that have curves."""
         panel, (const, entities) = self.panel, self._constants(loss)
         y = panel.y - self._common(loss) - panel.const @ const - entities[panel.entity]
-        return replace(
-            panel.bare(y),
-            x=np.ascontiguousarray(panel.x[:, self._regressors]),
-            starts=panel.starts[[0, -1]] if self.estimator.constant_effects else panel.starts,
-            const=np.empty((0, 0)),
-        )
+        x = np.ascontiguousarray(panel.x[:, self._regressors])
+        return replace(panel.bare(y), x=x, const=np.empty((0, 0)))
 
     def problem(self, fits: LocalFits, g: int, least: float = 0.0) -> LocalProblem:
         """The design and weights behind point ``g`` of ``fits``.
@@ -151,6 +154,40 @@ class PooledCurve:
 
     def evaluate(self, entity: Ints, at: Floats) -> tuple[Floats, Floats]:
         """The coefficients ``(n, d)`` and the effect of ``entity`` at each row's ``at``."""
+        if not self.shape:
+            return self._local(entity, at)
+        coef, levels = self._coef_by_row(at), self._constants(None)[1][entity]
+        return coef, levels + self.baseline.effects(entity, at, coef[:, self._regressors])
+
+    @property
+    def baseline(self) -> Baseline:
+        assert self.shape
+        with self._baseline_lock:
+            if not self._baseline:
+                z, knots = self.panel.z, self.shape.knots
+                curves = None if self.is_flat else self._coef_by_row(z)[:, self._regressors]
+                self._baseline = Baseline(
+                    self.remainder(), curves, knots, self.estimator, self.runner
+                )
+            return self._baseline
+
+    def _flat_coef(self, count: int) -> Floats:
+        coef = np.zeros((count, len(self._varies)))
+        coef[:, self._regressors], coef[:, self.flat] = (
+            self.baseline.slopes,
+            self._constants(None)[0],
+        )
+        return coef
+
+    def _coef_by_row(self, at: Floats) -> Floats:
+        """With constant effects, the curves are held beyond the group's own range of the index."""
+        if self.is_flat:
+            return self._flat_coef(len(at))
+        at = np.clip(at, *self.estimator.domain.support(self.panel)) if self.shape else at
+        return self._local(np.zeros(len(at), dtype=np.int64), at)[0]
+
+    def _local(self, entity: Ints, at: Floats) -> tuple[Floats, Floats]:
+        """`evaluate`, from the local fits alone."""
         knots = self._knots
         if not self.estimator.domain.interpolates(self.panel):
             # Where an optimum is not unique it depends on the points solved before it. Knots are
@@ -195,13 +232,31 @@ class PooledCurve:
     def average(self) -> Floats:
         """Each curve's mean over the domain."""
         at, mass = self.estimator.domain.distribution(self.panel)
-        return self.reported(mass @ self.evaluate(np.zeros(len(at), dtype=np.int64), at)[0])
+        return self.reported(mass @ self._coef_by_row(at))
 
-    def program(self, at: float) -> cvxpy.Problem:
-        """Problem (3.4) at ``at``, in the caller's units."""
+    def program(self, at: float, by_entity: bool = False) -> cvxpy.Problem:
+        """Problem (3.4) at ``at``, in the caller's units; or that of flat slopes.
+
+        Under constant effects the group has one intercept, unless that is stated ``by_entity``.
+        """
+        levels = self._constants(None)[1]
+        if self.is_flat:
+            return self.baseline.program(at, levels)
         bandwidth = float(self.fit(np.array([at])).bandwidth[0])
         remainder = self.remainder(self.estimator.loss_at(at))
-        return local_program(remainder, self.estimator, at, bandwidth)
+        if self.estimator.constant_effects and by_entity:
+            return tied_program(remainder, self.estimator, at, bandwidth, levels)
+        return local_program(self._pooled(remainder), self.estimator, at, bandwidth)
+
+    def _pooled(self, remainder: Panel) -> Panel:
+        """The panel of the local problems.
+
+        Once constant entity effects are subtracted, the group has one intercept, as if it were
+        one entity. A direct effect of the index would otherwise pass into the curves.
+        """
+        if not self.estimator.constant_effects:
+            return remainder
+        return remainder.select(self._order, remainder.starts[[0, -1]])
 
     @cached_property
     def _knots(self) -> Floats:
@@ -216,10 +271,7 @@ class PooledCurve:
 
     @cached_property
     def _smoother(self) -> PooledSmoother:
-        panel = self.remainder()
-        if self.estimator.constant_effects:
-            panel = panel.select(self._order, panel.starts)
-        return PooledSmoother(panel, self.estimator, self.runner)
+        return PooledSmoother(self._pooled(self.remainder()), self.estimator, self.runner)
 
     @cached_property
     def _centred_terms(self) -> tuple[Floats, Floats]:

@@ -5,24 +5,28 @@ The loss is instead expanded to second order around a flexible pilot fit. A peri
 enters through ``d + d * d`` sums, and every refit is a small weighted least squares. The
 score is the loss due to the curves alone: the entity effects, whose noise would drown it,
 are partialled out.
+
+The same sums say whether the slopes need curves at all, and whether the direct effect of the index
+does. Each keeps its simpler form unless the richer one gains more than noise would.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel, ranked
 from fcqr.runtime import Runner
-from fcqr.smoothing.design import LocalDesign, largest_basis, spline_basis
+from fcqr.smoothing.design import LocalDesign, largest_basis, natural_splines, spline_basis
 from fcqr.smoothing.entity_cv import neighbours_left_out
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.kernels import KernelShape
-from fcqr.smoothing.records import BandwidthChoice
+from fcqr.smoothing.records import BandwidthChoice, Shape
 from fcqr.smoothing.search import search_bandwidth
 from fcqr.smoothing.sieve import LEAST_INSIDE, Sieve, row_factors
 from fcqr.smoothing.tails import bulk
@@ -30,11 +34,18 @@ from fcqr.smoothing.tails import bulk
 _PILOT_SPLINES = 8  # bends more than any curve that the narrowest candidate can follow
 _MOST_CELLS = 300  # a candidate costs their square
 _FOLDS = 5  # runs of periods, where single ones would make too many cells
-_LEAST_ROWS = 4.0  # effective rows of an entity in the narrowest window
+# The narrowest window has so many effective rows of an entity and values of the index, and holds
+# at least one part in so many of its range.
+_LEAST_ROWS, _LEAST_VALUES, _MOST_WINDOWS = 4.0, 3.0, 40
 # Changes within a bandwidth, for a regressor that moves in under a fifth of the rows. Ten leave
 # errors by entity about as many degrees of freedom.
 _LEAST_CHANGES, _SELDOM = 10, 0.2
 _STEPS = 4  # candidates to each doubling
+_RUNS = 10  # of periods, whose sums show the noise in a gain even where shocks persist
+_KNOTS = (3, 4, 6, 9, 13)  # of a direct effect that is no line: half as many again each time
+# Standard errors by which a curve must gain. Slopes that are asked for more lose real curves. A
+# direct effect rests on the periods alone, however many the entities; at 2 it chased shocks.
+_FOR_SLOPES, _FOR_DIRECT_EFFECT = 1.25, 3.0
 
 
 class _Cells(NamedTuple):
@@ -44,32 +55,110 @@ class _Cells(NamedTuple):
     gram: Floats  # (C, d, d)
     target: Floats  # (C, d)
     usable: Bools  # (C, C): whether cell j may help to predict cell i
+    run: Ints  # (C,) of neighbouring periods
+    cell: Ints  # (n,) each row's
+    direct: Floats  # (2, n): the root of each row's weight in the direct effect, and its target
     dispersion: float  # the score's variance over the loss's curvature, in the pilot
     true_dispersion: float  # the same with the check loss's corner restored
     offset: float  # the loss of zero curves
     unit: float  # converts to the caller's loss for one row
 
 
-def pooled_bandwidth(
-    panel: Panel, estimator: Estimator, runner: Runner | None = None
-) -> BandwidthChoice:
-    """The candidate with the least validation loss, for the remainder of one group's panel.
+class Validation:
+    """The choices of smoothing for ``panel``, the remainder of one group with its entities apart.
 
     Rows far out in the index have no say: no bandwidth suits both them and the bulk.
     """
-    panel = _bulk_of(panel)
-    kernel, span = estimator.domain.kernel, float(np.ptp(panel.z))
-    # The bandwidth that gives an entity one effective row, were its index uniform.
-    extent = 4 * float(np.abs(panel.within(panel.z)).mean())
-    per_row = kernel.nu0 * extent * panel.n_entities / panel.nobs
-    lowest = max(_LEAST_ROWS * per_row, extent * kernel.nu0 / 40, _reach_of_changes(panel))
-    if not (panel.n_terms or panel.group_trend):  # only the entity effects are smoothed
-        return BandwidthChoice(extent / 4)
-    cells = _cells(panel, estimator, runner or Runner())
-    return search_bandwidth(
-        lambda bandwidths: [_loss(cells, kernel, h, h / per_row) for h in bandwidths],
-        lowest, span / math.sqrt(kernel.mu2), _STEPS,
-    )  # fmt: skip
+
+    def __init__(self, panel: Panel, estimator: Estimator, runner: Runner | None = None) -> None:
+        self._estimator, self._runner, self._entities = (
+            estimator,
+            runner or Runner(),
+            _bulk_of(panel),
+        )
+        self._panel = panel = self._entities
+        if estimator.constant_effects:
+            self._panel = panel = replace(panel, starts=panel.starts[[0, -1]])
+        self._kernel = estimator.domain.kernel
+        self._extent = 4 * float(np.abs(panel.within(panel.z)).mean())
+        self._sums: _Cells | None = None
+
+    @property
+    def _cells(self) -> _Cells:
+        self._sums = self._sums or _cells(
+            self._panel,
+            self._estimator,
+            self._runner,
+            self._entities.n_entities - self._panel.n_entities,
+        )
+        return self._sums
+
+    def bandwidth(self, widest: float = math.inf) -> BandwidthChoice:
+        """The candidate with the least validation loss, but no more than ``widest``."""
+        panel, kernel, extent = self._panel, self._kernel, self._extent
+        if not (panel.n_terms or panel.group_trend):  # only the entity effects are smoothed
+            return BandwidthChoice(extent / 4)
+        # The bandwidth that gives an entity one effective row, were its index uniform.
+        per_row = kernel.nu0 * extent * panel.n_entities / panel.nobs
+        reach = _reach_of_changes(self._entities)
+        values = min(len(panel.index_ranks[0]) / _LEAST_VALUES, _MOST_WINDOWS)
+        lowest = max(_LEAST_ROWS * per_row, extent * kernel.nu0 / values, reach)
+        found = search_bandwidth(
+            lambda bandwidths: [_loss(self._cells, kernel, h, h / per_row) for h in bandwidths],
+            lowest,
+            float(np.ptp(panel.z)) / math.sqrt(kernel.mu2),
+            _STEPS,
+        )
+        return replace(found, value=min(found.value, max(widest, lowest)))
+
+    def shape(self, choice: BandwidthChoice) -> Shape:
+        """The slopes are flat only if their bandwidth was left to the data."""
+        cells, flat = self._cells, False
+        if len(choice.candidates):
+            curve = _local_fits(cells, self._kernel, choice.value)[0]
+            gram, target = np.tensordot(cells.usable, cells.gram, 1), cells.usable @ cells.target
+            level = np.einsum("ick,ik->ic", np.linalg.pinv(gram, hermitian=True), target)
+            step, left = curve - level, cells.target - np.einsum("ick,ik->ic", cells.gram, curve)
+            size = np.einsum("ic,ick,ik->", step, cells.gram, step)
+            flat = not _gains(
+                size, np.bincount(cells.run, np.sum(step * left, axis=1)), _FOR_SLOPES
+            )
+        return Shape(flat=flat, knots=self._knots())
+
+    def _knots(self) -> int:
+        """Each run of periods is predicted from the others, within entities."""
+        cells, panel = self._cells, self._entities
+        values, codes = panel.index_ranks
+        root, target = cells.direct
+        target = panel.within(target / root) * root
+        run = cells.run[cells.cell] // 2  # a shock that outlasted its run would predict itself
+        members = [np.flatnonzero(run == k) for k in np.unique(run)]
+
+        def predicted(knots: int) -> Floats:
+            basis = panel.within(natural_splines(panel.z, knots)(values)[codes, 1:]) * root[:, None]
+            sums = np.array([basis[r].T @ np.column_stack([basis[r], target[r]]) for r in members])
+            others, fitted = sums.sum(axis=0) - sums, np.empty(panel.nobs)
+            coef = np.linalg.pinv(others[..., :-1], 1e-10, hermitian=True) @ others[..., -1:]
+            for rows, each in zip(members, coef):
+                fitted[rows] = basis[rows] @ each[:, 0]
+            return fitted
+
+        knots, best = 2, predicted(2)
+        for more in (k for k in _KNOTS if k <= len(values) // 4):
+            step = (richer := predicted(more)) - best
+            if _gains(
+                float(step @ step), np.bincount(run, step * (target - richer)), _FOR_DIRECT_EFFECT
+            ):
+                knots, best = more, richer
+        return knots
+
+
+def _gains(size: float, noise: NDArray[Any], errors: float) -> bool:
+    """Whether a step to richer predictions saves more than so many standard ``errors``.
+
+    ``size`` is its squared length, and ``noise`` its product by run with the scores that are left.
+    """
+    return bool(size / 2 + noise.sum() > errors * np.linalg.norm(noise))
 
 
 def _bulk_of(panel: Panel) -> Panel:
@@ -97,33 +186,39 @@ def _reach_of_changes(panel: Panel) -> float:
     return reach
 
 
-def _cells(panel: Panel, estimator: Estimator, runner: Runner) -> _Cells:
+def _cells(panel: Panel, estimator: Estimator, runner: Runner, subtracted: int) -> _Cells:
+    """``subtracted`` counts the entity effects that were fitted before, each through one row."""
     scaled = LocalDesign.of(panel)
     size = min(_PILOT_SPLINES, largest_basis(panel))
     sieve = Sieve.build(replace(panel, group_trend=False), scaled, estimator, size, size, runner)
     sieve, coef, fit = sieve.settled(np.zeros(panel.n_entities, dtype=np.int64))
     psi, inside = (values[0] for values in sieve.psi(fit.resid))
-    curvature = np.repeat(max(inside.mean(), LEAST_INSIDE) / (2 * sieve.width[:, 0]), panel.lengths)
+    share = (inside.sum() - subtracted) / (panel.nobs - subtracted)
+    curvature = np.repeat(max(share, LEAST_INSIDE) / (2 * sieve.width[:, 0]), panel.lengths)
     psi, curvature, score_variance = estimator.loss.derivatives(fit.resid[0], psi, curvature)
+    factor = row_factors(panel, estimator.loss)
+    direct = sieve.effects(coef[np.zeros(panel.n_entities, int)], fit)[0] + psi / curvature
     if panel.group_trend:  # the intercept is then a curve to predict, so it is not partialled out
-        factor = row_factors(panel, estimator.loss)
         x, fitted = np.vstack([scaled.x * factor, factor]), scaled.y * factor - fit.resid[0]
     else:
         x = sieve.regressors()
         pilot = np.einsum("jc,jn->cn", coef.reshape(size, -1), spline_basis(panel.z, size))
         fitted = np.einsum("cn,cn->n", x, pilot)
-    response = fitted + psi / curvature
+    response, d = fitted + psi / curvature, len(x)
 
-    cell, usable = _layout(panel, x * psi)
+    cell, usable, run = _layout(panel, x * psi if len(x) else psi[None])
 
     def total(values: Floats) -> Floats:
         return np.asarray(np.bincount(cell, values), dtype=float)
 
     return _Cells(
         z=total(panel.z - panel.z.min()) / np.bincount(cell),
-        gram=np.array([[total(curvature * a * b) for a in x] for b in x]).transpose(2, 0, 1),
-        target=np.array([total(curvature * a * response) for a in x]).T,
+        gram=np.reshape([total(curvature * a * b) for a in x for b in x], (d, d, len(run))).T,
+        target=np.reshape([total(curvature * a * response) for a in x], (d, len(run))).T,
         usable=usable,
+        run=run,
+        cell=cell,
+        direct=np.sqrt(curvature) * np.array([factor, direct]),
         dispersion=np.sum(psi**2) / curvature.sum(),
         true_dispersion=score_variance / curvature.sum(),
         offset=float(np.sum(curvature * response**2) / 2),
@@ -131,8 +226,8 @@ def _cells(panel: Panel, estimator: Estimator, runner: Runner) -> _Cells:
     )
 
 
-def _layout(panel: Panel, scores: Floats) -> tuple[Ints, Bools]:
-    """Each row's cell, and which cells may predict which."""
+def _layout(panel: Panel, scores: Floats) -> tuple[Ints, Bools, Ints]:
+    """Each row's cell, which cells may predict which, and each cell's run of periods."""
     values, bins = panel.index_ranks
     when, margin = panel.period, _margin(panel, scores)
     if when is None or len(np.unique(bins * (when.max() + 1) + when)) > _MOST_CELLS:
@@ -147,7 +242,8 @@ def _layout(panel: Panel, scores: Floats) -> tuple[Ints, Bools]:
     key = bins if panel.index_is_time else bins * (when.max() + 1) + when
     cell = ranked(key)[1]
     middle = np.bincount(cell, when) / np.bincount(cell)
-    return cell, np.abs(middle[:, None] - middle) > margin + 1e-9
+    times, place = ranked(middle)
+    return cell, np.abs(middle[:, None] - middle) > margin + 1e-9, place * _RUNS // len(times)
 
 
 def _margin(panel: Panel, scores: Floats) -> int:
@@ -165,8 +261,8 @@ def _margin(panel: Panel, scores: Floats) -> int:
     return margin
 
 
-def _loss(cells: _Cells, kernel: KernelShape, bandwidth: float, rows: float) -> float:
-    """The validation loss at a bandwidth that gives an entity ``rows`` effective rows."""
+def _local_fits(cells: _Cells, kernel: KernelShape, bandwidth: float) -> tuple[Floats, Floats]:
+    """Each cell's coefficients ``(C, d)`` from the others, and their inverse curvature."""
     count, d = cells.target.shape
     offsets = cells.z - cells.z[:, None]
     # As in the fit, a window widens until it holds several other index values.
@@ -183,10 +279,16 @@ def _loss(cells: _Cells, kernel: KernelShape, bandwidth: float, rows: float) -> 
     ridge = 1e-9 * np.einsum("icc->i", gram) + 1e-12 * np.einsum("icc->", cells.gram) + 1e-100
     inverse = np.linalg.inv(gram + ridge[:, None, None] * np.eye(2 * d))[:, :d]
     coef = np.einsum("ick,ik->ic", inverse, np.hstack([m[:, d * d :] for m in moments[:2]]))
+    return coef, inverse[:, :, :d]
+
+
+def _loss(cells: _Cells, kernel: KernelShape, bandwidth: float, rows: float) -> float:
+    """The validation loss at a bandwidth that gives an entity ``rows`` effective rows."""
+    (coef, inverse), d = _local_fits(cells, kernel, bandwidth), cells.target.shape[1]
     loss = np.einsum("ic,ick,ik->", coef, cells.gram, coef) / 2 - np.sum(coef * cells.target)
     # The fit itself is noisier than these sums show: its loss has a corner, and each entity
     # spends two of its effective rows on its own line.
-    leverage = np.minimum(np.einsum("ick,ikc->i", inverse[:, :, :d], cells.gram), d).sum()
+    leverage = np.minimum(np.einsum("ick,ikc->i", inverse, cells.gram), d).sum()
     excess = cells.true_dispersion * rows / (rows - 2) - cells.dispersion
     loss += excess * leverage * kernel.nu0 / kernel.peak / 2
     return float((cells.offset + loss) * cells.unit)

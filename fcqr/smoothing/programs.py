@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fcqr._typing import Floats
 from fcqr.exceptions import DataError
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
@@ -35,6 +37,18 @@ def local_program(panel: Panel, estimator: Estimator, at: float, bandwidth: floa
         name: block for name, block in (blocks | {"const": panel.const}).items() if block.shape[1]
     }
     return state_problem(blocks, panel.y, *estimator.loss_at(at).costs(weights))
+
+
+def tied_program(
+    panel: Panel, estimator: Estimator, at: float, bandwidth: float, levels: Floats
+) -> cvxpy.Problem:
+    """The same where ``levels`` were subtracted, by which alone the entities' effects differ."""
+    import cvxpy as cp
+
+    free = local_program(replace(panel, y=panel.y + levels[panel.entity]), estimator, at, bandwidth)
+    effect, slope = free.var_dict["effect"], free.var_dict["effect_slope"]
+    ties = [effect - effect[0] == levels - levels[0], slope == slope[0]]
+    return cp.Problem(free.objective, [*free.constraints, *ties])
 
 
 def entity_program(

@@ -24,6 +24,14 @@ class BandwidthChoice:
     loss: Floats = field(default_factory=lambda: np.empty(0))
 
 
+@dataclass(frozen=True)
+class Shape:
+    """Under constant effects: whether a group's slopes are flat, and its direct effect's knots."""
+
+    flat: bool
+    knots: int
+
+
 @dataclass(frozen=True, eq=False)
 class EntityCurves:
     """The preliminary fits (3.1).

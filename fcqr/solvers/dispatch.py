@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fcqr._typing import Floats
+from fcqr._typing import Floats, Ints
 from fcqr.runtime import Runner
 from fcqr.solvers.blocks import BlockDesign
 from fcqr.solvers.loss import Loss
 from fcqr.solvers.program import Program, by_entity
+from fcqr.solvers.twoway import TwoWayDesign
 
 
 def solve_entities(
@@ -30,6 +31,32 @@ def solve_entities(
         handovers += program.handovers
     runner.count(solved.size, handovers)
     return coef
+
+
+def solve_design(
+    design: TwoWayDesign,
+    y: Floats,
+    weights: Floats,
+    loss: Loss,
+    solver: str,
+    runner: Runner,
+    parts: Sequence[Ints] = (),
+) -> Floats:
+    """The coefficients of ``design``. Any ``parts`` are sets of rows that share none of them."""
+
+    def solve(rows: Ints) -> tuple[Floats, bool]:
+        return loss.solve_two_way(design.take(rows), y[rows], weights[rows])
+
+    runner.count(1)
+    if solver == "auto":
+        if len(parts) > 1:
+            coef, optimal = zip(*runner.map(solve, parts, "First stage", 50 * len(y)))
+        else:
+            coef, optimal = zip(loss.solve_two_way(design, y, weights))
+        if all(optimal):
+            return np.asarray(sum(coef))
+        runner.count(0, handovers=1)
+    return np.concatenate(Program(design.matrices(), y, loss, solver).solve(weights, loss))
 
 
 class PooledSolver:

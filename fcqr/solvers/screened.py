@@ -23,6 +23,7 @@ _FEWEST_ROWS = 2000  # for each problem; fewer are solved sooner as they are
 _NEWTON_STEPS, _ROUNDS = 12, 6  # guards; it takes about four, and one or two
 _CLOSE = 0.02  # squared standard errors from the optimum, for each coefficient
 _KEPT = 2  # rows, over the root of rows times coefficients; that mostly spares a second round
+_LEAST_STRIDE = 1e-3  # errors of about unit spread have no smaller sparsity, unless they tie
 _CORE = 0.01  # of the largest weight; lighter rows add little to the curvature
 _SAMPLED = 2000  # residuals, which show how wide a band holds the rows that are wanted
 _CACHED = 1024  # rows at a time
@@ -67,21 +68,22 @@ class ScreenedSimplex:
         close = _CLOSE * len(coef) * q * (1 - q) * weights.max()
         pull, guess = self._pull(coef, weights, rows, q), inverse * self._stride
         for step in range(_NEWTON_STEPS):
-            if pull @ inverse @ pull < close:
-                break
             move = guess @ pull
+            if pull @ inverse @ pull < close or not move @ pull > 0:
+                break
             slope, length = move @ pull, 1.0
             for _ in range(_NEWTON_STEPS):
                 after = self._pull(coef + length * move, weights, rows, q)
                 if (left := float(move @ after / slope)) > -0.5:
                     break
                 length /= 1 - left
-            else:
-                after = self._pull(coef + length * move, weights, rows, q)
+            else:  # it sits on a corner, as ties make it, and only pivots can go on
+                self._pull(coef, weights, rows, q)
+                break
             coef, change, pull = coef + length * move, pull - after, after
             if step == 0 or left > 0.9:
                 rescale = length / max(1 - left, 0.25)
-                guess, self._stride = guess * rescale, self._stride * rescale
+                guess, self._stride = guess * rescale, max(self._stride * rescale, _LEAST_STRIDE)
             if left <= 0.9:  # the update of Broyden, Fletcher, Goldfarb and Shanno
                 turn = np.eye(len(coef)) - np.outer(move, change) / (move @ change)
                 guess = turn @ guess @ turn.T + length * np.outer(move, move) / (move @ change)
@@ -110,7 +112,7 @@ class ScreenedSimplex:
             y, mass = np.append(resid[near], merged[-1]), np.append(weights[near], sums[:, -1])
             ((move,),), optimal = entity_simplex(design[None], y[None], mass[None, None], levels)
             crossed = _crossed(columns, weights, resid, move, kept, *ends, self._trial, wanted)
-            if optimal.all() and not crossed:
+            if optimal.all() and not crossed and np.isfinite(coef + move).all():
                 return np.asarray(coef + move)
             wanted *= 1 if 0 < crossed <= wanted else 2
         return None

@@ -160,6 +160,7 @@ def test_whole_weights_give_the_coefficients_of_repeated_rows():
     data = draw(5).assign(weight=lambda d: d.weight.round() + 1)
     repeated = data.loc[data.index.repeat(data.weight)]
     keys, options = {"entity": "id", "index": "own"}, {"groups": "g", "pooled_bandwidth": 0.3}
+    options["entity_effects"] = "varying"  # a first stage's splines would depend on the rows' count
     weighted = PanelFCReg.from_formula("y ~ x + v", data, weights="weight", **keys).fit(**options)
     plain = PanelFCReg.from_formula("y ~ x + v", repeated, **keys).fit(**options)
     assert_allclose(weighted.params, plain.params, rtol=1e-8)

@@ -217,7 +217,7 @@ class TestMembers:
     def test_one_group_needs_no_fit_by_entity(self, cls, method, tmp_path):
         data = frame(60, 4).assign(z=np.random.default_rng(0).random(240))
         pooled = fit(data, cls=cls, n_groups=1, method=method)
-        assert_allclose(pooled.params, fit(data, cls=cls, groups=[1] * 60).params)
+        assert_allclose(pooled.params, fit(data, cls=cls, groups=[1] * 60, method=method).params)
         pooled.save(tmp_path / "fit")
         assert said(fcqr.load(tmp_path / "fit")) == said(pooled) and len(pooled.selection) == 1
         with pytest.raises(DataError, match="too short to tell groups apart.*n_groups=1"):

@@ -84,7 +84,8 @@ def test_the_split_is_the_best_of_all_splits(apart):
     assert found.gain[0] / found.price[0] == pytest.approx(best, rel=1e-4)
 
 
-def test_the_statistic_is_walds_with_whites_variance():
+def test_the_statistic_is_walds_with_whites_variance(monkeypatch):
+    monkeypatch.setattr("fcqr.grouping.pilot._EVEN", np.inf)  # rows keep their own scales
     data = frame(12, 30)
     data["second"] = data.x * (data.id < 4)
     data["y"] = data.y * (0.5 + data.x.abs()) + 3 * data.second

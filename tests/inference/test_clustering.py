@@ -94,7 +94,10 @@ def test_a_wide_window_is_statsmodels_regression_on_a_quadratic():
         cov_type="cluster", cov_kwds={"groups": data.id, "use_correction": False}
     )
     model = PanelFCReg.from_formula("y ~ x", data, entity="id", index="z", time="t")
-    row = model.fit(groups="one", pooled_bandwidth=1e3, cov_type="entity").coef_frame([0.5]).iloc[0]
+    results = model.fit(
+        groups="one", pooled_bandwidth=1e3, cov_type="entity", entity_effects="varying"
+    )
+    row = results.coef_frame([0.5]).iloc[0]
     assert_allclose(row.coef_bc, plain.params["x"], rtol=1e-5)
     assert 1 < row.std_err / plain.bse["x"] < 1.06
 
@@ -102,7 +105,8 @@ def test_a_wide_window_is_statsmodels_regression_on_a_quadratic():
 def test_the_working_model_is_the_dense_regressions_response():
     data = panel(4, n=5, t=12, rho=0.5, shared=1).sample(frac=0.9, random_state=0)
     model = PanelFCReg.from_formula("y ~ x", data, entity="id", index="z", time="t")
-    group = model.fit(groups="one", pooled_bandwidth=0.6)._estimates.inference[0]
+    results = model.fit(groups="one", pooled_bandwidth=0.6, entity_effects="varying")
+    group = results._estimates.inference[0]
     curve, rows = group.curve, group.curve.panel
     problem = curve.problem(curve.fit([0.4]), 0)
     regression = group.windows.errors.regression(problem, curve.local)

@@ -63,7 +63,9 @@ def test_shared_shocks_tie_groups_together(cov_type):
 def test_points_have_the_covariance_of_one_dense_quadratic():
     data = panel(2, n=8, t=30)
     model = PanelFCReg.from_formula("y ~ x", data, entity="id", index="z", time="t")
-    results = model.fit(groups="one", pooled_bandwidth=1e3, cov_type="robust")
+    results = model.fit(
+        groups="one", pooled_bandwidth=1e3, cov_type="robust", entity_effects="varying"
+    )
     at = np.array([0.2, 0.7])
     found = joint([(results._estimates.inference[0], at)]).combine(np.array([[-1.0, 1.0]]))
     plain = ols("y ~ (x + C(id)) * (z + I(z**2))", data).fit(cov_type="HC2")

@@ -49,7 +49,7 @@ def test_far_index_values_move_neither_the_bandwidth_nor_the_average(kind, far):
 def test_a_lognormal_index_keeps_its_average_and_its_interval(kind, spread):
     index = np.random.default_rng(1).lognormal(0, spread, 1200)
     data, true = curved(index, lambda z: z / (1 + z))
-    row = fit(kind, data).average_effects().iloc[0]
+    row = fit(kind, data).average_effects(alpha=0.01).iloc[0]
     assert row.lower < true < row.upper and abs(row.coef - true) < 0.06
     # With a constant slope and these errors it would be 0.014 for the mean, 0.018 for the median.
     assert row.std_err < 0.04

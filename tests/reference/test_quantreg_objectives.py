@@ -141,8 +141,8 @@ def test_published_curves_and_cvxpy_reach_quantregs_objective(cases, model):
     if first.problem == "entity":
         results = model.fit_preliminary(first.q, bandwidth=first.bandwidth, kernel=first.kernel)
     elif first.problem == "pooled":
-        h = first.bandwidth
-        results = model.fit(first.q, groups=together, pooled_bandwidth=h, kernel=first.kernel)
+        paper = {"pooled_bandwidth": first.bandwidth, "entity_effects": "varying"}
+        results = model.fit(first.q, groups=together, kernel=first.kernel, **paper)
     else:
         results = model.fit(trim=0.05, groups=together)
 

@@ -45,7 +45,7 @@ def fits(frame, model):
         "quantile": model.fit(0.5, n_jobs=1),
         "known": model.fit(0.3, groups="kind", **fixed),
         "mean": PanelFCReg.from_formula(FORMULA, frame, index="z", **keys).fit(
-            bandwidth=0.3, **fixed
+            bandwidth=0.3, entity_effects="varying", **fixed
         ),
         "linear": PanelGroupQuantReg.from_formula(FORMULA, frame, **keys).fit(trim=0.2, n_jobs=1),
         "dated": dated.fit(0.5, bandwidth=10, pooled_bandwidth=8, n_groups=2, n_jobs=1),

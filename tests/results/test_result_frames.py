@@ -190,7 +190,7 @@ def test_predict_does_not_extrapolate(results, frame):
 def test_predict_warns_far_from_an_entitys_own_data(frame):
     rows = frame[(frame["firm"] != "f08") | (frame["z"] < 0.5)]
     model = PanelFCQuantReg.from_formula("y ~ x1 + x2", rows, entity="firm", index="z")
-    results = model.fit(groups="kind", pooled_bandwidth=0.2, n_jobs=1)
+    results = model.fit(groups="kind", pooled_bandwidth=0.2, entity_effects="varying")
     new = frame.head(3).assign(firm=["f07", "f08", "f08"], z=[0.9, 0.9, 0.55])
     with pytest.warns(PredictionWarning, match="1 of the rows .* their entity: f08"):
         results.predict(new)

@@ -62,7 +62,8 @@ def test_measures_equal_those_from_public_results(design, n_groups):
     options = FIXED | {"n_groups": n_groups, "bias": "none"}
     study = run(design, 1, fit_options=options).set_index("method")
     sample = design.sample(0)
-    model = PanelFCQuantReg.from_formula(sample.formula, sample.data, entity="entity", index="z")
+    keys = {"entity": "entity", "index": "z", "time": "time"}
+    model = PanelFCQuantReg.from_formula(sample.formula, sample.data, **keys)
     at = np.unique(sample.data.z)
 
     def pooled(results):

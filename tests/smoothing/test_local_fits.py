@@ -14,10 +14,10 @@ from fcqr.smoothing import (
     Estimator,
     IndexDomain,
     PooledCurve,
+    Validation,
     entity_bandwidth,
     entity_curves,
     entity_program,
-    pooled_bandwidth,
 )
 from fcqr.solvers.loss import CheckLoss, SquaredLoss
 
@@ -115,7 +115,7 @@ def test_the_pooled_bandwidth_is_near_the_best_for_the_true_curve(estimator, com
         return np.sin(8 * z)
 
     panel, at = make_panel(truth, [70] * 30, common=common), np.linspace(0.05, 0.95, 19)
-    h = pooled_bandwidth(panel, estimator).value
+    h = Validation(panel, estimator).bandwidth().value
     errors = [
         np.std(PooledCurve(panel, estimator, h * factor).fit(at).coef[:, 0, 0] - truth(at))
         for factor in (1, 0.4, 0.7, 1.4, 2.5)

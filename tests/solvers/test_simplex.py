@@ -200,3 +200,16 @@ def test_many_rows_are_screened_without_changing_the_optimum(kind, q):
         assert optimal
         assert reached == pytest.approx(-best.fun, rel=1e-7)
     assert kind == "tied" or "_whole" not in vars(solver)
+
+
+def test_screening_survives_a_start_on_a_corner():
+    """Ties leave Newton steps no descent, and the next problem starts from this one's."""
+    rng = np.random.default_rng(1)
+    x = rng.integers(3, size=5000).astype(float)
+    columns = np.vstack([np.ones(5000), x, x + (rng.random(5000) < 0.3) * rng.normal(size=5000)])
+    design = BlockDesign(columns, np.array([0, 5000]), 1)
+    solver = ScreenedSimplex(design)
+    for weights in rng.uniform(size=(6, 5000)):
+        shared, own, optimal = solver.solve(weights, 0.5, np.eye(1) * 1000)
+        assert optimal
+        np.testing.assert_allclose([*own[0], *shared], [0, 1], atol=1e-8)

@@ -24,7 +24,7 @@ from fcqr.results.files import archive
 from fcqr.results.files.migrations import migrate
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.runtime import warn
-from fcqr.smoothing import BandwidthChoice, Effects, EntityCurves
+from fcqr.smoothing import BandwidthChoice, Effects, EntityCurves, Shape
 
 Content = Literal["fit", "quantiles"]
 Tree = dict[str, Any]
@@ -94,6 +94,7 @@ def _estimates(tree: Tree, data: PanelData) -> Estimates:
         "effects": Effects(**tree["effects"]) if tree.get("effects") else None,
         "group_names": decode_labels(names["description"], names["arrays"]),
         "bandwidths": tuple(BandwidthChoice(**choice) for choice in tree["bandwidths"]),
+        "shapes": tuple(Shape(**shape) for shape in tree.get("shapes", ())),
     }
     estimates = Estimates(Fit(data=data, **_tuples(tree) | records), reported)
     _check_shapes(estimates)
@@ -130,6 +131,7 @@ def _check_shapes(estimates: Estimates) -> None:
         and np.array_equal(np.unique(fit.grouping.labels), np.arange(count))
         and fit.grouping.evidence.shape == (panel.n_entities, count)
         and len(fit.bandwidths) == count
+        and len(fit.shapes) in (0, count)
         and (fit.effects is None or fit.effects.resid.shape == (panel.nobs,))
         and len(fit.effects.absorbed if fit.effects else ()) == len(panel.absorbed)
         and estimates.reported["coef"].shape == (count, *curves)

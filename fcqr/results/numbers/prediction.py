@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
-from fcqr._typing import Floats, Ints
+from fcqr._typing import Floats, Ints, Outside
 from fcqr.exceptions import PredictionWarning
+from fcqr.options import check_choice
 from fcqr.panel import Panel
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.numbers.frames import by_row
@@ -17,8 +19,11 @@ from fcqr.runtime import warn
 from fcqr.smoothing import Nuisance
 
 
-def predict(estimates: Estimates, data: pd.DataFrame | None, q: float | None) -> pd.Series:
+def predict(
+    estimates: Estimates, data: pd.DataFrame | None, q: float | None, outside: Outside = "nan"
+) -> pd.Series:
     """One prediction for each of the caller's rows, NaN where there can be none."""
+    check_choice("outside", outside, get_args(Outside))
     domain, sample = estimates.domain, estimates.fit.data
     if data is None:
         panel, at = sample.panel, domain.of_rows(sample.panel.z, q)
@@ -31,12 +36,12 @@ def predict(estimates: Estimates, data: pd.DataFrame | None, q: float | None) ->
 
     new = sample.new_rows(data)
     at = domain.of_rows(new.z, q)
-    usable = new.valid & domain.contains(at)
-    outside = np.count_nonzero(new.valid & ~usable)
-    if outside:
+    usable = new.valid & (domain.contains(at) | (outside == "edge"))
+    if beyond := np.count_nonzero(new.valid & ~usable):
         warn(
-            f"{outside:,} of {len(at):,} rows have {domain.name} outside its range in the fit "
-            f"({domain.span()}). Curves are not extrapolated, so their predictions are NaN.",
+            f"{beyond:,} of {len(at):,} rows have {domain.name} outside its range in the fit "
+            f"({domain.span()}). Curves are not extrapolated, so their predictions are NaN. "
+            "To hold the curves at their ends, pass outside='edge'.",
             PredictionWarning,
         )
     if new.period is not None and (unseen := usable & (new.period < 0)).any():
@@ -71,7 +76,8 @@ def predict(estimates: Estimates, data: pd.DataFrame | None, q: float | None) ->
         )
         usable[usable] = settled
     rows = chosen()
-    _warn_remote(estimates, new.entity[usable], rows.z)
+    if not estimates.fit.shapes:
+        _warn_remote(estimates, new.entity[usable], rows.z)
     values = estimates.evaluate(new.entity[usable], rows, rows.z)[0]
     _warn_unidentified(values)
     return by_row(values, usable, new.row_labels, "predicted")
