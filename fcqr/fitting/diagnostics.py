@@ -22,6 +22,7 @@ from fcqr.exceptions import (
 )
 from fcqr.fitting import dynamics
 from fcqr.fitting.entity_effects import FEWEST_ROWS
+from fcqr.fitting.feedback import find_feedback
 from fcqr.fitting.state import Fit
 from fcqr.grouping import least_pvalue
 from fcqr.inference.density import quantile_shift
@@ -233,7 +234,16 @@ def _on_entities(fit: Fit, usable: Bools) -> Iterator[Finding]:
     informative, outcome = fit.grouping.informative, _PLACED[fit.options.method]
     assert informative is not None
     yield from _on_lacking(fit.data, ~usable & informative, outcome)
-    if len(silent := fit.data.entities[~informative]):
+    panel = fit.data.panel
+    comparing = ~informative & panel.links_entities & (panel.lengths > 1)
+    if comparing.any() and len(fit.group_names) > 1:
+        yield (
+            None,
+            f"{comparing.sum()} entities whose terms never vary serve as a comparison for the rest "
+            f"({few(fit.data.entities[comparing], 8)}). They could belong to any group, and were "
+            "put in the largest.",
+        )
+    if len(silent := fit.data.entities[~informative & ~comparing]):
         yield (
             ShortEntityWarning,
             f"{len(silent)} of {len(usable)} entities say nothing about any term, being "
@@ -245,11 +255,13 @@ def _on_entities(fit: Fit, usable: Bools) -> Iterator[Finding]:
 
 def _on_lacking(data: PanelData, lacking: Bools, outcome: str) -> Iterator[Finding]:
     if lacking.any():
+        # Where entities are linked, these may be the comparison that identifies an effect.
+        advice = "" if data.panel.links_entities else " Drop them to leave them out."
         yield (
             ShortEntityWarning,
             f"{lacking.sum()} of {len(lacking)} entities are too short for a fit "
             f"of their own, or {_must_vary(data)} do not vary enough within them "
-            f"({few(data.entities[lacking], 8)}). {outcome} Drop them to leave them out.",
+            f"({few(data.entities[lacking], 8)}). {outcome}{advice}",
         )
 
 
@@ -346,13 +358,13 @@ def _on_dynamics(fit: Fit) -> Iterator[Finding]:
     if options.dynamic is True and abs(bias) < _LEAST_BIAS:
         return
     remedy = "Fit with dynamic=True and entity_effects='auto'"
-    if not dynamics.find_lags(fit.data).dated:
+    if not find_feedback(fit.data).dated:
         remedy = "Pass time= when building the model"
     yield (
         DynamicBiasWarning,
-        f"{few(fit.lagged)} holds past values of the response. Beside these entity effects, a "
-        f"first lag's coefficient is likely to be biased by about {bias:.2g}, which the intervals "
-        f"and tests do not allow for. {remedy} to correct it.",
+        f"The model is dynamic: {dynamics.cause(fit.data, fit.lagged)}. Beside these entity "
+        f"effects, a first lag's coefficient is likely to be biased by about {bias:.2g}, which the "
+        f"intervals and tests do not allow for. {remedy} to correct it.",
     )
 
 

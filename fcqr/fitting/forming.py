@@ -92,7 +92,7 @@ class Forming:
         smoother = EntitySmoother(pilot.sieve.panel, self.estimator, self.runner)
         if options.method == "paper" and (options.n_groups != 1 or smoother.usable.any()):
             diagnostics.require_entities(data, smoother, options.n_groups or 1)
-            curves = curves or self.entity_curves(smoother)  # (3.1)
+            curves = self.entity_curves(smoother, curves)  # (3.1)
             grouping = paper_groups(  # (3.2) and (3.3)
                 smoother,
                 curves,
@@ -110,7 +110,7 @@ class Forming:
             return Formed(grouping)
         if options.bandwidth == "cv" or self.levels is not None or not smoother.usable.any():
             return Formed(grouping, None, smoother.usable)
-        return Formed(grouping, curves or self.entity_curves(smoother), smoother.usable)
+        return Formed(grouping, self.entity_curves(smoother, curves), smoother.usable)
 
     def counts(self) -> Counts:
         """The refined method's search, carried on to every candidate count."""
@@ -127,12 +127,20 @@ class Forming:
     def smoother(self) -> EntitySmoother:
         return EntitySmoother(self.net(), self.estimator, self.runner)
 
-    def entity_curves(self, smoother: EntitySmoother) -> EntityCurves:
-        domain = self.estimator.domain
+    def entity_curves(
+        self, smoother: EntitySmoother, earlier: EntityCurves | None = None
+    ) -> EntityCurves:
+        """The preliminary fits. Those made ``earlier`` count as if they were solved now."""
+        domain, runner = self.estimator.domain, self.runner
+        if earlier:
+            runner.count(earlier.problems, earlier.handovers)
+            return earlier
+        problems, handovers = runner.problems, runner.handovers
         bandwidth = domain.bandwidth(self.options.bandwidth, lambda: entity_bandwidth(smoother))
         at, mass = domain.distance_rule(smoother.panel)
         coef, widened = smoother.curves(at, bandwidth.value)
-        return EntityCurves(at, mass, coef, smoother.usable, bandwidth, widened)
+        solved = runner.problems - problems, runner.handovers - handovers
+        return EntityCurves(at, mass, coef, smoother.usable, bandwidth, widened, *solved)
 
     def stage(self, labels: Ints, known: Effects | None = None) -> FirstStage | None:
         """The first stage in the groups ``labels``. ``known`` is its earlier solution."""

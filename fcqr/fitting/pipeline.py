@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from fcqr._typing import Floats, Ints
-from fcqr.fitting import diagnostics, dynamics
+from fcqr.fitting import diagnostics
 from fcqr.fitting.entity_effects import can_vary, effects_vary, widest_bandwidth
+from fcqr.fitting.feedback import find_feedback
 from fcqr.fitting.forming import Formed, Forming
 from fcqr.fitting.state import Fit
 from fcqr.grouping import given_groups
@@ -50,7 +51,7 @@ def estimate(
         if isinstance(known, pd.Series):
             labels, names = _codes(known)
             diagnostics.require_identified(data, forming.widest(labels), names)
-            grouping, usable = given_groups(forming.pilot(labels), labels), None
+            grouping, curves, usable = Formed(given_groups(forming.pilot(labels), labels))
         else:
             grouping, curves, usable = known or forming.find(curves)  # (3.1) to (3.3)
             names = pd.RangeIndex(1, grouping.labels.max() + 2)
@@ -80,7 +81,7 @@ def estimate(
             grid=grid,
             notes=(),
             effects=effects,
-            lagged=dynamics.find_lags(data).names,
+            lagged=find_feedback(data).names,
             clusters=codes,
             shapes=tuple(curve.shape for curve in groups if curve.shape),
             problems=runner.problems,
@@ -95,16 +96,13 @@ def form_groups(data: PanelData, options: Options, levels: Floats | None = None)
         return Forming(data, options, levels).find()
 
 
-def preliminary(data: PanelData, options: Options, tally: Runner | None = None) -> EntityCurves:
-    """The per-entity step alone. Its problems are added to the count of ``tally``."""
+def preliminary(data: PanelData, options: Options) -> EntityCurves:
+    """The per-entity step alone."""
     with compile_notice(options.progress), one_blas_thread():
         forming = Forming(data, options)
         smoother = forming.smoother()
         diagnostics.require_entities(data, smoother, 1)
-        curves = forming.entity_curves(smoother)
-    if tally:
-        tally.count(forming.runner.problems, forming.runner.handovers)
-    return curves
+        return forming.entity_curves(smoother)
 
 
 def entity_panel(data: PanelData, options: Options) -> Panel:

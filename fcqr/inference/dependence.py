@@ -31,6 +31,8 @@ class Dependence:
     ----------
     over_time
         The check of consecutive periods' scores.
+    errors
+        The same for the errors themselves.
     comovement
         The correlation of two entities' errors in one period.
     persistence
@@ -41,6 +43,7 @@ class Dependence:
     """
 
     over_time: Check
+    errors: Check
     comovement: float
     persistence: Floats
     absorption: float
@@ -85,7 +88,9 @@ def measure_dependence(pilot: Pilot, scores: Floats, errors: Floats) -> Dependen
     phi = np.clip(np.concatenate([persistence, of_regressors * true]), 0, 0.95)
     pvalue = np.concatenate([totals_pvalue, np.repeat(errors_pvalue, panel.n_terms)])
     over_time = Check((1 + phi) / (1 - phi), pvalue)
-    return Dependence(over_time, float(np.clip(comovement, 0, 1)), persistence, absorption)
+    rho = np.clip([true], 0, 0.95)
+    serial = Check((1 + rho) / (1 - rho), errors_pvalue)
+    return Dependence(over_time, serial, float(np.clip(comovement, 0, 1)), persistence, absorption)
 
 
 def _neighbours(panel: Panel) -> tuple[Ints, Ints]:

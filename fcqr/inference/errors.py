@@ -164,6 +164,8 @@ class QuantileErrors(Errors):
         response = design.response
         own = float(np.average(design.leverage[regression.near], weights=regression.window))
         if regression.incidental > _MOST_LEVERAGE:
+            if self.pilot.panel.weights is not None:
+                raise Unsupported("the weights leave each entity too few rows for its effect")
             raise Unsupported("the entity effects use up nearly all the rows in the window")
         density = self._density(regression, response)
         # The score of a row that the fit passes through has variance near 1/12, not 1/4.

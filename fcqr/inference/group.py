@@ -270,8 +270,10 @@ class GroupInference:
         if curve.panel.group_trend:  # its mean is zero by definition, so it has no error
             trend = curve.panel.n_terms
             coef[trend], coef_bc[trend], std_err[trend], dof[trend] = 0, 0, np.nan, np.nan
-        moved = float(mass[at != nodes].sum())
-        return AverageEffects(coef, coef_bc, std_err, dof, spread.reason, moved)
+        moved, reason = float(mass[at != nodes].sum()), spread.reason
+        if (curve.identified & ~estimate.identified).any():
+            reason = "the jackknife's halves absorb a term, which dynamic=False would keep"
+        return AverageEffects(coef, coef_bc, std_err, dof, reason, moved)
 
     def _overall_carriers(self) -> Iterator[Carriers]:
         """Those of a slope for the whole group, where no window can hide a wild row."""

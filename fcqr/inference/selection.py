@@ -45,6 +45,10 @@ _LAGS = Standard(0.5, 1.02)
 # A note should seldom be a false alarm, and a variance short by a fifth still covers 92%.
 _NOTE = Standard(0.01, 1.25)
 
+# Errors that persist move the variance of a contrast between periods either way, though each term's
+# own scores may show nothing, as in an event study. This is an autocorrelation of 0.2.
+_ERRORS = Standard(0.01, 1.5)
+
 
 class Evidence(NamedTuple):
     """The checks of a whole fit.
@@ -57,12 +61,15 @@ class Evidence(NamedTuple):
         Whether the clusters' scores move together within a period.
     shared
         Further signs of that: in runs of periods, and in the errors themselves.
+    errors
+        Whether each entity's errors persist.
     """
 
     within: list[Check]
     over_time: list[Check]
     across: list[Check]
     shared: list[Check]
+    errors: list[Check]
 
 
 class Situation(NamedTuple):
@@ -128,7 +135,7 @@ class AutomaticChoice(Choice):
         # leaves residuals correlated over time whether or not the errors are.
         serial = not situation.jackknifed and _worst(found.within + found.over_time, _FIRST)
         shown = situation.clustered or serial
-        within = shown or situation.jackknifed
+        within = shown or situation.jackknifed or _worst(found.errors, _ERRORS)
         checks = found.across + found.shared if shown else found.across
         across = _worst(checks, _FURTHER if shown else _FIRST)
         enough_periods = period is not None and len(np.unique(period)) >= FEWEST_PERIODS
@@ -152,7 +159,7 @@ CHOICES: dict[CovType, Choice] = {
 
 def gather_evidence(errors: Iterable[Errors], clusters: Iterable[Ints]) -> Evidence:
     """Check each group's ``errors``, given the cluster of each of its entities."""
-    found = Evidence([], [], [], [])
+    found = Evidence([], [], [], [], [])
     for each, codes in zip(errors, clusters, strict=True):
         panel, scores = each.pilot.panel, each.scores()
         cluster = np.unique(codes, return_inverse=True)[1][panel.entity]
@@ -167,6 +174,7 @@ def gather_evidence(errors: Iterable[Errors], clusters: Iterable[Ints]) -> Evide
         if panel.ordered:
             found.shared.append(_across(scores, cluster, period * _RUNS // (period.max() + 1)))
             found.over_time.append(each.dependence().over_time)
+            found.errors.append(each.dependence().errors)
     return found
 
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Hashable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, ClassVar, NoReturn, TypeVar
+
+import pandas as pd
 
 from fcqr import panel
 from fcqr._typing import Missing
-from fcqr.exceptions import OptionError
+from fcqr.exceptions import DataError, OptionError
 from fcqr.fitting import diagnostics, dynamics, pipeline
+from fcqr.grouping import has_common_parts
 from fcqr.options import Options, reject_unknown
 from fcqr.results import PanelResults, PreliminaryResults
 from fcqr.results.grouped import MODELS
@@ -70,10 +73,8 @@ class Model:
         options, groups = self._options(arguments, "fit"), arguments["groups"]
         if groups is not None and options.n_groups is not None:
             raise OptionError("Give groups= or n_groups=, not both: known groups fix their count.")
-        known, clusters = (
-            None if labels is None else self._data.by_entity(labels)
-            for labels in (groups, arguments["cluster"])
-        )
+        known = None if groups is None else self._data.by_entity(groups)
+        clusters = self._clusters(arguments["cluster"])
         fit = pipeline.estimate(self._data, options, known, self._recall(options), clusters)
         self._remember(options, fit.preliminary)
         return PanelResults(fit, self)
@@ -87,11 +88,26 @@ class Model:
 
     def _recall(self, options: Options) -> EntityCurves | None:
         key, curves = self._latest
-        return curves if key == (options.estimator, options.bandwidth) else None
+        return curves if key == self._key(options) else None
 
     def _remember(self, options: Options, curves: EntityCurves | None) -> None:
         if curves is not None:
-            self._latest = ((options.estimator, options.bandwidth), curves)
+            self._latest = (self._key(options), curves)
+
+    def _key(self, options: Options) -> Hashable:
+        """What the per-entity fits depend on. The effects matter through what is subtracted."""
+        if not has_common_parts(self._data.panel):
+            options = replace(options, entity_effects="varying")
+        return options.estimator, options.bandwidth
+
+    def _clusters(self, cluster: Any) -> pd.Series | None:
+        try:
+            return None if cluster is None else self._data.by_entity(cluster)
+        except DataError as error:
+            raise DataError(
+                f"{error} cluster= puts whole entities into larger clusters, such as regions. To "
+                "cluster by period use cov_type='clustered', and by both, cov_type='two-way'."
+            ) from None
 
 
 class IndexedModel(Model):

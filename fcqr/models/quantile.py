@@ -117,8 +117,8 @@ class PanelFCQuantReg(IndexedModel):
             ``cov_type="paper"`` it is varying, and with a lag or ``GroupTrend`` constant.
         dynamic
             Whether ``coef_bc`` and the intervals allow for the bias of a lagged response, by a
-            half-panel jackknife. ``"auto"`` recognises one from the data, except under
-            ``method="paper"``.
+            half-panel jackknife. ``"auto"`` recognises one, or a lead in the response, from the
+            formula and the data, except under ``method="paper"``.
         bias
             How intervals allow for smoothing bias: ``"quadratic"``, ``"jackknife"``,
             ``"undersmooth"`` or ``"none"``.
@@ -188,9 +188,8 @@ class PanelFCQuantReg(IndexedModel):
                 'method="paper" has a tree for each level. For shared_groups=True, use '
                 'method="refined", or give the groups of one level with groups=.'
             )
-        data = self._data
-        clusters = None if cluster is None else data.by_entity(cluster)
-        formed = pipeline.form_groups(data, options, np.sort(levels))
+        clusters = self._clusters(cluster)
+        formed = pipeline.form_groups(self._data, options, np.sort(levels))
         return partial(self._fit_in, formed, options, clusters)
 
     def _fit_in(

@@ -11,6 +11,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from fcqr._typing import Floats, Ints
 
@@ -262,3 +264,10 @@ class Panel:
     def within(self, values: Floats) -> Floats:
         """Row ``values`` less their entity's mean."""
         return values - np.repeat(self.entity_means(values), self.lengths, axis=0)
+
+
+def linked_sets(first: Ints, second: Ints) -> Ints:
+    """Each row's set, from zero, where rows that share either code are in one set."""
+    size = int(first.max() + second.max()) + 2
+    links = sparse.coo_array((np.ones(len(first)), (first, size - 1 - second)), (size, size))
+    return ranked(connected_components(links, directed=False)[1][first].astype(np.int64))[1]

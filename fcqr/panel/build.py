@@ -17,19 +17,26 @@ from fcqr.panel.absorption import check_absorption
 from fcqr.panel.arrays import Panel
 from fcqr.panel.assemble import assemble
 from fcqr.panel.axis import Axis, read_index
-from fcqr.panel.checks import check_beside_time_effects, check_panel
+from fcqr.panel.checks import AbsorbedError, check_beside_time_effects, check_panel
 from fcqr.panel.clock import Clock
 from fcqr.panel.columns import check_spellings
 from fcqr.panel.data import PanelData
 from fcqr.panel.dates import check_unpacked
 from fcqr.panel.design import Design, Learner, learn_response
-from fcqr.panel.effects import pointer_to_time_effects, suit_effects
+from fcqr.panel.effects import (
+    pointer_to_indicators,
+    pointer_to_time_effects,
+    shown_feedback,
+    suit_effects,
+)
 from fcqr.panel.formula import Terms, blaming, parse, time_effects_of
 from fcqr.panel.frame import Frame
 from fcqr.panel.keys import Keys, common_ranks, follows_time, period_codes
 from fcqr.panel.screen import screen
 from fcqr.panel.weights import read_weights, scale_weights
 from fcqr.runtime import warn
+
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3  # or a later edit would reach a view
 
 
 def capture_environment(eval_env: Any = 0, reference: int = 0) -> patsy.EvalEnvironment:
@@ -77,6 +84,8 @@ def from_formula(
     try:
         return _build(frame, terms, formula, chosen, missing, **names)
     except InputError as error:
+        if isinstance(error, AbsorbedError):
+            advice = pointer_to_indicators(frame, terms, names["entity"]) or advice
         error.args = (f"{error} {advice}".strip(),)
         raise
 
@@ -226,12 +235,13 @@ def _build(
         n_lag_dropped=n_lag_dropped,
         design=design,
         clock=keys.clock,
-        frame=frame.data.copy(deep=False),
+        frame=frame.data.copy(deep=not _COPIES_ON_WRITE),
         weights_name=weights,
         n_zero_weight=int((chosen & ~weighed).sum()),
         period_labels=period_labels,
         period_positions=period_positions,
         notes=tuple(dict.fromkeys(notes)),
+        feedback=shown_feedback(terms, design),
     )
 
 

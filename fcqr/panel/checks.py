@@ -21,6 +21,10 @@ _STALLED = 0.99  # a sweep that leaves this share of a column has found what is 
 _CHUNK = 1_000_000  # cells
 
 
+class AbsorbedError(DataError):
+    """The effects and the other terms leave a term no variation."""
+
+
 def check_panel(
     panel: Panel, response: str, terms: Sequence[str], index: Hashable | None, dropped: str
 ) -> None:
@@ -45,7 +49,7 @@ def check_panel(
     if index is not None:
         _check_index(panel, index)
     if fixed := [t for t, values in zip(terms, columns) if not _varies(panel, values, t)]:
-        raise DataError(
+        raise AbsorbedError(
             f"{few(fixed)} is constant within every entity, so the entity effect absorbs it, as "
             "it does an intercept. "
             + (_spline_remedy(fixed) or "Remove it, or interact it with a regressor that varies.")
@@ -149,7 +153,7 @@ def _check_time_effects(
     for k, (term, values) in enumerate(columns.items()):
         if _two_way(panel, period, values):
             grouped = k < panel.n_terms + panel.const.shape[1]
-            raise DataError(
+            raise AbsorbedError(
                 f"{term!r} is the same for all entities in each period, or differs only by a "
                 f"constant for each, so {name} absorbs it{f': {differences}' * grouped}. Remove "
                 f"the term, or remove {name}."
@@ -199,7 +203,7 @@ def _check_rank(panel: Panel, terms: Sequence[str], index: Hashable | None) -> N
         involved = [terms[k] for k in np.unique(term[used])]
         if np.isin(used, d + slopes).any():
             raise absorbed_by_curve(involved, index)
-        raise DataError(
+        raise AbsorbedError(
             f"The terms {few(involved, 8)} are collinear: the others and the entity effect"
             f"{', which varies with the index,' * (index is not None)} absorb {terms[term[j]]!r}. "
             + (_spline_remedy(involved) or "Remove one of them.")

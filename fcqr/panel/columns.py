@@ -88,8 +88,8 @@ def in_pandas(values: Any) -> Any:
         values = values.to_pandas()
     except ImportError:  # Polars converts through pyarrow, which it does not require
         if not hasattr(values, "columns"):
-            return pd.Series(values.to_list(), name=values.name)
-        return pd.DataFrame(values.to_dict(as_series=False))
+            return _without_arrow(values)
+        return pd.DataFrame({column.name: _without_arrow(column) for column in values})
 
     def sort_levels(column: pd.Series) -> pd.Series:
         """These libraries list categories as they first appear, which would pick the reference."""
@@ -101,6 +101,14 @@ def in_pandas(values: Any) -> Any:
         for k in np.flatnonzero(values.dtypes == "category"):
             values.isetitem(k, sort_levels(values.iloc[:, k]))
     return sort_levels(values) if isinstance(values, pd.Series) else values
+
+
+def _without_arrow(column: Any) -> pd.Series:
+    """A Polars column, with its categories and their order if it has any."""
+    values, kind = column.to_list(), type(column.dtype).__name__
+    if kind == "Enum":
+        values = pd.Categorical(values, column.dtype.categories.to_list(), ordered=True)
+    return pd.Series(values, name=column.name, dtype="category" if kind == "Categorical" else None)
 
 
 def read_column(name: Hashable, source: Any) -> Column:

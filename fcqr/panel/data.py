@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fcqr._typing import Bools, Floats, Ints
-from fcqr.exceptions import DataError, FileFormatError
+from fcqr.exceptions import DataError, FcqrWarning, FileFormatError
 from fcqr.panel.arrays import Absorbed, Panel, TimeEffects
 from fcqr.panel.axis import Axis
 from fcqr.panel.clock import Clock
@@ -30,6 +30,7 @@ from fcqr.panel.labels import (
     few,
     plain_index,
 )
+from fcqr.runtime import warn
 
 # The arrays of a panel, by their names in a file.
 _FLOATS = ("y", "x", "z", "const", "controls", "weights")
@@ -81,7 +82,7 @@ class PanelData:
     n_dropped, n_lag_dropped
         Rows of the subset lost to missing values, and to lags that reach a period with no row.
     frame
-        A view of the caller's frame, for columns named later. It is not saved.
+        The caller's frame as it was, for columns named later. It is not saved.
     n_zero_weight
         Rows of the subset left out for their weight of zero.
     period_labels, period_positions
@@ -89,6 +90,9 @@ class PanelData:
         ``None`` where there are no periods or no clock, and in files of version 1.
     notes
         The text of each warning that building the panel gave.
+    feedback
+        The columns that the formula shows to hold past values of the response, and the response
+        itself if it has a lead.
     """
 
     panel: Panel
@@ -112,6 +116,7 @@ class PanelData:
     period_labels: pd.Index | None = None
     period_positions: Floats | None = None
     notes: tuple[str, ...] = ()
+    feedback: tuple[str, ...] = ()
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -145,8 +150,7 @@ class PanelData:
         if getattr(labels, "ndim", 1) != 1 or isinstance(labels, set):
             raise DataError("Give one column of labels: a name, or a mapping or Series by entity.")
         if isinstance(labels, pd.Series):
-            rows = self._own_rows(labels.index)
-            return self._matched(labels) if rows is None else self._from_rows(labels.iloc[rows])
+            return self._from_series(labels)
         values = pd.Series(labels if hasattr(labels, "dtype") else list(labels))
         if len(values) == len(self.row_labels):
             return self._from_rows(values.iloc[self.rows])
@@ -157,15 +161,35 @@ class PanelData:
             )
         return self._collapse(values, np.arange(len(values)))
 
-    def _own_rows(self, index: pd.Index) -> Ints | None:
-        """Where the panel's rows are in ``index``, if it labels rows and not entities."""
+    def _from_series(self, labels: pd.Series) -> pd.Series:
+        """Its index may label rows or entities, and whole numbers could be either."""
+        index = labels.index
         if index.equals(self.row_labels):
-            return self.rows
-        unique = index.is_unique and self.row_labels.is_unique
-        if not unique or self.entities.name in index.names or len(index) < len(self.rows):
-            return None
+            return self._from_rows(labels.iloc[self.rows])
+        if not (index.is_unique and self.row_labels.is_unique) or self.entities.name in index.names:
+            return self._matched(labels)
         rows = match_labels(index, self.row_labels[self.rows])
-        return None if (rows < 0).any() else rows
+        known = rows >= 0
+        try:
+            by_row = self._collapse(labels.iloc[rows[known]], self.panel.entity[known])
+        except DataError:
+            if known.all() or (known.mean() > 0.5 and not self.entities.isin(index).all()):
+                raise
+            by_row = None
+        # Several rows of each entity do not agree by chance.
+        if by_row is not None and (
+            known.sum() > len(by_row) or not self.entities.isin(index).all()
+        ):
+            return by_row
+        by_entity = self._matched(labels)
+        if known.mean() > 0.5 if by_row is None else not by_row.equals(by_entity):
+            warn(
+                "The index of these labels could name rows or entities. It was taken to name "
+                f"entities; to say so, name it {self.entities.name!r}. Labels by row are safest "
+                "as a column of the frame, given by its name.",
+                FcqrWarning,
+            )
+        return by_entity
 
     def _named(self, name: Hashable) -> pd.Series:
         if name in self.entity_columns:
@@ -300,6 +324,7 @@ class PanelData:
             "n_zero_weight": self.n_zero_weight,
             "period_labels": period_labels,
             "notes": list(self.notes),
+            "feedback": list(self.feedback),
             "n_dropped": self.n_dropped,
             "n_lag_dropped": self.n_lag_dropped,
             "axis": asdict(self.axis),
@@ -352,6 +377,7 @@ class PanelData:
                 period_labels=None if periods is None else decode_labels(periods, arrays),
                 period_positions=arrays.get("period_positions"),
                 notes=tuple(map(str, state.get("notes", ()))),
+                feedback=tuple(map(str, state.get("feedback", ()))),
             )
             data._check_shapes()
         except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:

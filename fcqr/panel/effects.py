@@ -1,14 +1,17 @@
-"""What effects need of a model, and the pointer from dummies for periods to ``TimeEffects``."""
+"""What effects need of a model, and what a formula shows or gets wrong about them."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable
 from dataclasses import replace
 
 from fcqr.exceptions import FormulaError
 from fcqr.panel.arrays import nested
+from fcqr.panel.design import Design
 from fcqr.panel.formula import Term, Terms
 from fcqr.panel.frame import Frame
+from fcqr.panel.labels import show
 
 
 def suit_effects(terms: Terms, has_index: bool, has_time: bool) -> Terms:
@@ -58,6 +61,49 @@ def pointer_to_time_effects(
             "needs no dummies."
         )
     return ""
+
+
+def pointer_to_indicators(frame: Frame, terms: Terms, entity: Hashable) -> str:
+    """How to write a difference in differences or an event study, if a term looks like one."""
+    head = Frame(frame.data.head(10_000))  # enough to tell, however long the frame
+    owners = head.labels(entity)[0]
+    for term in terms.terms:
+        sources = [terms.factors[k] for k in term.factors]
+        if len(sources) != 2 or any(source.node.kind != "column" for source in sources):
+            continue
+        fixed = [nested(owners, head.labels(source.node.value)[0]) for source in sources]
+        if sum(fixed) != 1:
+            continue
+        trait, other = (source.node.value for source in sources[:: 1 if fixed[0] else -1])
+        traits, values = head.labels(trait)[1], frame.labels(other)[1]
+        treated = f"{trait} == {show(traits[-1])}"
+        start = "The effects absorb part of this interaction. For"
+        if len(values) == 2:
+            return (
+                f"{start} a difference in differences, write one indicator in place of it and of "
+                f"its parts: I(1 * (({treated}) & ({other} == {show(values[-1])})))."
+            )
+        if sources[fixed[0]].category is not None:
+            return (
+                f"{start} an event study, give the untreated rows the reference period r, and "
+                f"write C(np.where({treated}, {other}, r), Treatment(r)) in place of it and of its "
+                "parts."
+            )
+    return ""
+
+
+def shown_feedback(terms: Terms, design: Design) -> tuple[str, ...]:
+    """The columns that read what the response does, but earlier; and a response that leads."""
+    latest: dict[Hashable, int] = {}
+    for read in terms.response.node.inputs():
+        latest[read.name] = min(sum(read.lags), latest.get(read.name, sum(read.lags)))
+    past = [
+        any(sum(read.lags) > latest.get(read.name, math.inf) for read in factor.node.inputs())
+        for factor in design.factors
+    ]
+    columns = zip(design.names, design.columns, strict=True)
+    names = [name for name, parts in columns if any(past[k] for k, _ in parts)]
+    return (*names, *[terms.response.name] * (min(latest.values(), default=0) < 0))
 
 
 def _once_each(frame: Frame, entity: Hashable, time: Hashable | None, name: Hashable) -> bool:

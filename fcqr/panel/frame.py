@@ -105,7 +105,7 @@ class Frame:
     def _cause(self, name: str) -> str:
         names = [str(known) for known in self.names]
         for known, original in zip(names, self.names, strict=True):
-            if _bare(known) == _bare(name):
+            if bare(known) == bare(name):
                 return (
                     f"The nearest name is {original!r}, which differs only in case, spaces or "
                     "punctuation: use it or rename it (data.columns.str.strip() trims names). "
@@ -118,8 +118,8 @@ class Frame:
             return "The file starts with a sep= line: read it with skiprows=1 and that sep=. "
         for mark in ";\t|, ":
             for known in names:
-                parts = [_bare(part) for part in known.split(mark)]
-                if len(parts) > 2 and (_bare(name) in parts or (len(names) == 1 and mark in ";\t")):
+                parts = [bare(part) for part in known.split(mark)]
+                if len(parts) > 2 and (bare(name) in parts or (len(names) == 1 and mark in ";\t")):
                     return (
                         f"The name {show(known)} holds {mark!r}, so the file was probably split "
                         f"at the wrong separator: read it with sep={mark!r}. "
@@ -128,7 +128,7 @@ class Frame:
         for label, row in zip(top.index, top.to_numpy(dtype=object), strict=True):
             cells = [*(label if isinstance(label, tuple) else [label]), *row]
             words = (re.split(r"[;\t|]", cell) for cell in cells if isinstance(cell, str))
-            if any(_bare(word) == _bare(name) for cell in words for word in cell):
+            if any(bare(word) == bare(name) for cell in words for word in cell):
                 return (
                     "That name is in one of the first rows, so a title row was probably read as "
                     "the header: read the file with skiprows= or header=. "
@@ -202,7 +202,8 @@ def _normal(name: Hashable) -> Hashable:
     return unicodedata.normalize("NFKC", name) if isinstance(name, str) else name
 
 
-def _bare(name: str) -> str:
+def bare(name: str) -> str:
+    """``name`` without case, width, accents or punctuation."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", name).casefold()) or name
 
 

@@ -11,39 +11,53 @@ import pandas as pd
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.formula import Terms
+from fcqr.panel.frame import bare
 from fcqr.panel.keys import Keys
 from fcqr.panel.labels import few, show
 
 _SLIP_ROWS = 2
 _ENTITY_ROWS = 5  # fewer, and the other label is no likelier to be the right one
+_MOST_STRAYS = 20  # more are short entities, which may fit a hole by chance
 _LOST_SHARE = 0.2  # scattered holes cost a lag less than this
 
 
 def typing_slips(keys: Keys, chosen: Bools) -> Iterator[str]:
-    """Name entities with a row or two whose label is one keystroke from a full entity's."""
+    """Name entities with a row or two that seem to belong to a full entity.
+
+    Their label is a keystroke from its label, or the same but for case, width and punctuation; or
+    they fill its holes, and no other entity's.
+    """
     counts = np.bincount(keys.entity + 1, minlength=len(keys.labels) + 1)[1:]
     rare = [k for k in np.unique(keys.entity[chosen]) if k >= 0 and counts[k] <= _SLIP_ROWS]
     if not rare or keys.labels.dtype.kind in "fmM":
         return
     texts = [str(label) for label in keys.labels]
-    near = defaultdict(list)
-    for k in np.flatnonzero(counts >= _ENTITY_ROWS):
+    near, full = defaultdict(list), np.flatnonzero(counts >= _ENTITY_ROWS)
+    spelt = {bare(texts[k]): k for k in full if not bare(texts[k]).isdigit()}
+    for k in full:
         for shorter in _without_one(texts[k]):
             near[shorter].append(k)
     periods = None if keys.clock is None else pd.Series(keys.periods).groupby(keys.entity).unique()
     # Where entities come and go, short ones are no surprise, and some fit beside another by chance.
     if 2 * np.sum((counts > _SLIP_ROWS) & (counts < _ENTITY_ROWS)) >= len(rare):
         periods = None
-    pairs = []
+    pairs, gapped = [], list[int]()
+    if periods is not None:  # entities that lack a period which others have within their spells
+        calendar = pd.Series(keys.periods).rank(method="dense").groupby(keys.entity)
+        holes = (calendar.max() - calendar.min() + 1 - calendar.nunique())[full]
+        gapped = full[holes > 0].tolist() if holes.sum() <= 2 * counts[rare].sum() else []
     for k in rare:
-        found = []
+        found = [(False, spelt[bare(texts[k])])] if bare(texts[k]) in spelt else []
         for other in sorted({j for shorter in _without_one(texts[k]) for j in near[shorter]}):
             if (keystroke := _keystroke(texts[k], texts[other])) is None:
                 continue
             # Serial numbers and short codes are all near one another, so they need more evidence.
-            fills = periods is not None and _fills_holes(periods[k], periods[other])
+            fills = periods is not None and _fills_holes(periods[k], periods[other], counts[k])
             if fills or (len(texts[other]) > 2 and not keystroke.isdigit()):
                 found.append((not fills, other))
+        if not found and periods is not None and len(rare) <= _MOST_STRAYS:
+            holed = [j for j in gapped if _fills_holes(periods[k], periods[j], reach=0)]
+            found = [(True, j) for j in holed if len(holed) == 1]
         pairs += [
             f"{show(keys.labels[k])} for {show(keys.labels[j])}" for _, j in sorted(found)[:1]
         ]
@@ -68,8 +82,7 @@ def _keystroke(one: str, other: str) -> str | None:
     return one + other if swapped or max(len(one), len(other)) == 1 else None
 
 
-def _fills_holes(periods: np.ndarray, others: np.ndarray) -> bool:
-    reach = len(periods)
+def _fills_holes(periods: np.ndarray, others: np.ndarray, reach: int) -> bool:
     inside = (periods >= np.nanmin(others) - reach) & (periods <= np.nanmax(others) + reach)
     return bool(inside.all() and not np.isin(periods, others).any())
 

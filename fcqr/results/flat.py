@@ -11,9 +11,10 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from fcqr._typing import Floats
-from fcqr.exceptions import OptionError
+from fcqr.exceptions import FcqrWarning, InferenceWarning, OptionError
 from fcqr.options import check_fraction
 from fcqr.results.summaries.text import number, numbers, some
+from fcqr.runtime import warn
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 # Restrictions whose estimates are this close to collinear cannot be tested together.
 _SINGULAR = 1e-10
+# Of the denominator of F. SciPy gives NaN for infinitely many, and below one no data could reject.
+_FEWEST_DOF, _MOST_DOF = 1.0, 1e10
 
 
 @dataclass(frozen=True)
@@ -113,8 +116,9 @@ class FlatResults:
         from patsy import DesignInfo, PatsyError
 
         try:
-            if isinstance(r_matrix, pd.DataFrame | pd.Series):
-                r_matrix = self._aligned(r_matrix)
+            if isinstance(r_matrix, tuple) and len(r_matrix) == 2:
+                r_matrix = self._aligned(r_matrix[0]), r_matrix[1]
+            r_matrix = self._aligned(r_matrix)
             constraint = DesignInfo(self._terms).linear_constraint(r_matrix)
         except (PatsyError, ValueError, TypeError) as error:
             reason = str(getattr(error, "message", error)).rstrip(".")
@@ -132,10 +136,22 @@ class FlatResults:
         dof = np.where(weights != 0, self._dof, np.inf).min(axis=1)
         return effect, constraint.constants[:, 0], cov, dof
 
-    def _aligned(self, weights: pd.DataFrame | pd.Series) -> Floats:
+    def _aligned(self, weights: Any) -> Any:
+        """Labelled weights in the order of the terms. Labels that are numbers are positions."""
+        if not isinstance(weights, pd.DataFrame | pd.Series):
+            return weights
         frame = weights.to_frame().T if isinstance(weights, pd.Series) else weights
-        if frame.columns.isin(self._terms).all():
+        strange = frame.columns[~frame.columns.isin(self._terms)]
+        if strange.empty:
             frame = frame.reindex(columns=self._terms, fill_value=0)
+        elif len(strange) < frame.shape[1] or len(strange) != len(self._terms):
+            raise ValueError(f"{some(map(repr, strange))} is not a term")
+        elif strange.dtype.kind not in "iu":
+            warn(
+                f"None of the labels {some(map(repr, strange))} is a term, so they were taken in "
+                f"order for {some(self._terms)}. Use those names.",
+                FcqrWarning,
+            )
         return np.asarray(frame, dtype=float)
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
@@ -164,6 +180,9 @@ class FlatResults:
     ) -> ContrastResults:
         """Test linear hypotheses together.
 
+        A covariance from clusters or periods is noisy in every direction, so the test is then
+        Hotelling's. It is NaN, with a warning, if they are too few for so many hypotheses.
+
         Parameters
         ----------
         r_matrix
@@ -177,11 +196,24 @@ class FlatResults:
         from statsmodels.stats.contrast import ContrastResults
 
         effect, null, cov, dof = self._restricted(r_matrix)
-        count, statistic = len(effect), wald(effect - null, cov)
+        count = len(effect)
+        statistic = wald(effect - null, cov)
         shaped: Callable[[float], Any] = float if scalar else np.atleast_2d
         if use_f is False:
             return ContrastResults(statistic=shaped(statistic), distribution="chi2", df_denom=count)
-        return ContrastResults(F=shaped(statistic / count), df_num=count, df_denom=dof.min())
+        freedom = min(float(dof.min()), _MOST_DOF)
+        if count > 1 and self.cov_type not in ("robust", "paper"):
+            whole = float(1 / np.mean(1 / dof))
+            freedom = whole - count + 1
+            statistic *= freedom / whole
+            if freedom < _FEWEST_DOF:
+                warn(
+                    f"The test is NaN: the clusters or periods give about {whole:.0f} degrees of "
+                    f"freedom, too few for {count} hypotheses at once. Test fewer, or their sum.",
+                    InferenceWarning,
+                )
+                statistic = freedom = np.nan
+        return ContrastResults(F=shaped(statistic / count), df_num=count, df_denom=freedom)
 
     def f_test(self, r_matrix: Any) -> ContrastResults:
         """:meth:`wald_test` under statsmodels' other name for it."""

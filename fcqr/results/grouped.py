@@ -80,18 +80,12 @@ class PanelResults(GroupEvidence, Regressions, Plots):
 
     @property
     def n_problems(self) -> int:
-        """Problems solved by the fit, and for the group curves asked for since.
-
-        Where groups were estimated on up to 100,000 rows, that includes the per-entity fits,
-        which are made if need be.
-        """
-        self._estimates.evidence.routine_tree()
+        """The problems that ``fit`` solved. Curves that are asked for later add none."""
         return self._estimates.solved[0]
 
     @property
     def n_handovers(self) -> int:
         """How many of those failed the compiled solvers' check and went to cvxpy."""
-        self._estimates.evidence.routine_tree()
         return self._estimates.solved[1]
 
     @property
@@ -305,7 +299,8 @@ class PanelResults(GroupEvidence, Regressions, Plots):
     def time_effects(self) -> pd.DataFrame:
         """The effects by period, with mean zero: a column ``effect``, or one for each group.
 
-        A group's effect is NaN in a period in which it has no row.
+        A group's effect is NaN in a period in which it has no row. Sets of periods that no
+        entity links each have mean zero, with a warning.
         :class:`~fcqr.PanelGroupQuantReg` gives those of the median.
         """
         return frames.time_effects_frame(self._fit)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import os
 from dataclasses import asdict, replace
 from functools import partial
@@ -67,12 +69,21 @@ def placebo(
     disk = None
     if store is not None:
         disk = Store(store, {"seed": seed})
-        panel = data.panel
-        trace = [float(np.abs(v).sum()) for v in (errors, panel.x, panel.z, panel.const)]
-        disk.register(_NAME, asdict(options) | {"formula": data.formula}, trace)
+        settings = asdict(options) | {"formula": data.formula, "inputs": _digest(fit)}
+        disk.register(_NAME, settings, [float(np.abs(errors).sum())])
     replicate = partial(_replicate, replace(fit, data=data, options=options), errors, seed)
     done = run({_NAME: replicate}, replications, store=disk, n_jobs=n_jobs, progress=progress)
     return pd.DataFrame([{"replication": k, **row} for k, (row,) in enumerate(done[_NAME])])
+
+
+def _digest(fit: Fit) -> str:
+    """It changes with anything but the options that a refit depends on."""
+    description, arrays = fit.data.to_state()
+    given = None if fit.grouping.estimated else fit.grouping.labels
+    digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
+    for values in (*arrays.values(), fit.clusters, given, fit.grouping.levels):
+        digest.update(b"none" if values is None else values.tobytes())
+    return digest.hexdigest()[:16]
 
 
 def _errors(results: PanelResults) -> Floats:

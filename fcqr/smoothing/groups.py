@@ -12,7 +12,8 @@ from fcqr.runtime import Runner
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.first_stage import FirstStage, needs_first_stage
 from fcqr.smoothing.group_curve import PooledCurve
-from fcqr.smoothing.nuisance import Effects, Nuisance
+from fcqr.smoothing.halves import halves
+from fcqr.smoothing.nuisance import Effects
 
 
 def first_stage_of(
@@ -53,7 +54,7 @@ def add_halves(curves: Sequence[PooledCurve], panel: Panel, labels: Ints) -> Non
     half of its periods. That doubles the bias of a lagged response, and unlike two separate
     fits it works when the halves cover different ranges of the index.
     """
-    split, labels, rows = Nuisance(panel, labels).halves()
+    split, labels, rows = halves(panel, labels)
     estimator, runner, stage = curves[0].estimator, curves[0].runner, curves[0].stage
     if stage:
         stage = FirstStage(split, labels, estimator, runner, rows=rows, splines=stage.most_splines)

@@ -329,20 +329,6 @@ class Nuisance:
 
     # The jackknife
 
-    def halves(self) -> tuple[Panel, Ints, Ints]:
-        """The panel with each entity's earlier and later periods as two entities, so that each half
-        has its own columns; its labels; and the positions of its rows in this panel."""
-        panel = self.panel
-        entity, lengths = panel.entity, panel.lengths
-        rank = np.empty(panel.nobs, dtype=np.int64)
-        rank[panel.by_time()] = np.arange(panel.nobs) - panel.starts[entity]
-        # The own columns take all of a half that has no more rows than they are.
-        earlier = np.where(lengths >= 2 * (self.n_own + 2), lengths // 2, lengths)
-        half = 2 * entity + (rank >= earlier[entity])
-        rows = np.argsort(half, kind="stable")
-        kept, counts = np.unique(half, return_counts=True)
-        return panel.select(rows, np.r_[0, np.cumsum(counts)]), self.labels[kept // 2], rows
-
 
 def _look_up(table: Floats, keys: Ints, wanted: Ints) -> Floats:
     """The rows of ``table`` at the ``wanted`` ones of its sorted ``keys``, or NaN."""

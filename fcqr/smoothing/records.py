@@ -46,6 +46,8 @@ class EntityCurves:
         ``(N,)``: whether the entity supports a fit of its own.
     widened
         The share of windows that had to widen.
+    problems, handovers
+        What it took to solve them, as in `Runner`.
     """
 
     at: Floats
@@ -54,6 +56,8 @@ class EntityCurves:
     usable: Bools
     bandwidth: BandwidthChoice
     widened: float
+    problems: int = 0
+    handovers: int = 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from effect_panels import MODELS, build, dummies, least_squares
 
 from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupReg
 from fcqr.exceptions import DynamicBiasWarning, OptionError
-from fcqr.fitting.dynamics import find_lags
+from fcqr.fitting.feedback import find_feedback
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::fcqr.exceptions.FcqrWarning", "error::fcqr.exceptions.DynamicBiasWarning"
@@ -68,7 +68,7 @@ def test_the_jackknife_doubles_the_effects():
 def test_lags_are_recognised_from_the_numbers(formula, expected):
     data = autoregression(10, 30).assign(z=lambda d: np.cos(7.0 * d.index))
     model = PanelFCReg.from_formula(formula, data, entity="id", time="t", index="z")
-    assert list(find_lags(model._data).names) == expected
+    assert list(find_feedback(model._data).names) == expected
 
 
 @pytest.mark.parametrize(

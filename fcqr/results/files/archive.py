@@ -7,6 +7,7 @@ import json
 import lzma
 import math
 import os
+import re
 import secrets
 import shutil
 import zipfile
@@ -19,6 +20,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fcqr._version import __version__
 from fcqr.exceptions import FcqrWarning, FileFormatError
 from fcqr.runtime import warn
 
@@ -77,17 +79,29 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 @contextmanager
-def reporting_damage(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Turn the errors of reading a broken file into one that says so."""
+def reporting_damage(path: str | os.PathLike[str], written_by: object = None) -> Iterator[None]:
+    """Turn the errors of reading a broken file into one that says so.
+
+    What this release cannot read in a file that was ``written_by`` a later one is no damage.
+    """
     try:
         yield
-    except FileFormatError:
-        raise
     except _DAMAGE as error:
+        if _release(written_by) > _release(__version__):
+            raise FileFormatError(
+                f"{os.fspath(path)} was written by fcqr {written_by}, which is later than this "
+                f"release, {__version__}. Upgrade fcqr to open it."
+            ) from error
+        if isinstance(error, FileFormatError):
+            raise
         raise FileFormatError(
             f"{os.fspath(path)} is damaged or incomplete ({type(error).__name__}: {error}). "
             "Restore it from a copy, or fit and save again."
         ) from error
+
+
+def _release(version: object) -> list[int]:
+    return [int(part) for part in re.findall(r"\d{1,9}", str(version))[:3]]
 
 
 def _foreign(path: str | os.PathLike[str]) -> FileFormatError:

@@ -52,7 +52,7 @@ def save(path: str | os.PathLike[str], content: Content, estimates: Sequence[Est
 def read(path: str | os.PathLike[str]) -> tuple[Content, list[Estimates]]:
     """Read what ``save`` wrote."""
     tree = archive.read(path)
-    with archive.reporting_damage(path):
+    with archive.reporting_damage(path, tree.get("written_by")):
         migrate(tree)
         data = PanelData.from_state(tree["data"]["description"], tree["data"]["arrays"])
         estimates = [_estimates(each, data) for each in tree["fits"]]
@@ -96,7 +96,7 @@ def _estimates(tree: Tree, data: PanelData) -> Estimates:
         "bandwidths": tuple(BandwidthChoice(**choice) for choice in tree["bandwidths"]),
         "shapes": tuple(Shape(**shape) for shape in tree.get("shapes", ())),
     }
-    estimates = Estimates(Fit(data=data, **_tuples(tree) | records), reported)
+    estimates = Estimates(Fit(data=data, **_tuples(tree) | records), reported, restored=reported)
     _check_shapes(estimates)
     return estimates
 

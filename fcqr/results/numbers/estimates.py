@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -41,23 +41,23 @@ class Estimates:
 
     ``reported`` holds whatever has been computed at the default arguments. A saved
     file restores it, so those numbers outlive changes to the code that made them.
+    ``restored`` names those that came from a file, which any further file keeps.
     """
 
-    def __init__(self, fit: Fit, reported: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, fit: Fit, reported: dict[str, Any] | None = None, restored: Iterable[str] = ()
+    ) -> None:
         self.fit = fit
         self.reported = dict(reported or {})
+        self._restored = tuple(restored)
         #: The groups' colours, where they follow those of fits at other levels.
         self.hues: Hues | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Estimates, (self.fit, self.snapshot())
-
-    def snapshot(self) -> dict[str, Any]:
-        """``reported`` as it stands, with the count of problems solved for it."""
-        return {**self.reported, "solved": list(self.solved)}
+        return Estimates, (self.fit, dict(self.reported), self._restored)
 
     def complete(self) -> dict[str, Any]:
-        """A snapshot that holds every number reported at the default arguments."""
+        """What a file holds, whatever else has been looked at."""
         for compute in (
             *(self.prsquared, self.averages, self.constancy, self.dependence, self.controls),
             *(self._covariance, self.carriers),
@@ -65,7 +65,8 @@ class Estimates:
         ):
             compute()
         self.evidence.complete()
-        return self.snapshot()
+        left_out = self.evidence.unsaved.difference(self._restored)
+        return {name: value for name, value in self.reported.items() if name not in left_out}
 
     def _once(self, name: str, compute: Callable[[], Value]) -> Value:
         if name not in self.reported:
@@ -133,18 +134,15 @@ class Estimates:
 
     @property
     def solved(self) -> tuple[int, int]:
-        """Problems solved so far, and how many of them were handed to cvxpy."""
+        """The fit's problems, and how many went to cvxpy. Earlier formats store their own."""
         problems, handovers = self.reported.get("solved", (self.fit.problems, self.fit.handovers))
-        if "curves" in vars(self):
-            runner = self.curves[0].runner
-            problems, handovers = problems + runner.problems, handovers + runner.handovers
         return problems, handovers
 
     def preliminary(self) -> EntityCurves:
         fit = self.fit
         return fit.preliminary or self._once(
             "preliminary",
-            lambda: pipeline.preliminary(fit.data, fit.options, self.curves[0].runner),
+            lambda: pipeline.preliminary(fit.data, fit.options),
         )
 
     def coef(self, at: Floats | None = None) -> Floats:

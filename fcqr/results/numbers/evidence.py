@@ -47,6 +47,14 @@ class Evidence:
         for compute in [self.homogeneity, self.within, *describing] * self._grouping.estimated:
             compute()
 
+    @property
+    def unsaved(self) -> set[str]:
+        """The parts that `complete` leaves to be asked for."""
+        describing = {"tree", "preliminary", "counts", "possible"}
+        if not self._grouping.estimated:
+            return describing | {"homogeneity", "within"}
+        return describing if self._on_request else set()
+
     def tree(self) -> Selection | None:
         """The tree and the paper's ratio; ``None`` if the groups were given."""
         informative = self._grouping.informative

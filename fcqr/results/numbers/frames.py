@@ -14,6 +14,7 @@ from fcqr.exceptions import InferenceWarning, OptionError
 from fcqr.fitting.state import Fit
 from fcqr.inference import AverageEffects, Constancy, Pointwise
 from fcqr.panel import PanelData
+from fcqr.panel.arrays import linked_sets
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.summaries import interval_notes
 from fcqr.results.summaries.text import some
@@ -166,6 +167,19 @@ def time_effects_frame(fit: Fit) -> pd.DataFrame:
     if kind == "none" or fit.effects is None or periods is None:
         return pd.DataFrame({"effect": np.empty(0)}, pd.Index([], name=fit.data.time_name))
     columns = group_index(fit) if kind == "group" else pd.Index(["effect"])
-    shared = Nuisance(fit.data.panel, fit.grouping.labels).shared_movement(fit.effects)
+    nuisance = Nuisance(fit.data.panel, fit.grouping.labels)
+    shared = nuisance.shared_movement(fit.effects)
     values = (fit.effects.periods + shared)[: len(columns)].T
+    for code, column in enumerate(values.T):
+        rows = nuisance.owner == code
+        period = nuisance.periods[1][rows]
+        sets = linked_sets(fit.data.panel.entity[rows], period)
+        if sets.any():
+            column[period] -= (np.bincount(sets, column[period]) / np.bincount(sets))[sets]
+            starts = periods[np.sort(pd.Series(period).groupby(sets).min())]
+            warn(
+                f"No entity links the sets of periods that start at {some(starts)}, so their time "
+                "effects cannot be compared. Each set has been given mean zero.",
+                InferenceWarning,
+            )
     return pd.DataFrame(values, periods.copy(name=fit.data.time_name), columns, copy=True)

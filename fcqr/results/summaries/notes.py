@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from fcqr.fitting import dynamics
 from fcqr.results.numbers import frames
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.numbers.repeats import same_groups
@@ -38,7 +39,7 @@ def on_flat(estimates: Estimates) -> Iterator[str]:
 def _on_model(estimates: Estimates) -> Iterator[str]:
     fit = estimates.fit
     if fit.options.dynamic is True:
-        cause = f"The model is dynamic: {some(fit.lagged)} holds past values of the response. "
+        cause = f"The model is dynamic: {dynamics.cause(fit.data, fit.lagged)}. "
         yield (
             f"{cause * bool(fit.lagged)}A half-panel jackknife corrects coef_bc and the intervals "
             "for the bias of a lagged response; coef is not corrected."
