@@ -9,6 +9,7 @@ from scorecard.curves import RandomCurves
 from scorecard.placebo import made, real
 
 TIME = "TimeEffects"
+WHOLE = {"n_groups": 1}
 PLACEBOS = {"UK": "uk", "US": "us", "Texas": "texas"}
 
 
@@ -62,6 +63,7 @@ ONE_GROUP = [
     Design("year shocks", partial(made, "year shocks", n=60), effects=TIME),
     Design("law", drawn.law, effects=TIME),
     Design("law, no index", drawn.law, effects=TIME, q=None, indexed=False),
+    Design("event study", drawn.event_study, effects=TIME, q=None, indexed=False, options=WHOLE),
     Design("own curves", drawn.own_curves),
     counted("UK, dealt, time effects", partial(uk, deal=True), effects=TIME),
     counted("US, dealt", partial(us, rotate=False, deal=True)),
@@ -86,6 +88,18 @@ DYNAMIC = [
     Design("lag, persistent index", drawn.lagged),
     Design("lag, noise index", partial(drawn.lagged, rho=0.8, index_memory=0), q=None),
     Design("lag, common shocks", partial(made, "dynamic", n=60), q=None),
+    Design("past average", drawn.past_average, q=None, indexed=False),
+    *(
+        Design(
+            f"lag, law from period {start}",
+            partial(drawn.law_and_lag, start=start),
+            measures.jackknife,
+            q=None,
+            indexed=False,
+            effects=TIME,
+        )
+        for start in (8, 16, 20)
+    ),
 ]
 ABSORBED = [
     Design("entity trends", drawn.trending, effects=TIME, keywords={"controls": "C(id):t"}),
@@ -137,6 +151,18 @@ TESTS = [
     Design("tests, shared shocks", partial(factor, n=30, t=60), measures.sizes),
     Design("holdout, Texas", texas, measures.holdout),
     Design("holdout, Texas, gap 1", partial(texas, gap=1), measures.holdout),
+    *(
+        Design(
+            f"{restrictions} restrictions, {clusters} clusters",
+            partial(drawn.clustered, clusters=clusters, restrictions=restrictions),
+            measures.joint,
+            q=q,
+            indexed=False,
+            options=WHOLE | {"cluster": "region"},
+        )
+        for restrictions, clusters in ((2, 10), (6, 10), (12, 20), (12, 40))
+        for q in (0.5, None)
+    ),
 ]
 CURVES = [
     Design(f"{title}, sine", partial(real, key, wave=1), measures.smoothing)

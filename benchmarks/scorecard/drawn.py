@@ -177,15 +177,41 @@ def own_curves(seed, *, n=100, t=80, size=1.0):
     return one_group(SLOPE * x + own + rng.standard_normal((n, t)), x[..., None], z)
 
 
-def confounded(seed, *, n=100, t=60, gap=0.0):
-    """Two persistent shocks move the response and the regressors, with unequal loadings."""
-    rng = np.random.default_rng([21, seed])
-    shocks, group = ar(rng, 0.8, 2, t), (rng.random(n) < 1 / 3) * (gap > 0) * 1
-    loadings = rng.normal(1, 0.7, (n, 2))
+def clustered(seed, *, clusters, restrictions, t=15):
+    """Two entities to a region, and controls that do nothing. All share the region's shocks."""
+    rng, n = np.random.default_rng(seed), 2 * clusters
+    x = rng.normal(size=(restrictions + 2, n, t))
+    x += 0.5 * rng.normal(size=(len(x), clusters, t)).repeat(2, axis=1)
+    data = one_group(SLOPE * x[0] + x[1], x[0, ..., None], np.arange(t))
+    idle = {f"v{j}": values.ravel() for j, values in enumerate(x[2:])}
+    return data.assign(region=data.id // 2, **idle)
 
-    def regressor():
-        return ar(rng, 0.6, n, t) + (0.5 * loadings + rng.normal(0, 0.4, (n, 2))) @ shocks
 
-    x = np.stack([regressor(), regressor()], -1)
-    y = SLOPE * x.sum(2) + gap * group[:, None] * x[..., 0] + loadings @ shocks + ar(rng, 0.3, n, t)
-    return long(y, x, ar(rng, 0.9, t), group)
+def event_study(seed, *, n=40, t=12):
+    """A dummy for each treated period but the fifth, under errors that all but stay put."""
+    rng = np.random.default_rng(seed)
+    x = (np.arange(n) < n // 2)[:, None, None] * np.delete(np.eye(t), 4, axis=1)
+    return one_group(SLOPE * x.sum(2) + ar(rng, 0.95, n, t), x, np.arange(t))
+
+
+def law_and_lag(seed, *, start, n=60, t=40):
+    """x1 is the lagged response, and x2 a law that half of the entities pass at one date."""
+    rng, length = np.random.default_rng(seed), t + BURN_IN
+    passed = 1.0 * (np.arange(length) >= BURN_IN + start) * (np.arange(n) < n // 2)[:, None]
+    y = rng.standard_normal((n, length)) + rng.standard_normal((n, 1)) + SLOPE * passed
+    for s in range(1, length):
+        y[:, s] += 0.5 * y[:, s - 1]
+    x = np.stack([y[:, BURN_IN - 1 : -1], passed[:, BURN_IN:]], axis=-1)
+    data = one_group(y[:, BURN_IN:], x, np.arange(t))
+    return with_truth(data, lambda group, at: np.tile([0.5, SLOPE], (len(at), 1)))
+
+
+def past_average(seed, *, n=100, t=30):
+    """x1 is the response's mean over the four periods before."""
+    rng, length = np.random.default_rng(seed), t + BURN_IN
+    y, past = rng.standard_normal((n, length)) + rng.standard_normal((n, 1)), np.zeros((n, length))
+    for s in range(4, length):
+        past[:, s] = y[:, s - 4 : s].mean(axis=1)
+        y[:, s] += 0.5 * past[:, s]
+    data = one_group(y[:, BURN_IN:], past[:, BURN_IN:, None], np.arange(t))
+    return with_truth(data, lambda group, at: np.full((len(at), 1), 0.5))

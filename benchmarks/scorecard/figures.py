@@ -13,7 +13,7 @@ import pandas as pd
 RESAMPLES = 200
 PERIOD_BLOCKS = 12
 #: The best value of a figure, by the end of its name. Lengths and losses are best when least.
-IDEALS = {"cover": 0.95, "rejects": 0.05, "count": 1, "Rand": 1, "confirms": 1}
+IDEALS = {"cover": 0.95, "rejects": 0.05, "count": 1, "Rand": 1, "confirms": 1, "detects": 1}
 #: The manual's tables. A design appears in each one that it has a figure for.
 TABLES = {
     "one_group": ["false groups", "test of groups rejects"],
@@ -23,13 +23,14 @@ TABLES = {
         *("pointwise length", "average length", "bias"),
     ],
     "tests": [
-        *("joint test rejects", "contrast rejects", "equality rejects"),
+        *("joint test rejects", "joint test detects", "contrast rejects", "equality rejects"),
         *("holdout rejects", "holdout confirms"),
     ],
+    "jackknife": ["error over uncorrected"],
     "curves": ["error over best bandwidth's"],
     "held_out": ["loss over linear", "below, beyond linear"],
 }
-SHARES = ("cover", "rejects", "groups", "count", "confirms")
+SHARES = ("cover", "rejects", "groups", "count", "confirms", "detects")
 
 
 def columns(runs):

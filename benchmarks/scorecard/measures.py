@@ -3,6 +3,8 @@
 A measure takes a design and its frame, and returns plain numbers, or lists of them, by name.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 import fcqr
@@ -122,6 +124,26 @@ def sizes(design, data):
         "equality": levels.test_equality().pvalue,
     }
     return {f"{name} rejects": np.mean(np.ravel(p) < 0.05) for name, p in pvalues.items()}
+
+
+def joint(design, data):
+    """Whether the idle controls are rejected together as zeros, and as ones, by region."""
+    idle = list(data.filter(regex=r"^v\d"))
+    flat = fit(replace(design, keywords={"controls": "+".join(idle)}), data).average()
+    try:
+        true, false = (flat.wald_test([f"{v} = {k}" for v in idle]).pvalue for k in (0, 1))
+    except fcqr.exceptions.OptionError:  # too few periods, where the covariance rests on those
+        true = false = np.nan
+    return {"joint test rejects": true < 0.05, "joint test detects": false < 0.05}
+
+
+def jackknife(design, data):
+    """The intervals, and the corrected error of x2 over the uncorrected."""
+    corrected, plain = (
+        fit(design, data, n_groups=1, dynamic=dynamic).average().bse["x2"]
+        for dynamic in (True, False)
+    )
+    return intervals(design, data) | {"error over uncorrected": corrected / plain}
 
 
 def holdout(design, data):

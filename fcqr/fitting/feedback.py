@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
+from scipy.special import stdtr
 
 from fcqr._typing import Floats, Ints
 from fcqr.panel import Panel, PanelData
@@ -21,7 +22,7 @@ _LARGEST = 4.0  # standard deviations, which any value counts for
 # The share of a column's news that the past response must explain: if the periods are dated, and
 # if they are only the order of the rows, which may have been sorted by anything.
 _LEAST_SHARE, _LEAST_UNDATED = 0.1, 0.6
-_LEAST_T = 5.0  # allows for the search over columns and lags
+_LEVEL = 1e-5  # of the test, clustered by period; it allows for the search over columns and lags
 _ROUNDING = 1e-8
 
 
@@ -77,7 +78,7 @@ def _following(panel: Panel, period: Ints, least: float) -> list[int]:
         found = values[rows]
         # Zeros are centred apart, so that a lag times a dummy counts; but not those of 0 and 1.
         zero = (found == 0) & (len(np.unique(found)) > 2)
-        found = _centred(found - values[panel.starts[chosen]][entity], 2 * entity + zero)
+        found = _centred(found, 2 * entity + zero)
         spread = np.sqrt(np.bincount(entity, found**2) / np.bincount(entity))
         spread[spread <= 1e-12 * np.abs(values[rows]).max()] = np.inf
         found = np.clip(found / spread[entity], -_LARGEST, _LARGEST)
@@ -96,7 +97,7 @@ def _following(panel: Panel, period: Ints, least: float) -> list[int]:
     fit = np.tensordot(_regress(columns[:, seen], y[seen][None])[:, 0], columns, 1)
 
     def follows(x: Floats, lag: int) -> bool:
-        used = seen & _earlier(seen, lag)
+        used = (np.abs(x) > _ROUNDING) & _earlier(seen, lag)
         known = [(x, 1), (x, 2), (x, lag), (x, lag + 1), (fit, lag), (fit, lag + 1), (y, lag + 1)]
         given = np.array([_earlier(values, k)[used] for values, k in known])
         if used.sum() < 2 * len(given):
@@ -107,16 +108,17 @@ def _following(panel: Panel, period: Ints, least: float) -> list[int]:
             return False
         product = news @ shock
         scores = shock * (news - shock * product / (shock @ shock))
-        noise = max(np.linalg.norm(scores), np.linalg.norm(np.bincount(periods[used], scores)))
+        sums = np.bincount(np.unique(periods[used], return_inverse=True)[1], scores)
+        noise = max(np.linalg.norm(scores), np.linalg.norm(sums)) + 1e-100
         large = product**2 > least * (news @ news) * (shock @ shock)
-        return bool(large and abs(product) > _LEAST_T * noise)
+        return bool(large and stdtr(len(sums) - 1, -abs(product) / noise) < _LEVEL)
 
     def lags(x: Floats) -> set[int]:
         """The first, and those at which the changes of the two are most alike."""
-        size = next_fast_len(2 * width)
-        dx, dy = (rfft(np.diff(values), size) for values in (x, y))
+        length = next_fast_len(2 * width)
+        dx, dy = (rfft(np.diff(values), length) for values in (x, y))
         steps = np.arange(1, width - _FEWEST_PERIODS + 1)
-        products = irfft(np.sum(dx * dy.conj(), axis=0), size)[steps]
+        products = irfft(np.sum(dx * dy.conj(), axis=0), length)[steps]
         best = int(steps[np.argmax(np.abs(products) / np.sqrt(width - steps))])
         return {1, best, best + 1}
 

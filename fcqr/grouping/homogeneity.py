@@ -28,6 +28,9 @@ _MOST_ENTITIES, _MOST_CELLS, _FEWEST_SAMPLED = 2000, 500_000, 200
 # A large panel is first tested on a thin sample, which settles the matter if no draw beats it.
 _FIRST_CELLS, _LEAST_THINNING, _FEWEST_AT_FIRST = 30_000, 4, 10
 _POWER_STEPS = 8  # a path that stands out of the noise is found in a few
+# The weight, in logs, of the variance clustered by period. With it the statistic depends less on
+# how well the draws mimic shared shocks. Alone it loses power where a few periods are wild.
+_BY_PERIOD = 0.75
 
 Statistic = Callable[[Draws, Ints], Floats]
 
@@ -59,7 +62,7 @@ def _verdict(
     working: WorkingResiduals, groups: list[Ints], n_paths: int | None, hopeless: float
 ) -> Verdict:
     """The test on the entities ``groups``. It stops at the first draws if they are ``hopeless``."""
-    draws = [Draws(working, group) for group in groups if len(group) > 1]
+    draws = [Draws(working, group, net=True) for group in groups if len(group) > 1]
     if not draws:
         return Verdict(statistic=0.0, pvalue=1.0)
     p = working.sieve.n_coef - (n_paths or 0)
@@ -131,7 +134,7 @@ def _rank(statistic: Statistic, groups: list[Draws], hopeless: float) -> Verdict
 def _studentised_gain(group: Draws, orders: Ints, p: int, together: bool) -> Floats:
     """Wald's statistic for the best split in the first ``p`` coefficients, over twice its price."""
     sieve, weight = group.working.sieve, group.working.weight[group.entities]
-    curvature, m = weight[:, None, None] * sieve.gram[group.entities, :p, :p], sieve.n_own
+    curvature, m = weight[:, None, None] * group.gram[:, :p, :p], sieve.n_own
     if not curvature.any():
         return np.zeros(len(orders))
     products = np.concatenate(
@@ -143,14 +146,16 @@ def _studentised_gain(group: Draws, orders: Ints, p: int, together: bool) -> Flo
     prices = split_prices(len(weight), group_penalty(sieve))
     splits = best_splits(products[..., m:].transpose(2, 0, 1, 3), curvature, prices)
     low, high = splits.apart.transpose(1, 2, 0, 3)
-    variance = np.zeros(len(orders))
-    for part, _, columns, resid in group.blocks(orders, together):
+    by_row, by_period = np.zeros(len(orders)), np.zeros(orders.shape)
+    for part, periods, columns, resid in group.blocks(orders, together):
         apart, coef = np.where(splits.side.T[part, None, :, None], high, low), products[part]
         coef[..., m:] = weight[part, None, None, None] * (splits.common.swapaxes(0, 1) + apart)
         resid -= coef @ columns[:, None, : m + p]
         resid *= apart @ columns[:, None, m : m + p]
         terms = resid.sum(axis=1)
-        variance += np.einsum("ebt,ebt->b", terms, terms)
+        by_row += np.einsum("ebt,ebt->b", terms, terms)
+        by_period[:, periods] += terms.sum(axis=0)
+    variance = np.sum(by_period**2, axis=1) ** _BY_PERIOD * by_row ** (1 - _BY_PERIOD)
     return np.asarray(2 * splits.gain**2 / (variance + 1e-100) / splits.price)
 
 

@@ -1,7 +1,8 @@
 """Noise with a panel's own dependence: its residuals, moved in time, all entities together.
 
 Rotating or reflecting the calendar cuts the residuals loose from the regressors. It keeps
-each entity's serial correlation, and the shocks that entities share.
+each entity's serial correlation, and the shocks that entities share. What moves is the innovations:
+a persistent series would jump where its ends meet, and lose some of its slowest movement.
 """
 
 from __future__ import annotations
@@ -14,12 +15,14 @@ import numpy as np
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel, ranked
 from fcqr.smoothing.scaling import centred, spread
+from fcqr.solvers.jit import kernel
 
 #: Two in this many is 5%, so a draw or two that resemble the sample cannot hide a finding.
 FEWEST_DRAWS = 40
 _MOST_SHIFTS = 100  # with their reflections, p-values then go down to 0.005
 _MOST_FACTORS = 3  # a national cycle and two regional contrasts; more overfit short entities
 _FACTOR_ROUNDS = 3
+_MOST_PERSISTENCE = 0.95
 _SPARSEST = 20  # calendar periods for each row of a typical entity; past it, few rows meet
 _MOST_SERIATED = 1000  # periods; the time that their ordering takes grows with the cube
 _SERIATING_ENTITIES = 300  # more show the order no better
@@ -136,6 +139,32 @@ def _seriated(panel: Panel, period: Ints) -> Ints:
     path = leaves_list(optimal_leaf_ordering(linkage(table, "single"), table))
     steps, by_index = (np.sum(np.diff(values, axis=0) ** 2) for values in (table[path], table))
     return np.argsort(path)[period] if steps < _SMOOTHER * by_index else period
+
+
+def persistence(values: Floats, seen: Bools) -> float:
+    """The first autocorrelation of residuals ``(L, E, T)``, with what centring took put back."""
+    pairs = seen[:, 1:] & seen[:, :-1]
+    squares = np.sum((values[..., 1:] ** 2 + values[..., :-1] ** 2) * pairs) / 2
+    rho = np.sum(values[..., 1:] * values[..., :-1]) / (squares + 1e-100)
+    rho += (1 + 3 * rho) * len(seen) / seen.sum() * pairs.any()
+    return float(np.clip(rho, 0, _MOST_PERSISTENCE))
+
+
+def whitened(values: Floats, seen: Bools, rho: float) -> Floats:
+    """Their innovations. The first of each spell is scaled to match, as by Prais and Winsten."""
+    shocks = values * np.sqrt(1 - rho**2)
+    follows = seen[:, 1:] & seen[:, :-1]
+    np.copyto(shocks[..., 1:], values[..., 1:] - rho * values[..., :-1], where=follows)
+    return np.asarray(shocks)
+
+
+@kernel
+def recolour(shocks: Floats, rho: float) -> None:
+    """Turn each row of innovations back into a series, in place."""
+    for row in shocks:
+        row[0] /= np.sqrt(1 - rho**2)
+        for t in range(1, len(row)):
+            row[t] += rho * row[t - 1]
 
 
 def completed(values: Floats, seen: Bools) -> Floats:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fcqr._typing import Floats, Ints
-from fcqr.grouping.rotation import Calendar, completed
+from fcqr.grouping.rotation import Calendar, completed, persistence, recolour, whitened
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing.design import LocalDesign
 from fcqr.smoothing.scaling import entity_medians
@@ -107,20 +107,29 @@ class Block(NamedTuple):
 
 
 class Draws:
-    """The working residuals of some ``entities``, ready to be moved in time."""
+    """The working residuals of some ``entities``, ready to be moved in time.
 
-    def __init__(self, working: WorkingResiduals, entities: Ints) -> None:
+    ``columns`` and ``gram`` are theirs in the sieve, or with ``net`` as in `Sieve.net_columns`.
+    """
+
+    def __init__(self, working: WorkingResiduals, entities: Ints, net: bool = False) -> None:
         panel = working.sieve.panel
         self.working, self.entities = working, entities
-        self._rows = panel.rows_of(entities)
+        rows, sieve = panel.rows_of(entities), working.sieve
+        self.columns, self.gram = (
+            sieve.net_columns(entities) if net else (sieve.columns[:-1, rows], sieve.gram[entities])
+        )
         self._starts = np.r_[0, np.cumsum(panel.lengths[entities])]
         self._entity = np.repeat(np.arange(len(entities)), panel.lengths[entities])
-        self._period = working.calendar.period[self._rows]
+        self._period = working.calendar.period[rows]
         self.seen = np.zeros((len(entities), working.calendar.length), dtype=bool)
         self.seen[self._entity, self._period] = True
         table = np.zeros((len(working.values), *self.seen.shape))
-        table[:, self._entity, self._period] = working.values[:, self._rows]
-        self._table = np.stack([completed(level, self.seen) for level in table], axis=1)
+        table[:, self._entity, self._period] = working.values[:, rows]
+        self._rho = persistence(table, self.seen)
+        self._sample = table.swapaxes(0, 1)
+        shocks = whitened(table, self.seen, self._rho)
+        self._table = np.stack([completed(level, self.seen) for level in shocks], axis=1)
 
     def blocks(self, orders: Ints, together: bool = True) -> Iterator[Block]:
         """The residuals in each of the ``orders`` ``(B, T)``, a few entities at a time.
@@ -129,7 +138,6 @@ class Draws:
         every order but the sample's.
         """
         count, n_levels, length = self._table.shape
-        source = self.working.sieve.columns[:-1]
         moved = (orders != np.arange(length)).any(axis=1)
         generator = np.random.default_rng(orders[:, 0])
         step = max(1, _BLOCK // (orders.size * n_levels))
@@ -137,12 +145,15 @@ class Draws:
             part = slice(first, min(first + step, count))
             table, rows = self._table[part], slice(*self._starts[[part.start, part.stop]])
             periods, place = np.unique(self._period[rows], return_inverse=True)
-            columns = np.zeros((len(table), len(source), len(periods)))
-            columns[self._entity[rows] - first, :, place] = source[:, self._rows[rows]].T
+            columns = np.zeros((len(table), len(self.columns), len(periods)))
+            columns[self._entity[rows] - first, :, place] = self.columns[:, rows].T
             if together:
-                draws = table.take(orders[:, periods], axis=2)
+                draws = table.take(orders, axis=2)
             else:
                 lots = generator.integers(length, size=(len(table), 1, len(orders))) * moved
-                index = (orders[:, periods] + lots[..., None]) % length
+                index = (orders + lots[..., None]) % length
                 draws = np.take_along_axis(table[:, :, None], index, axis=3)
+            recolour(draws.reshape(-1, length), self._rho)
+            draws[:, :, ~moved] = self._sample[part, :, None]
+            draws = draws if len(periods) == length else draws[..., periods]
             yield Block(entities=part, periods=periods, columns=columns, draws=draws)

@@ -134,10 +134,10 @@ class AutomaticChoice(Choice):
         # The half-panel jackknife has noise that only sums over whole entities show, and its bias
         # leaves residuals correlated over time whether or not the errors are.
         serial = not situation.jackknifed and _worst(found.within + found.over_time, _FIRST)
-        shown = situation.clustered or serial
-        within = shown or situation.jackknifed or _worst(found.errors, _ERRORS)
-        checks = found.across + found.shared if shown else found.across
-        across = _worst(checks, _FURTHER if shown else _FIRST)
+        given = situation.clustered or situation.jackknifed
+        within = serial or given or _worst(found.errors, _ERRORS)
+        checks = found.across + found.shared if serial else found.across
+        across = _worst(checks, _FURTHER if serial else _FIRST)
         enough_periods = period is not None and len(np.unique(period)) >= FEWEST_PERIODS
         if enough_periods and (across or (within and situation.fewest_clusters < _FEW_CLUSTERS)):
             return TwoWayChoice().choose(situation)

@@ -41,11 +41,11 @@ def typing_slips(keys: Keys, chosen: Bools) -> Iterator[str]:
     # Where entities come and go, short ones are no surprise, and some fit beside another by chance.
     if 2 * np.sum((counts > _SLIP_ROWS) & (counts < _ENTITY_ROWS)) >= len(rare):
         periods = None
-    pairs, gapped = [], list[int]()
+    pairs, gapped = [], list[np.int64]()
     if periods is not None:  # entities that lack a period which others have within their spells
         calendar = pd.Series(keys.periods).rank(method="dense").groupby(keys.entity)
         holes = (calendar.max() - calendar.min() + 1 - calendar.nunique())[full]
-        gapped = full[holes > 0].tolist() if holes.sum() <= 2 * counts[rare].sum() else []
+        gapped = list(full[holes > 0]) if holes.sum() <= 2 * counts[rare].sum() else []
     for k in rare:
         found = [(False, spelt[bare(texts[k])])] if bare(texts[k]) in spelt else []
         for other in sorted({j for shorter in _without_one(texts[k]) for j in near[shorter]}):
@@ -57,7 +57,7 @@ def typing_slips(keys: Keys, chosen: Bools) -> Iterator[str]:
                 found.append((not fills, other))
         if not found and periods is not None and len(rare) <= _MOST_STRAYS:
             holed = [j for j in gapped if _fills_holes(periods[k], periods[j], reach=0)]
-            found = [(True, j) for j in holed if len(holed) == 1]
+            found += [(True, j) for j in holed if len(holed) == 1]
         pairs += [
             f"{show(keys.labels[k])} for {show(keys.labels[j])}" for _, j in sorted(found)[:1]
         ]

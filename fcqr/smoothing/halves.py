@@ -1,8 +1,9 @@
-"""The jackknife's twin panel, in which each entity's earlier and later periods are two entities.
+"""The jackknife's twin panel, in which each half of an entity's periods is an entity.
 
-Two sets of own columns double the bias of a lagged response wherever the cut falls, and the middle
-leaves the least of second order. But they also absorb any step at the cut. So a law or a trend
-that the middle would cost much of its variation has the cut moved to a quartile.
+Two sets of own columns double the bias of a lagged response, and the earlier and later halves leave
+the least of second order. But they also absorb any step between them. So where that would cost a
+law or a trend much of its variation, the middle half of the periods is set against the outer ones,
+or each entity's halves start at a date of its own.
 """
 
 from __future__ import annotations
@@ -18,9 +19,7 @@ from fcqr.smoothing.scaling import centred, spread
 from fcqr.solvers.normal_equations import NormalEquations
 from fcqr.solvers.twoway import TwoWayDesign
 
-# The shares of their periods that alternate entities have before the cut.
-_MIDDLE, _ALTERNATE = (0.5, 0.5), (0.25, 0.75)
-_QUARTILES = (_ALTERNATE, (0.25, 0.25), (0.75, 0.75))
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, along any run of them
 _ENOUGH = 0.7  # of a term's variation; its corrected error is then 1.2 times the uncorrected
 _ROUNDING = 1e-8
 
@@ -34,18 +33,19 @@ class Halves(NamedTuple):
 def halves(panel: Panel, labels: Ints) -> Halves:
     """The twin of ``panel`` in the groups ``labels``."""
     steady = _steady_columns(panel)
-    # Like entities alternate, in an order that the data fix and their names do not.
+    # An order that the data fix and the entities' names do not, with like entities together.
     sizes = panel.entity_means(np.column_stack([panel.within(panel.y), steady.sum(axis=0)]) ** 2)
-    turn = np.argsort(np.lexsort((sizes[:, 0], sizes[:, 1].round(6), labels))) % 2
+    turn = np.argsort(np.lexsort((sizes[:, 0], sizes[:, 1].round(6), labels)))
+    staggered = turn * _GOLDEN % 1 / 2
 
-    def cut(shares: tuple[float, float]) -> Halves:
-        return _cut(panel, labels, np.array(shares)[turn])
+    def cut(start: Floats | float) -> Halves:
+        return _cut(panel, labels, start)
 
     if panel.group_trend:  # it is free to step at any one date
-        return cut(_ALTERNATE)
-    middle = cut(_MIDDLE)
+        return cut(staggered)
+    usual = cut(0.0)
     if not len(steady):
-        return middle
+        return usual
     values, axes = np.linalg.eigh(_variation(panel, labels, steady))
     free = values > _ROUNDING * panel.nobs
     columns = (axes[:, free] / np.sqrt(values[free])).T @ steady
@@ -55,16 +55,20 @@ def halves(panel: Panel, labels: Ints) -> Halves:
         variation = _variation(twin.panel, twin.labels, columns[:, twin.rows])
         return round(float(np.linalg.eigvalsh(variation).min(initial=1)), 6)
 
-    return middle if kept(middle) >= _ENOUGH else max([middle, *map(cut, _QUARTILES)], key=kept)
+    if kept(usual) >= _ENOUGH:
+        return usual
+    return max([usual, cut(0.25), cut(staggered)], key=kept)
 
 
-def _cut(panel: Panel, labels: Ints, shares: Floats) -> Halves:
+def _cut(panel: Panel, labels: Ints, start: Floats | float) -> Halves:
+    """One half runs from the share ``start`` of an entity's periods, and the other is the rest."""
     entity, lengths = panel.entity, panel.lengths
     rank = np.empty(panel.nobs, dtype=np.int64)
     rank[panel.by_time()] = np.arange(panel.nobs) - panel.starts[entity]
-    least = Nuisance(panel).n_own + 2  # the own columns would take all of a shorter part
-    earlier = np.clip(np.floor(lengths * shares), least, lengths - least)
-    half = 2 * entity + (rank >= np.where(lengths >= 2 * least, earlier, lengths)[entity])
+    rank = (rank - np.round(lengths * start)[entity]) % lengths[entity]
+    # The own columns take all of a half that has no more rows than they are.
+    first = np.where(lengths >= 2 * (Nuisance(panel).n_own + 2), lengths // 2, lengths)
+    half = 2 * entity + (rank >= first[entity])
     rows = np.argsort(half, kind="stable")
     kept, counts = np.unique(half, return_counts=True)
     return Halves(panel.select(rows, np.r_[0, np.cumsum(counts)]), labels[kept // 2], rows)

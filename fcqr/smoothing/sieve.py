@@ -18,7 +18,7 @@ from scipy.linalg import block_diag
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Batch, Panel
 from fcqr.runtime import Runner
-from fcqr.smoothing.design import LocalDesign, polynomial, spline_table
+from fcqr.smoothing.design import LocalDesign, interact, polynomial, spline_table
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.nuisance import Nuisance
 from fcqr.smoothing.scaling import entity_medians, row_weights, typical_size
@@ -241,6 +241,23 @@ class Sieve:
         """``(terms, n)``: the columns of those directions, with the own columns partialled out."""
         directions = self.directions().astype(self.columns.dtype)
         return np.asarray(directions @ self.columns[self.n_own : -1], dtype=float)
+
+    def net_columns(self, entities: Ints) -> tuple[Floats, Floats]:
+        """Their ``columns`` and ``gram``, with the regressors net of the own columns throughout.
+
+        The part of a regressor that follows the index, times a spline, is then gone. It would pick
+        up whatever an entity's own splines miss of its effect.
+        """
+        panel, m, d = self.panel, self.n_own, self.panel.n_terms
+        rows, gram = panel.rows_of(entities), self.gram[entities]
+        columns = np.ascontiguousarray(self.columns[:-1].take(rows, axis=1), dtype=float)
+        if self.own_splines > 1 and self.size > 1 and d:
+            values, codes = panel.index_ranks
+            basis = spline_table(values, self.size).take(codes[rows], axis=1)
+            columns[m : m + self.size * d] = interact(basis, self.directions()[:d] @ columns[m:])
+            starts = np.r_[0, np.cumsum(panel.lengths[entities])]
+            orthonormalise(columns, starts, m, np.full(len(entities), m), gram)
+        return columns, gram
 
     def psi(self, resid: Floats) -> tuple[Floats, Bools]:
         """Each residual's score, and whether it lies on the parabola."""

@@ -16,9 +16,10 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
-def autoregression(entities=100, periods=40, rho=0.6, seed=0):
+def autoregression(entities=100, periods=40, rho=0.6, seed=0, push=0.0):
     rng = np.random.default_rng(seed)
     y = rng.normal(size=(entities, periods + 50))
+    y[:, 50:] += push
     for t in range(1, y.shape[1]):
         y[:, t] += rho * y[:, t - 1]
     entity, period = np.indices((entities, periods)).reshape(2, -1)
@@ -60,6 +61,15 @@ def test_the_jackknife_doubles_the_effects():
         ("y ~ x + lag(diff(y))", ["lag(diff(y))"]),
         ("y ~ x + I(before * (t > 14))", ["I(before * (t > 14))"]),
         ("y ~ x + const(before)", ["const(before)"]),
+        ("y ~ x + mean4", ["mean4"]),
+        ("y ~ x + smoothed", ["smoothed"]),
+        ("y ~ x + far", ["far"]),
+        ("y ~ x + I(1 * (before > 9))", ["I(1 * (before > 9))"]),
+        ("y ~ x + I((lag(y) - 9) ** 2)", ["I((lag(y) - 9) ** 2)"]),
+        ("lag(y, -3) ~ x", ["lag(y, -3)"]),
+        ("y ~ x + lag(x, -1)", []),
+        ("I(y + 3 * (t % 4 == 0)) ~ I(x + 3 * (t % 4 == 0))", []),
+        ("I(y + walk) ~ walk + t", []),
         ("y ~ x + I(y + 0.01 * x**3)", []),
         ("I(y + t**2) ~ I(x + t**2 * id)", []),
         ("I(np.sin(t / 9) * id) ~ x + I(np.sin(t / 9) * id + 1e-4 * y)", []),
@@ -67,6 +77,13 @@ def test_the_jackknife_doubles_the_effects():
 )
 def test_lags_are_recognised_from_the_numbers(formula, expected):
     data = autoregression(10, 30).assign(z=lambda d: np.cos(7.0 * d.index))
+    past = data.groupby("id").before
+    data = data.assign(
+        mean4=past.transform(lambda y: y.rolling(4).mean()),
+        smoothed=past.transform(lambda y: y.ewm(alpha=0.2).mean()),
+        far=past.shift(14).fillna(9),
+        walk=data.groupby("id").x.transform(lambda x: x.cumsum().cumsum()),
+    )
     model = PanelFCReg.from_formula(formula, data, entity="id", time="t", index="z")
     assert list(find_feedback(model._data).names) == expected
 
@@ -100,3 +117,50 @@ def test_a_curve_that_varies_is_still_found():
     assert results.test_constancy()["pvalue"].item() < 0.01
     found = results.coef_frame(at=[14, 28])["coef_bc"]
     np.testing.assert_allclose(found, [0.4, 0.6], atol=0.1)
+
+
+@pytest.mark.parametrize("model", [PanelFCReg, PanelGroupReg])
+def test_the_coding_of_a_binary_response_does_not_matter(model):
+    data = autoregression(60, 30).eval("y = 1 * (y > 9)")
+    data["last"] = data.groupby("id").y.shift()
+    found = [
+        build(model, "y ~ last", data.assign(y=data.y + k, last=data["last"] + k), "t")
+        .fit(n_groups=1)
+        .average_effects()
+        .iloc[0]
+        for k in (0, 1)
+    ]
+    assert found[0].coef_bc == pytest.approx(found[1].coef_bc)
+    assert found[0].coef_bc > found[0].coef + 0.02
+
+
+@pytest.mark.parametrize("formula", ["lag(y, -8) ~ x", "ahead ~ x + before"])
+def test_a_projection_is_corrected(formula):
+    x = np.random.default_rng(5).normal(size=(1500, 50))
+    data = autoregression(1500, 50, rho=0.9, push=x).assign(x=x.ravel())
+    data["ahead"] = data.groupby("id").y.shift(-8)
+    results = build(PanelGroupReg, formula, data).fit(n_groups=1)
+    row = results.average_effects().iloc[0]
+    assert row.coef < 0.9**8 - 0.12 and row.coef_bc == pytest.approx(0.9**8, abs=0.1)
+    assert "The model is dynamic" in " ".join(str(results.summary()).split())
+
+
+@pytest.mark.parametrize("start", [2, 10, 15, 20, 21, 30, 38])
+@pytest.mark.parametrize("model", [PanelGroupReg, PanelFCQuantReg])
+def test_a_law_keeps_its_precision_wherever_it_starts(model, start):
+    law = np.outer(np.arange(200) < 100, np.arange(40) >= start) * 1.0
+    data = autoregression(200, push=law).assign(law=law.ravel(), z=lambda d: np.cos(7.0 * d.index))
+    built = build(model, "y ~ before + const(law) + TimeEffects", data, "z")
+    wide = {"pooled_bandwidth": 9.0} if model is PanelFCQuantReg else {}
+    with pytest.warns(DynamicBiasWarning):
+        plain = built.fit(n_groups=1, dynamic=False, cov_type="entity", **wide).average()
+    corrected = built.fit(n_groups=1, cov_type="entity", **wide).average()
+    assert corrected.bse.iloc[1] < (1.5 if model is PanelGroupReg else 2) * plain.bse.iloc[1]
+    assert (abs(corrected.params - [0.6, 1]) < 3 * corrected.bse).all()
+
+
+def test_a_group_trend_beside_a_lag_is_unbiased():
+    wave = np.sin(2 * np.pi * np.arange(40) / 40)
+    model = build(PanelFCReg, "y ~ center(before) + GroupTrend", autoregression(1500, push=wave), "t")
+    curves = model.fit(n_groups=1).coef_frame(at=[10, 30]).query("term == 'GroupTrend'")
+    assert -curves.coef_bc.diff().iloc[1] == pytest.approx(2, abs=0.08)

@@ -84,7 +84,7 @@ def test_the_split_is_the_best_of_all_splits(apart):
     assert found.gain[0] / found.price[0] == pytest.approx(best, rel=1e-4)
 
 
-def test_the_statistic_is_walds_with_whites_variance(monkeypatch):
+def test_the_statistic_is_walds_with_a_variance_between_whites_and_the_periods(monkeypatch):
     monkeypatch.setattr("fcqr.grouping.pilot._EVEN", np.inf)  # rows keep their own scales
     data = frame(12, 30)
     data["second"] = data.x * (data.id < 4)
@@ -93,13 +93,15 @@ def test_the_statistic_is_walds_with_whites_variance(monkeypatch):
 
     within = data[["y", "x", "second"]].sub(data.groupby("id").transform("mean")).dropna(axis=1)
 
-    def weighted(columns, weights):
-        return sm.WLS(within.y, within[columns], weights).fit(cov_type="HC0")
+    def weighted(columns, weights, kind="HC0", **keywords):
+        return sm.WLS(within.y, within[columns], weights).fit(cov_type=kind, cov_kwds=keywords)
 
     weights = np.ones(len(data))
     for _ in range(30):  # each entity counts by the inverse of its variance under one group
         weights = 1 / (weighted(["x"], weights).resid ** 2).groupby(data.id).transform("mean")
-    wald = weighted(["x", "second"], weights).tvalues["second"] ** 2
+    white = weighted(["x", "second"], weights).tvalues["second"] ** 2
+    by_period = weighted(["x", "second"], weights, "cluster", groups=data.t, use_correction=False)
+    wald = white**0.25 * abs(by_period.tvalues["second"]) ** 1.5
     price = 1.25 + 2 * np.log(360) - 4 * np.log(4 / 12) - 8 * np.log(8 / 12)
     assert results.test_homogeneity().statistic == pytest.approx(wald / 2 / price, rel=0.02)
 
