@@ -33,6 +33,8 @@ _POWER_STEPS = 8  # a path that stands out of the noise is found in a few
 _BY_PERIOD = 0.75
 
 Statistic = Callable[[Draws, Ints], Floats]
+#: Fits some entities alone, or all of them for ``None``, and gives the residuals.
+Working = Callable[[Ints | None], WorkingResiduals]
 
 
 class Verdict(NamedTuple):
@@ -40,22 +42,32 @@ class Verdict(NamedTuple):
     pvalue: float
 
 
-def split_test(working: WorkingResiduals, labels: Ints, n_paths: int | None = None) -> Verdict:
+def split_test(panel: Panel, labels: Ints, working: Working, n_paths: int | None = None) -> Verdict:
     """Whether a further group gains more than noise would. A label of -1 is left out.
 
     Where each group has time effects, the last ``n_paths`` columns stand for them. Since those
     were fitted to these residuals, the time effects are tested apart, with Bonferroni's bound.
     """
-    order, length = neutral_order(working.sieve.panel), working.calendar.length
+    order, length = neutral_order(panel), Calendar.of(panel).length
     groups = [order[labels[order] == k] for k in range(labels.max() + 1)]
     most = int(np.clip(_MOST_CELLS // length, _FEWEST_SAMPLED, _MOST_ENTITIES))
     groups = [thinned(group, most) for group in groups]
     if (thinning := sum(map(len, groups)) * length // _FIRST_CELLS) >= _LEAST_THINNING:
         few = [thinned(group, max(len(group) // thinning, _FEWEST_AT_FIRST)) for group in groups]
-        first = _verdict(working, few, n_paths, hopeless=1 / FEWEST_DRAWS)
-        if first.pvalue <= least_pvalue(working.sieve.panel):
+        first = _verdict(*_fitted(panel, few, working), n_paths, hopeless=1 / FEWEST_DRAWS)
+        if first.pvalue <= least_pvalue(panel):
             return first
-    return _verdict(working, groups, n_paths, hopeless=_UNREMARKABLE)
+    return _verdict(*_fitted(panel, groups, working), n_paths, hopeless=_UNREMARKABLE)
+
+
+def _fitted(
+    panel: Panel, groups: list[Ints], working: Working
+) -> tuple[WorkingResiduals, list[Ints]]:
+    """Residuals for the ``groups``, and their positions among the entities that were fitted."""
+    entities = np.sort(np.concatenate(groups))
+    if 2 * len(entities) > panel.n_entities:
+        return working(None), groups
+    return working(entities), [entities.searchsorted(group) for group in groups]
 
 
 def _verdict(

@@ -65,8 +65,16 @@ class Pilot:
     def test(self, labels: Ints) -> Verdict:
         """Whether the entities differ within the groups ``labels``."""
         labels = np.where(self.informative, labels, -1)
+        panel, runner = self.sieve.panel, self.sieve.runner
+
+        def working(entities: Ints | None) -> WorkingResiduals:
+            if entities is None:
+                return self._evened(labels)
+            part = Pilot(panel.take(entities), self.estimator, runner, self.n_paths)
+            return part._evened(np.unique(labels[entities], return_inverse=True)[1])
+
         if (key := labels.tobytes()) not in self._verdicts:
-            self._verdicts[key] = split_test(self._evened(labels), labels, self.n_paths)
+            self._verdicts[key] = split_test(panel, labels, working, self.n_paths)
         return self._verdicts[key]
 
     def possible(self, labels: Ints) -> Bools:

@@ -14,10 +14,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel, ranked
@@ -132,16 +134,23 @@ class Validation:
         root, target = cells.direct
         target = panel.within(target / root) * root
         run = cells.run[cells.cell] // 2  # a shock that outlasted its run would predict itself
-        members = [np.flatnonzero(run == k) for k in np.unique(run)]
+        order = np.argsort(run.astype(np.int8), kind="stable")
+        run, root, target, entity = run[order], root[order], target[order], panel.entity[order]
+        ends = np.r_[0, np.flatnonzero(np.diff(run)) + 1, len(run)]
+        members = [slice(first, stop) for first, stop in pairwise(ends)]
+        shares = sparse.csr_array((1 / panel.lengths[panel.entity], codes, panel.starts))
+        codes = codes[order]
 
         def predicted(knots: int) -> Floats:
-            basis = panel.within(natural_splines(panel.z, knots)(values)[codes, 1:]) * root[:, None]
-            sums = np.array([basis[r].T @ np.column_stack([basis[r], target[r]]) for r in members])
-            others, fitted = sums.sum(axis=0) - sums, np.empty(panel.nobs)
-            coef = np.linalg.pinv(others[..., :-1], 1e-10, hermitian=True) @ others[..., -1:]
-            for rows, each in zip(members, coef):
-                fitted[rows] = basis[rows] @ each[:, 0]
-            return fitted
+            table = natural_splines(panel.z, knots)(values)[:, 1:]
+            basis = table.take(codes, axis=0)
+            basis -= (shares @ table).take(entity, axis=0)
+            basis *= root[:, None]
+            grams = np.array([basis[r].T @ basis[r] for r in members])
+            sums = np.array([target[r] @ basis[r] for r in members])[..., None]
+            inverse = np.linalg.pinv(grams.sum(axis=0) - grams, 1e-10, hermitian=True)
+            coef = inverse @ (sums.sum(axis=0) - sums)
+            return np.concatenate([basis[r] @ each[:, 0] for r, each in zip(members, coef)])
 
         knots, best = 2, predicted(2)
         for more in (k for k in _KNOTS if k <= len(values) // 4):

@@ -161,6 +161,8 @@ def test_a_law_keeps_its_precision_wherever_it_starts(model, start):
 
 def test_a_group_trend_beside_a_lag_is_unbiased():
     wave = np.sin(2 * np.pi * np.arange(40) / 40)
-    model = build(PanelFCReg, "y ~ center(before) + GroupTrend", autoregression(1500, push=wave), "t")
+    model = build(
+        PanelFCReg, "y ~ center(before) + GroupTrend", autoregression(1500, push=wave), "t"
+    )
     curves = model.fit(n_groups=1).coef_frame(at=[10, 30]).query("term == 'GroupTrend'")
     assert -curves.coef_bc.diff().iloc[1] == pytest.approx(2, abs=0.08)

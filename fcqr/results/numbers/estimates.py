@@ -68,6 +68,12 @@ class Estimates:
         left_out = self.evidence.unsaved.difference(self._restored)
         return {name: value for name, value in self.reported.items() if name not in left_out}
 
+    def prepare_summary(self) -> None:
+        """Compute its costly parts in an order that keeps several threads busy."""
+        if "averages" not in self.reported:
+            self._side_by_side(lambda step: step(), [lambda: self.inference, self.fitted], "Errors")
+        self.averages()
+
     def _once(self, name: str, compute: Callable[[], Value]) -> Value:
         if name not in self.reported:
             self.reported[name] = compute()

@@ -24,8 +24,7 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
     """The summary of one fit."""
     fit = estimates.fit
     options = fit.options
-    # First, since one group's intervals then overlap with another's solving.
-    estimates.averages()
+    estimates.prepare_summary()
     facts: Facts = [("Quantile", number(q, "g")) for q in options.levels]
     facts.append(("Groups", _count(len(fit.group_names))))
     if fit.preliminary is not None:
