@@ -29,7 +29,8 @@ _MOST_ENTITIES, _MOST_CELLS, _FEWEST_SAMPLED = 2000, 500_000, 200
 _FIRST_CELLS, _LEAST_THINNING, _FEWEST_AT_FIRST = 30_000, 4, 10
 _POWER_STEPS = 8  # a path that stands out of the noise is found in a few
 # The weight, in logs, of the variance clustered by period. With it the statistic depends less on
-# how well the draws mimic shared shocks. Alone it loses power where a few periods are wild.
+# how well the draws mimic shared shocks. Alone it loses power where a few periods are wild. Within
+# groups that were fitted it has no weight: it would take their misplaced entities for another.
 _BY_PERIOD = 0.75
 
 Statistic = Callable[[Draws, Ints], Floats]
@@ -79,7 +80,9 @@ def _verdict(
         return Verdict(statistic=0.0, pvalue=1.0)
     p = working.sieve.n_coef - (n_paths or 0)
     together = not trend_is_a_shock(working.sieve.panel)
-    statistics: list[Statistic] = [partial(_studentised_gain, p=p, together=together)] if p else []
+    share = _BY_PERIOD * (len(groups) == 1)
+    gain = partial(_studentised_gain, p=p, together=together, share=share)
+    statistics: list[Statistic] = [gain] if p else []
     if n_paths is not None:
         statistics.append(_common_path)
     best = min((_rank(each, draws, hopeless) for each in statistics), key=lambda v: v.pvalue)
@@ -143,7 +146,7 @@ def _rank(statistic: Statistic, groups: list[Draws], hopeless: float) -> Verdict
     return Verdict(statistic=float(values[0]), pvalue=pvalue(values))
 
 
-def _studentised_gain(group: Draws, orders: Ints, p: int, together: bool) -> Floats:
+def _studentised_gain(group: Draws, orders: Ints, p: int, together: bool, share: float) -> Floats:
     """Wald's statistic for the best split in the first ``p`` coefficients, over twice its price."""
     sieve, weight = group.working.sieve, group.working.weight[group.entities]
     curvature, m = weight[:, None, None] * group.gram[:, :p, :p], sieve.n_own
@@ -167,7 +170,7 @@ def _studentised_gain(group: Draws, orders: Ints, p: int, together: bool) -> Flo
         terms = resid.sum(axis=1)
         by_row += np.einsum("ebt,ebt->b", terms, terms)
         by_period[:, periods] += terms.sum(axis=0)
-    variance = np.sum(by_period**2, axis=1) ** _BY_PERIOD * by_row ** (1 - _BY_PERIOD)
+    variance = np.sum(by_period**2, axis=1) ** share * by_row ** (1 - share)
     return np.asarray(2 * splits.gain**2 / (variance + 1e-100) / splits.price)
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from fcqr.exceptions import FormulaError
 from fcqr.panel.arrays import nested
-from fcqr.panel.design import Design
+from fcqr.panel.design import Design, Factor
 from fcqr.panel.formula import Term, Terms
 from fcqr.panel.frame import Frame
 from fcqr.panel.labels import show
@@ -93,14 +93,16 @@ def pointer_to_indicators(frame: Frame, terms: Terms, entity: Hashable) -> str:
 
 
 def shown_feedback(terms: Terms, design: Design) -> tuple[str, ...]:
-    """The columns that read what the response does, but earlier; and a response that leads."""
+    """The columns that read all that the response does, but earlier; and a response that leads."""
     latest: dict[Hashable, int] = {}
     for read in terms.response.node.inputs():
         latest[read.name] = min(sum(read.lags), latest.get(read.name, sum(read.lags)))
-    past = [
-        any(sum(read.lags) > latest.get(read.name, math.inf) for read in factor.node.inputs())
-        for factor in design.factors
-    ]
+
+    def earlier(factor: Factor) -> set[Hashable]:
+        reads = factor.node.inputs()
+        return {read.name for read in reads if sum(read.lags) > latest.get(read.name, math.inf)}
+
+    past = [bool(latest) and earlier(factor) == set(latest) for factor in design.factors]
     columns = zip(design.names, design.columns, strict=True)
     names = [name for name, parts in columns if any(past[k] for k, _ in parts)]
     return (*names, *[terms.response.name] * (min(latest.values(), default=0) < 0))

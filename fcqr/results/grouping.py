@@ -61,7 +61,8 @@ class GroupEvidence:
         Groups that were formed on the same rows always look different, so only these new results
         allow :meth:`test_difference`. The groups come from the earlier half of the periods and,
         after a gap, the curves from the later half. If the index trends, blocks alternate. Each
-        group takes the number of the one here that it most resembles.
+        group takes the number of the one here that it most resembles. Their count is this fit's,
+        which was chosen on all the periods.
         """
         results: Any = type(self)
         return cast(Results, results(held_out(self._estimates.fit)))

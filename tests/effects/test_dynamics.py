@@ -68,6 +68,7 @@ def test_the_jackknife_doubles_the_effects():
         ("y ~ x + I((lag(y) - 9) ** 2)", ["I((lag(y) - 9) ** 2)"]),
         ("lag(y, -3) ~ x", ["lag(y, -3)"]),
         ("y ~ x + lag(x, -1)", []),
+        ("I(y - 0.01 * x) ~ lag(x)", []),
         ("I(y + 3 * (t % 4 == 0)) ~ I(x + 3 * (t % 4 == 0))", []),
         ("I(y + walk) ~ walk + t", []),
         ("y ~ x + I(y + 0.01 * x**3)", []),

@@ -70,7 +70,7 @@ class Estimates:
 
     def prepare_summary(self) -> None:
         """Compute its costly parts in an order that keeps several threads busy."""
-        if "averages" not in self.reported:
+        if self.fit.shapes and "averages" not in self.reported:  # else the two share their fits
             self._side_by_side(lambda step: step(), [lambda: self.inference, self.fitted], "Errors")
         self.averages()
 
