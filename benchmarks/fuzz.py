@@ -23,6 +23,7 @@ import traceback
 import warnings
 from collections import Counter
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import get_args
 
@@ -193,6 +194,8 @@ def optimality_gap(results, kernel, rng):
         return None
     objective, whole = curve.estimator.loss_at(at), curve.panel
     q, panel = objective.q if objective.power == 1 else None, curve.remainder(objective)
+    if curve.estimator.constant_effects:  # they are subtracted, and the group has one intercept
+        panel = replace(panel, starts=panel.starts[[0, -1]])
     offset = panel.z - at
     weights = np.ones(panel.nobs) if kernel is None else KERNELS[kernel](offset / fits.bandwidth[0])
     weights = weights * (1 if panel.weights is None else panel.weights)

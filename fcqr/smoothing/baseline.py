@@ -41,6 +41,9 @@ class Baseline:
         self._splines, self._ends = natural_splines(panel.z, knots), (panel.z.min(), panel.z.max())
         self._centre = np.average(panel.x, axis=0, weights=weights)
         x, scale = panel.x - self._centre, spread(panel, panel.x)
+        if curves is not None:  # a row that no window identifies takes the mean slopes
+            known = np.isfinite(curves)
+            curves = np.where(known, curves, np.nansum(curves, axis=0) / known.sum(axis=0).clip(1))
         y = panel.y if curves is None else panel.y - np.einsum("nd,nd->n", x, curves)
         values, codes = panel.index_ranks
         columns = self._splines(values)[codes, 1:]

@@ -137,7 +137,8 @@ class FirstStage:
         width = len(equations.raw)
         flat = np.r_[splines.const.ravel(), self.design.banded.width : width].astype(int)
         # A curve needs only its regressor to be free; a stretch without data is the windows' job.
-        curves = np.eye(width)[splines.curves].sum(axis=2).reshape(-1, width)
+        curves = np.eye(width)[splines.curves].sum(axis=2)
+        curves = curves.reshape(self.count * splines.curves.shape[1], width)
         directions = np.vstack([curves, np.eye(width)[flat]])
         gram, raw = (directions @ m @ directions.T for m in (equations.reduced, equations.raw))
         free = variance_inflation(gram, np.diag(raw)) < _MOST_INFLATION

@@ -4,6 +4,7 @@ import csv
 import io
 import warnings
 
+import fuzz
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -128,3 +129,10 @@ def test_names_stay_text_in_every_export(quantile, clean):
     drawn = [t for t in figure.findobj(text.Text) if "x" in t.get_text() and "$" in t.get_text()]
     pyplot.close(figure)
     assert drawn and not any(t.get_parse_math() and cbook.is_math_text(t.get_text()) for t in drawn)
+
+
+@pytest.mark.parametrize(
+    "seed", [1446, 1459], ids=["rows that no window identifies", "time effects and no term"]
+)
+def test_awkward_panels_end_well(seed):
+    assert fuzz.run(seed)["outcome"] in ("optimal", "unidentified")
