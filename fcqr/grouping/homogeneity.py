@@ -28,11 +28,12 @@ _MOST_ENTITIES, _MOST_CELLS, _FEWEST_SAMPLED = 2000, 500_000, 200
 # A large panel is first tested on a thin sample, which settles the matter if no draw beats it.
 _FIRST_CELLS, _LEAST_THINNING, _FEWEST_AT_FIRST = 30_000, 4, 10
 _POWER_STEPS = 8  # a path that stands out of the noise is found in a few
-# The weight, in logs, of the variance clustered by period. With it the statistic depends less on
-# how well the draws mimic shared shocks. Alone it loses power where a few periods are wild. Within
-# groups that were fitted it has no weight: it would take their misplaced entities for another.
+# The statistic must stand out under White's variance, and under one clustered by period. The first
+# is too bold where the draws miss some of a shared shock, and the second where they take a true
+# effect of the index for one. It has this weight in logs, since a few wild periods make it noisy.
 _BY_PERIOD = 0.75
 
+#: Gives ``(versions, orders)``. The p-value is the largest of the versions'.
 Statistic = Callable[[Draws, Ints], Floats]
 #: Fits some entities alone, or all of them for ``None``, and gives the residuals.
 Working = Callable[[Ints | None], WorkingResiduals]
@@ -80,8 +81,7 @@ def _verdict(
         return Verdict(statistic=0.0, pvalue=1.0)
     p = working.sieve.n_coef - (n_paths or 0)
     together = not trend_is_a_shock(working.sieve.panel)
-    share = _BY_PERIOD * (len(groups) == 1)
-    gain = partial(_studentised_gain, p=p, together=together, share=share)
+    gain = partial(_studentised_gain, p=p, together=together)
     statistics: list[Statistic] = [gain] if p else []
     if n_paths is not None:
         statistics.append(_common_path)
@@ -134,7 +134,8 @@ def _rank(statistic: Statistic, groups: list[Draws], hopeless: float) -> Verdict
         return np.asarray(np.max(values, axis=0))
 
     def pvalue(values: Floats) -> float:
-        return float(np.mean(values >= values[0] * (1 - 1e-6)))  # within rounding is a tie
+        beaten = values >= values[:, :1] * (1 - 1e-6)  # within rounding is a tie
+        return float(beaten.mean(axis=1).max())
 
     orders = rearrangements(working.calendar.length)
     first, *rest = np.split(orders, range(FEWEST_DRAWS, len(orders), FEWEST_DRAWS))
@@ -142,16 +143,16 @@ def _rank(statistic: Statistic, groups: list[Draws], hopeless: float) -> Verdict
     if pvalue(values) <= hopeless:
         work = 50 * working.sieve.panel.nobs
         more = runner.map(largest, rest, "Testing groups", work)
-        values = np.concatenate([values, *more])
-    return Verdict(statistic=float(values[0]), pvalue=pvalue(values))
+        values = np.hstack([values, *more])
+    return Verdict(statistic=float(values[0, 0]), pvalue=pvalue(values))
 
 
-def _studentised_gain(group: Draws, orders: Ints, p: int, together: bool, share: float) -> Floats:
+def _studentised_gain(group: Draws, orders: Ints, p: int, together: bool) -> Floats:
     """Wald's statistic for the best split in the first ``p`` coefficients, over twice its price."""
     sieve, weight = group.working.sieve, group.working.weight[group.entities]
     curvature, m = weight[:, None, None] * group.gram[:, :p, :p], sieve.n_own
     if not curvature.any():
-        return np.zeros(len(orders))
+        return np.zeros((2, len(orders)))
     products = np.concatenate(
         [
             block.draws @ block.columns[:, None, : m + p].swapaxes(2, 3)
@@ -170,7 +171,8 @@ def _studentised_gain(group: Draws, orders: Ints, p: int, together: bool, share:
         terms = resid.sum(axis=1)
         by_row += np.einsum("ebt,ebt->b", terms, terms)
         by_period[:, periods] += terms.sum(axis=0)
-    variance = np.sum(by_period**2, axis=1) ** share * by_row ** (1 - share)
+    clustered = np.sum(by_period**2, axis=1) ** _BY_PERIOD * by_row ** (1 - _BY_PERIOD)
+    variance = np.array([by_row, clustered])
     return np.asarray(2 * splits.gain**2 / (variance + 1e-100) / splits.price)
 
 
@@ -194,4 +196,4 @@ def _common_path(group: Draws, orders: Ints) -> Floats:
         path = table.swapaxes(1, 2) @ (table @ path)
         path /= np.linalg.norm(path, axis=1, keepdims=True) + 1e-100
     noise = np.sqrt(np.mean(table**2, axis=(1, 2))) * np.sqrt(seen.shape).sum()
-    return np.asarray(np.linalg.norm(table @ path, axis=(1, 2)) / (noise + 1e-100))
+    return np.asarray(np.linalg.norm(table @ path, axis=(1, 2)) / (noise + 1e-100))[None]

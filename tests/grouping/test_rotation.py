@@ -1,5 +1,6 @@
 """The parts of the test for groups, each against a value from outside the package."""
 
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
+from scorecard import drawn
+from scorecard.curves import RandomCurves
 
 from fcqr import PanelFCReg, PanelGroupReg
 from fcqr.grouping import split_periods
@@ -84,7 +87,7 @@ def test_the_split_is_the_best_of_all_splits(apart):
     assert found.gain[0] / found.price[0] == pytest.approx(best, rel=1e-4)
 
 
-def test_the_statistic_is_walds_with_a_variance_between_whites_and_the_periods(monkeypatch):
+def test_the_statistic_is_walds_with_whites_variance(monkeypatch):
     monkeypatch.setattr("fcqr.grouping.pilot._EVEN", np.inf)  # rows keep their own scales
     data = frame(12, 30)
     data["second"] = data.x * (data.id < 4)
@@ -93,15 +96,13 @@ def test_the_statistic_is_walds_with_a_variance_between_whites_and_the_periods(m
 
     within = data[["y", "x", "second"]].sub(data.groupby("id").transform("mean")).dropna(axis=1)
 
-    def weighted(columns, weights, kind="HC0", **keywords):
-        return sm.WLS(within.y, within[columns], weights).fit(cov_type=kind, cov_kwds=keywords)
+    def weighted(columns, weights):
+        return sm.WLS(within.y, within[columns], weights).fit(cov_type="HC0")
 
     weights = np.ones(len(data))
     for _ in range(30):  # each entity counts by the inverse of its variance under one group
         weights = 1 / (weighted(["x"], weights).resid ** 2).groupby(data.id).transform("mean")
-    white = weighted(["x", "second"], weights).tvalues["second"] ** 2
-    by_period = weighted(["x", "second"], weights, "cluster", groups=data.t, use_correction=False)
-    wald = white**0.25 * abs(by_period.tvalues["second"]) ** 1.5
+    wald = weighted(["x", "second"], weights).tvalues["second"] ** 2
     price = 1.25 + 2 * np.log(360) - 4 * np.log(4 / 12) - 8 * np.log(8 / 12)
     assert results.test_homogeneity().statistic == pytest.approx(wald / 2 / price, rel=0.02)
 
@@ -116,3 +117,26 @@ def test_the_parts_are_halves_unless_the_index_or_a_term_needs_blocks(index, for
     assert np.abs(first[:, None] - second).min() > 2
     assert [np.sum(np.diff(part) > 1) + 1 for part in (first, second)] == [blocks // 2] * 2
     assert min(len(first), len(second)) >= 36
+
+
+@pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
+@pytest.mark.parametrize(
+    ("draw", "kind", "effects"),
+    [
+        (partial(drawn.uneven, weights=1.5), PanelGroupReg, ""),
+        (partial(drawn.uneven, shared_scale=0.5), PanelGroupReg, ""),
+        (drawn.law, PanelGroupReg, " + TimeEffects"),
+        (partial(drawn.tails, q=0.5, n=100), PanelFCReg, ""),
+        (RandomCurves(sizes=(40,), direct=True), PanelFCReg, ""),
+    ],
+    ids=["weights", "shared scale", "law", "common curve", "own curves"],
+)
+def test_like_entities_are_seldom_said_to_differ(draw, kind, effects):
+    rejected = 0
+    for data in map(draw, range(40)):
+        keys = {"weights": "weight"} if "weight" in data else {}
+        keys |= {"index": "z"} if kind is PanelFCReg else {}
+        formula = f"y ~ {' + '.join(data.filter(like='x'))}{effects}"
+        model = kind.from_formula(formula, data, entity="id", time="t", **keys)
+        rejected += model.fit(n_groups=1, n_jobs=1).test_homogeneity().pvalue <= 0.05
+    assert rejected <= 5
