@@ -20,7 +20,9 @@ from fcqr.solvers.normal_equations import NormalEquations
 from fcqr.solvers.twoway import TwoWayDesign
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, along any run of them
-_ENOUGH = 0.7  # of a term's variation; its corrected error is then 1.2 times the uncorrected
+# Of a term's variation; its corrected error is then a third over the uncorrected. The other cuts
+# remove far less of a lag's bias near a unit root, so they wait until they are needed.
+_ENOUGH = 0.55
 _ROUNDING = 1e-8
 
 
