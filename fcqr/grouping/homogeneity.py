@@ -31,6 +31,7 @@ _POWER_STEPS = 8  # a path that stands out of the noise is found in a few
 # The statistic must stand out under White's variance, and under one clustered by period. The first
 # is too bold where the draws miss some of a shared shock, and the second where they take a true
 # effect of the index for one. It has this weight in logs, since a few wild periods make it noisy.
+# Within groups that were fitted White's serves alone: caution there lets a scatter's cuts stand.
 _BY_PERIOD = 0.75
 
 #: Gives ``(versions, orders)``. The p-value is the largest of the versions'.
@@ -81,7 +82,7 @@ def _verdict(
         return Verdict(statistic=0.0, pvalue=1.0)
     p = working.sieve.n_coef - (n_paths or 0)
     together = not trend_is_a_shock(working.sieve.panel)
-    gain = partial(_studentised_gain, p=p, together=together)
+    gain = partial(_studentised_gain, p=p, together=together, both=len(groups) == 1)
     statistics: list[Statistic] = [gain] if p else []
     if n_paths is not None:
         statistics.append(_common_path)
@@ -147,12 +148,12 @@ def _rank(statistic: Statistic, groups: list[Draws], hopeless: float) -> Verdict
     return Verdict(statistic=float(values[0, 0]), pvalue=pvalue(values))
 
 
-def _studentised_gain(group: Draws, orders: Ints, p: int, together: bool) -> Floats:
+def _studentised_gain(group: Draws, orders: Ints, p: int, together: bool, both: bool) -> Floats:
     """Wald's statistic for the best split in the first ``p`` coefficients, over twice its price."""
     sieve, weight = group.working.sieve, group.working.weight[group.entities]
     curvature, m = weight[:, None, None] * group.gram[:, :p, :p], sieve.n_own
     if not curvature.any():
-        return np.zeros((2, len(orders)))
+        return np.zeros((1 + both, len(orders)))
     products = np.concatenate(
         [
             block.draws @ block.columns[:, None, : m + p].swapaxes(2, 3)
@@ -172,7 +173,7 @@ def _studentised_gain(group: Draws, orders: Ints, p: int, together: bool) -> Flo
         by_row += np.einsum("ebt,ebt->b", terms, terms)
         by_period[:, periods] += terms.sum(axis=0)
     clustered = np.sum(by_period**2, axis=1) ** _BY_PERIOD * by_row ** (1 - _BY_PERIOD)
-    variance = np.array([by_row, clustered])
+    variance = np.array([by_row, clustered][: 1 + both])
     return np.asarray(2 * splits.gain**2 / (variance + 1e-100) / splits.price)
 
 
