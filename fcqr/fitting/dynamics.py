@@ -62,7 +62,7 @@ def likely_bias(panel: Panel, options: Options, bandwidth: float) -> float:
     if not estimator.constant_effects:
         phi = autocorrelation(panel.z)
         terms = estimator.domain.degree + 1 + (options.bias == "quadratic")
-        windows = 4 * np.abs(panel.within(panel.z)).mean() * estimator.domain.kernel.nu0 / bandwidth
+        windows = panel.extent * estimator.domain.kernel.nu0 / bandwidth
         spent += (terms * max(windows, 1.0) - 1) * phi * (1 - rho) / (1 - rho * phi)
     return float(-(1 + rho) * (spent - own * (options.dynamic is True)) / max(length - 1, spent))
 

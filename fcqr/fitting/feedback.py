@@ -15,6 +15,7 @@ from scipy.special import stdtr
 
 from fcqr._typing import Floats, Ints
 from fcqr.panel import Panel, PanelData
+from fcqr.panel.arrays import centred_by
 
 _MOST_CELLS = 20_000  # so strong a relation shows in any part of the panel
 _FEWEST_PERIODS = 3  # that a lag must leave
@@ -78,12 +79,12 @@ def _following(panel: Panel, period: Ints, least: float) -> list[int]:
         found = values[rows]
         # Zeros are centred apart, so that a lag times a dummy counts; but not those of 0 and 1.
         zero = (found == 0) & (len(np.unique(found)) > 2)
-        found = _centred(found, 2 * entity + zero)
+        found = centred_by(2 * entity + zero, found)
         spread = np.sqrt(np.bincount(entity, found**2) / np.bincount(entity))
         spread[spread <= 1e-12 * np.abs(values[rows]).max()] = np.inf
         found = np.clip(found / spread[entity], -_LARGEST, _LARGEST)
         if sharing.mean() > 2:
-            found = _centred(found, when)
+            found = centred_by(when, found)
         laid = np.zeros((count, width))
         laid[place] = found
         return laid
@@ -123,10 +124,6 @@ def _following(panel: Panel, period: Ints, least: float) -> list[int]:
         return {1, best, best + 1}
 
     return [j for j, x in enumerate(columns) if any(follows(x, lag) for lag in lags(x))]
-
-
-def _centred(values: Floats, code: Ints) -> Floats:
-    return np.asarray(values - (np.bincount(code, values) / np.bincount(code).clip(1))[code])
 
 
 def _earlier(table: np.ndarray, lag: int) -> np.ndarray:

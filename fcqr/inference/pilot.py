@@ -90,9 +90,8 @@ class Pilot:
 def absorbed_share(panel: Panel, estimator: Estimator, bandwidth: float) -> float:
     """Roughly the share of an independent error's variance that its entity's effect takes."""
     domain, kernel = estimator.domain, estimator.domain.kernel
-    extent = 4 * float(np.abs(panel.within(panel.z)).mean())
     fewest = 1 if estimator.constant_effects else domain.degree + 1
-    parameters = max(fewest, (2 * kernel.peak - kernel.nu0) * extent / bandwidth)
+    parameters = max(fewest, (2 * kernel.peak - kernel.nu0) * panel.extent / bandwidth)
     return min((parameters + Nuisance(panel).n_own) * panel.n_entities / panel.nobs, 0.5)
 
 

@@ -40,6 +40,11 @@ def ranked(values: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
     return distinct, codes
 
 
+def centred_by(code: Ints, values: Floats) -> Floats:
+    """``values`` less their mean over the rows with the same ``code``."""
+    return np.asarray(values - (np.bincount(code, values) / np.bincount(code).clip(1))[code])
+
+
 def nested(inner: Ints, outer: Ints) -> bool:
     """Whether rows that share a code of ``inner`` always share one of ``outer``."""
     codes = pd.factorize(inner)[0]
@@ -187,6 +192,11 @@ class Panel:
     def standard_z(self) -> Floats:
         """The index less its mean, over its standard deviation; zero if it is constant."""
         return self.standardised(self.z)
+
+    @property
+    def extent(self) -> float:
+        """The range of the index that a typical entity would have, were its values uniform."""
+        return 4 * float(np.abs(self.within(self.z)).mean())
 
     def standardised(self, at: Floats) -> Floats:
         """Any values of the index on that scale."""

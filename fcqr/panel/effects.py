@@ -13,6 +13,8 @@ from fcqr.panel.formula import Term, Terms
 from fcqr.panel.frame import Frame
 from fcqr.panel.labels import show
 
+_HEAD = 10_000  # rows; enough to tell what a column is, however long the frame
+
 
 def suit_effects(terms: Terms, has_index: bool, has_time: bool) -> Terms:
     """Refuse effects that the model cannot have. With no index, ``const()`` changes nothing."""
@@ -65,7 +67,7 @@ def pointer_to_time_effects(
 
 def pointer_to_indicators(frame: Frame, terms: Terms, entity: Hashable) -> str:
     """How to write a difference in differences or an event study, if a term looks like one."""
-    head = Frame(frame.data.head(10_000))  # enough to tell, however long the frame
+    head = Frame(frame.data.head(_HEAD))
     owners = head.labels(entity)[0]
     for term in terms.terms:
         sources = [terms.factors[k] for k in term.factors]
@@ -110,7 +112,7 @@ def shown_feedback(terms: Terms, design: Design) -> tuple[str, ...]:
 
 def _once_each(frame: Frame, entity: Hashable, time: Hashable | None, name: Hashable) -> bool:
     """Whether no entity has a value of a column twice, and all in a period have the same."""
-    head = Frame(frame.data.head(10_000))  # enough to tell, however long the frame
+    head = Frame(frame.data.head(_HEAD))
     owners, values = (head.labels(column)[0] for column in (entity, name))
     if time is not None and not nested(head.labels(time)[0], values):
         return False

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
-from fcqr.panel.arrays import Absorbed, Panel, nested, ranked
+from fcqr.panel.arrays import Absorbed, Panel, centred_by, nested, ranked
 from fcqr.smoothing.design import polynomial
 from fcqr.smoothing.scaling import centred, row_weights, spread
 from fcqr.solvers.normal_equations import NormalEquations
@@ -244,8 +244,7 @@ class Nuisance:
         """`Effects.periods`, from each row's time effect up to a constant."""
         (codes, period), count = self.periods, int(self.labels.max()) + 1
         table = np.full((count, len(codes)), np.nan)
-        means = np.bincount(self.owner, by_row) / np.bincount(self.owner)
-        table[self.owner, period] = by_row - means[self.owner]
+        table[self.owner, period] = centred_by(self.owner, by_row)
         return table if self.panel.time_effects == "group" else table[[0] * count]
 
     def time_part(self, table: Floats, entity: Ints, rows: Panel) -> Floats:
@@ -326,8 +325,6 @@ class Nuisance:
         """`read`, of the weighted least squares of ``values`` on the effects alone."""
         coef, design = self._equations.least_squares(values), self._equations.design
         return self.read([coef[part] for part in design.of_effects], np.zeros(len(self._scale)))
-
-    # The jackknife
 
 
 def _look_up(table: Floats, keys: Ints, wanted: Ints) -> Floats:

@@ -82,7 +82,6 @@ class Validation:
         if estimator.constant_effects:
             self._panel = panel = replace(panel, starts=panel.starts[[0, -1]])
         self._kernel = estimator.domain.kernel
-        self._extent = 4 * float(np.abs(panel.within(panel.z)).mean())
         self._sums: _Cells | None = None
 
     @property
@@ -97,7 +96,7 @@ class Validation:
 
     def bandwidth(self, widest: float = math.inf) -> BandwidthChoice:
         """The candidate with the least validation loss, but no more than ``widest``."""
-        panel, kernel, extent = self._panel, self._kernel, self._extent
+        panel, kernel, extent = self._panel, self._kernel, self._panel.extent
         if not (panel.n_terms or panel.group_trend):  # only the entity effects are smoothed
             return BandwidthChoice(extent / 4)
         # The bandwidth that gives an entity one effective row, were its index uniform.

@@ -14,7 +14,7 @@ from fcqr.exceptions import InferenceWarning, OptionError
 from fcqr.fitting.state import Fit
 from fcqr.inference import AverageEffects, Constancy, Pointwise
 from fcqr.panel import PanelData
-from fcqr.panel.arrays import linked_sets
+from fcqr.panel.arrays import centred_by, linked_sets
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.summaries import interval_notes
 from fcqr.results.summaries.text import some
@@ -175,7 +175,7 @@ def time_effects_frame(fit: Fit) -> pd.DataFrame:
         period = nuisance.periods[1][rows]
         sets = linked_sets(fit.data.panel.entity[rows], period)
         if sets.any():
-            column[period] -= (np.bincount(sets, column[period]) / np.bincount(sets))[sets]
+            column[period] = centred_by(sets, column[period])
             starts = periods[np.sort(pd.Series(period).groupby(sets).min())]
             warn(
                 f"No entity links the sets of periods that start at {some(starts)}, so their time "
