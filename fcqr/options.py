@@ -34,6 +34,8 @@ _OTHER_NAMES = {
     "h1": "pooled_bandwidth",
     "omega": "threshold",
     "vcov": "cov_type",
+    "maxlags": "cov_lags",
+    "random_state": "seed",
 }
 
 
@@ -66,6 +68,8 @@ class Options:
     n_jobs: int | None = None
     progress: Progress = "auto"
     effects_by_data: bool = False
+    cov_lags: int | None = None
+    seed: int = 0
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -83,6 +87,7 @@ class Options:
             "threshold": _check_size("threshold", self.threshold, "auto", zero=True),
             "bandwidth": _check_size("bandwidth", self.bandwidth, "cv"),
             "pooled_bandwidth": _check_size("pooled_bandwidth", self.pooled_bandwidth, "cv"),
+            "seed": check_count("seed", self.seed, least=0),
             "solver": _check_solver(self.solver),
             "n_jobs": _check_jobs(self.n_jobs),
         }
@@ -92,6 +97,8 @@ class Options:
                 plain["q"] = check_fraction("q", self.q)
         if self.n_groups is not None:
             plain["n_groups"] = check_count("n_groups", self.n_groups)
+        if self.cov_lags is not None:
+            plain["cov_lags"] = check_count("cov_lags", self.cov_lags, least=0)
         if not (isinstance(self.min_group_size, str) and self.min_group_size == "auto"):
             plain["min_group_size"] = check_count("min_group_size", self.min_group_size)
             if self.method == "paper" and self.min_group_size > 1:
@@ -163,10 +170,10 @@ def check_fraction(name: str, value: Any, below: float = 1, example: float = 0.5
     return float(value)
 
 
-def check_count(name: str, value: Any) -> int:
-    """Require a whole number of at least one."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
-        raise OptionError(f"{name}={value!r} is not valid. Give a whole number of 1 or more.")
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Require a whole number."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise OptionError(f"{name}={value!r} is not valid. Give a whole number of {least} or more.")
     return int(value)
 
 

@@ -123,6 +123,25 @@ ABSORBED = [
         keywords={"controls": "C(region):C(t)"},
     ),
 ]
+COVARIANCES = [
+    Design("independent, 6 entities", partial(drawn.independent, n=6), options=WHOLE),
+    Design("independent, 3 entities", partial(drawn.independent, n=3), q=None, options=WHOLE),
+    Design("passing shocks", drawn.passing_shocks, q=None, options=WHOLE),
+    Design("scale where regressors part", drawn.parting, q=0.25, options=WHOLE),
+    Design("hollow errors", drawn.hollow, options=WHOLE),
+    Design("hollow errors, no index", drawn.hollow, indexed=False, options=WHOLE),
+    Design("lognormal index", drawn.skewed_index),
+    Design("factor, varying effects", factor, options=WHOLE | {"entity_effects": "varying"}),
+    *(
+        Design(f"{title}, {name}", draw, options=WHOLE | {"cov_type": name})
+        for title, draw, name in (
+            ("scale where regressors part", drawn.parting, "robust"),
+            ("passing shocks", drawn.passing_shocks, "clustered"),
+            ("persistent", drawn.persistent, "driscoll-kraay"),
+            ("factor", factor, "driscoll-kraay"),
+        )
+    ),
+]
 TAILS = [
     Design(f"tails, {t} periods", partial(drawn.tails, q=q, t=t), q=q)
     for t in (40, 100)
@@ -173,7 +192,5 @@ HELD_OUT = [
     for name, load in heldout.PANELS.items()
     for q in (0.1, 0.5)
 ]
-DESIGNS = {
-    design.name: design
-    for design in (*ONE_GROUP, *DYNAMIC, *ABSORBED, *TAILS, *GROUPS, *TESTS, *CURVES, *HELD_OUT)
-}
+SECTIONS = ONE_GROUP, DYNAMIC, ABSORBED, COVARIANCES, TAILS, GROUPS, TESTS, CURVES, HELD_OUT
+DESIGNS = {design.name: design for section in SECTIONS for design in section}

@@ -215,3 +215,40 @@ def past_average(seed, *, n=100, t=30):
         y[:, s] += 0.5 * past[:, s]
     data = one_group(y[:, BURN_IN:], past[:, BURN_IN:, None], np.arange(t))
     return with_truth(data, lambda group, at: np.full((len(at), 1), 0.5))
+
+
+def parting(seed, *, n=30, t=60):
+    """Two regressors that are nearly parallel, and errors that are large where they part."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, t, 2))
+    errors = (0.4 + 1.2 * np.abs(x[..., 0] - x[..., 1])) * rng.standard_normal((n, t))
+    x = x @ [[1, 0.6], [0.6, 1]]
+    return one_group(SLOPE * x.sum(2) + errors, x, ar(rng, 0.5, t))
+
+
+def skewed_index(seed, *, n=20, t=60):
+    """Each row has a lognormal index of its own, whose tail is too sparse for any window."""
+    rng = np.random.default_rng(seed)
+
+    def truth(group, at):
+        return (at / (1 + at))[..., None]
+
+    x, z = rng.normal(size=(n, t, 1)), rng.lognormal(0, 1.5, (n, t))
+    data = one_group((x * truth(0, z))[..., 0] + rng.standard_t(5, (n, t)), x, z)
+    return with_truth(data, truth)
+
+
+def passing_shocks(seed, *, n=60, t=80):
+    """The errors share a shock that lasts one period, and the regressors share others."""
+    rng = np.random.default_rng(seed)
+    series = rng.standard_normal((3, n, t)) + 0.7 * rng.standard_normal((3, 1, t))
+    x = np.moveaxis(series[:2], 0, -1)
+    return one_group(SLOPE * x.sum(2) + series[2], x, ar(rng, 0.9, t))
+
+
+def hollow(seed, *, n=40, t=60):
+    """A dummy, x1, thins the errors out around their median, and leaves their mean size alone."""
+    rng = np.random.default_rng(seed)
+    x, errors = 1.0 * (rng.random((n, t, 1)) < 0.2), rng.standard_normal((n, t))
+    split = 0.75 * rng.choice([-1, 1], (n, t)) + 0.5 * errors
+    return one_group(SLOPE * x[..., 0] + np.where(x[..., 0], split, errors), x, ar(rng, 0.5, t))

@@ -22,11 +22,10 @@ from fcqr.exceptions import (
 )
 from fcqr.fitting import dynamics
 from fcqr.fitting.entity_effects import FEWEST_ROWS
-from fcqr.fitting.feedback import find_feedback
 from fcqr.fitting.state import Fit
 from fcqr.grouping import least_pvalue
 from fcqr.inference.density import quantile_shift
-from fcqr.inference.pilot import absorbed_share
+from fcqr.inference.residuals import absorbed_share
 from fcqr.options import Options
 from fcqr.panel import PanelData
 from fcqr.panel.labels import few
@@ -358,7 +357,7 @@ def _on_dynamics(fit: Fit) -> Iterator[Finding]:
     if options.dynamic is True and abs(bias) < _LEAST_BIAS:
         return
     remedy = "Fit with dynamic=True and entity_effects='auto'"
-    if not find_feedback(fit.data).dated:
+    if not fit.data.found_feedback.dated:
         remedy = "Pass time= when building the model"
     yield (
         DynamicBiasWarning,

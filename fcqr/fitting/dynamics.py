@@ -5,22 +5,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from fcqr._typing import Floats
 from fcqr.exceptions import OptionError
-from fcqr.fitting.feedback import find_feedback
 from fcqr.options import Options
 from fcqr.panel import Panel, PanelData
 from fcqr.panel.labels import few
-from fcqr.smoothing import Nuisance
+from fcqr.smoothing import Nuisance, serial
 
 
 def resolve(data: PanelData, options: Options) -> Options:
     """Replace ``"auto"`` in ``dynamic`` and ``entity_effects`` by what the model calls for."""
     panel, dynamic, effects = data.panel, options.dynamic, options.entity_effects
     if dynamic is not False:
-        lags = find_feedback(data)
+        lags = data.found_feedback
         if dynamic is True and not lags.dated:
             raise OptionError(
                 "dynamic=True splits each entity's periods into an earlier and a later half, so it "
@@ -47,15 +44,9 @@ def likely_bias(panel: Panel, options: Options, bandwidth: float) -> float:
     does that is constant, and the jackknife removes only the part of the constant.
     """
     estimator, length = options.estimator, panel.nobs / panel.n_entities
-    order = np.arange(panel.nobs)
-    if panel.period is not None:
-        order = panel.by_time()
-    follows = np.diff(panel.entity) == 0
 
     def autocorrelation(values: Floats) -> float:
-        values = panel.within(values)[order]
-        product = np.sum((values[1:] * values[:-1])[follows]) / (np.sum(values**2) or 1.0)
-        return float(np.clip(product + (1 + product) / length, 0, 0.95))
+        return serial.within_entities(panel, panel.within(values), centred=True)
 
     own = 1.0 + Nuisance(panel).n_own
     rho, spent = autocorrelation(panel.y), own
@@ -68,7 +59,7 @@ def likely_bias(panel: Panel, options: Options, bandwidth: float) -> float:
 
 
 def cause(data: PanelData, lagged: Sequence[str]) -> str:
-    """Why the model is dynamic, given the names that `find_feedback` found."""
+    """Why the model is dynamic, given the names in `PanelData.found_feedback`."""
     terms = [name for name in lagged if name != data.response]
     if terms:
         return f"{few(terms)} holds past values of the response"

@@ -13,8 +13,9 @@ from dataclasses import replace
 import numpy as np
 
 from fcqr._typing import Floats, Ints
-from fcqr.grouping.rotation import Calendar, neutral_order, thinned
+from fcqr.grouping.calendar import Calendar
 from fcqr.panel import Panel
+from fcqr.panel.samples import neutral_order, thinned
 from fcqr.runtime import Runner
 from fcqr.smoothing import Estimator, FirstStage
 from fcqr.smoothing.design import polynomial
@@ -79,7 +80,7 @@ class _OwnCurves:
     """Each entity's polynomials for some ``values`` ``(k, n)``, without each run of periods."""
 
     def __init__(self, panel: Panel, labels: Ints, values: Floats) -> None:
-        calendar, self._labels = Calendar.of(panel), labels
+        calendar, self._labels = Calendar(panel), labels
         self._cell = panel.entity * _RUNS + calendar.period * _RUNS // calendar.length
         self._powers = polynomial(panel.within(panel.standard_z), VARYING_DEGREE)
         self._powers[1:] = panel.within(self._powers[1:].T).T

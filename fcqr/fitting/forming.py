@@ -11,19 +11,18 @@ import numpy as np
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.fitting import diagnostics
 from fcqr.grouping import (
+    CountRule,
     Counts,
     Floor,
     Grouping,
     Pilot,
-    Refit,
-    Rule,
+    Search,
     Selection,
     describing_tree,
     has_common_parts,
     net_panel,
     paper_groups,
     refined_groups,
-    search,
 )
 from fcqr.options import Options
 from fcqr.panel import Panel, PanelData
@@ -105,7 +104,7 @@ class Forming:
         if options.n_groups != 1:
             diagnostics.require_search(data, smoother, pilot.informative, options)
         with self.runner.counting("Finding groups"):
-            grouping = replace(refined_groups(pilot, self._rule, self._refit), levels=self.levels)
+            grouping = replace(refined_groups(pilot, self._rule, self.pilot), levels=self.levels)
         if options.n_groups == 1:
             return Formed(grouping)
         if options.bandwidth == "cv" or self.levels is not None or not smoother.usable.any():
@@ -115,7 +114,7 @@ class Forming:
     def counts(self) -> Counts:
         """The refined method's search, carried on to every candidate count."""
         with self.runner.counting("Trying each count"):
-            found = search(self.pilot(), self._rule, self._refit)
+            found = Search(self.pilot(), self._rule)
             return found.counts(found.most)
 
     def tree(self, n_informative: int, curves: Callable[[], EntityCurves]) -> Selection:
@@ -162,9 +161,8 @@ class Forming:
         if self.levels is not None:
             estimator = _AtLevels(**vars(estimator), levels=tuple(self.levels.tolist()))
         n_paths = net.const.shape[1] - panel.const.shape[1]
-        return Pilot(
-            net, estimator, self.runner, n_paths if panel.time_effects == "group" else None
-        )
+        paths = n_paths if panel.time_effects == "group" else None
+        return Pilot(net, estimator, self.runner, paths, self.options.seed)
 
     def vary_effects(self) -> None:
         """Let the entity effects vary in every step from here on."""
@@ -182,14 +180,10 @@ class Forming:
         return np.zeros(self.data.panel.n_entities, dtype=np.int64)
 
     @property
-    def _refit(self) -> Refit | None:
-        return self.pilot if has_common_parts(self.data.panel) else None
-
-    @property
-    def _rule(self) -> Rule:
+    def _rule(self) -> CountRule:
         panel, options = self.data.panel, self.options
         short = panel.lengths.max() < least_rows(panel, self.estimator)
-        return Rule(
+        return CountRule(
             n_groups=options.n_groups,
             max_groups=1 if short else options.max_groups,
             floor=Floor(options.min_group_size),

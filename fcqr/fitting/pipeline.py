@@ -11,11 +11,10 @@ import pandas as pd
 from fcqr._typing import Floats, Ints
 from fcqr.fitting import diagnostics
 from fcqr.fitting.entity_effects import can_vary, effects_vary, widest_bandwidth
-from fcqr.fitting.feedback import find_feedback
 from fcqr.fitting.forming import Formed, Forming
 from fcqr.fitting.state import Fit
 from fcqr.grouping import given_groups
-from fcqr.inference import CHOICES
+from fcqr.inference import check_covariance
 from fcqr.options import Options
 from fcqr.panel import Panel, PanelData
 from fcqr.runtime import Runner, one_blas_thread
@@ -46,7 +45,7 @@ def estimate(
     forming = Forming(data, options)
     panel, runner = data.panel, forming.runner
     codes = None if clusters is None else _codes(clusters)[0]
-    CHOICES[options.cov_type].check(panel, codes)
+    check_covariance(options.cov_type, options.cov_lags, panel, codes)
     with compile_notice(options.progress), one_blas_thread():
         if isinstance(known, pd.Series):
             labels, names = _codes(known)
@@ -81,7 +80,7 @@ def estimate(
             grid=grid,
             notes=(),
             effects=effects,
-            lagged=find_feedback(data).names,
+            lagged=data.found_feedback.names,
             clusters=codes,
             shapes=tuple(curve.shape for curve in groups if curve.shape),
             problems=runner.problems,

@@ -1,6 +1,6 @@
 """The test for groups, the refined search, and the paper's tree and ratio."""
 
-from fcqr.grouping.choose import Refit, Rule, given_groups, refined_groups, search
+from fcqr.grouping.choose import CountRule, Search, given_groups, refined_groups
 from fcqr.grouping.homogeneity import Verdict, least_pvalue, unchecked
 from fcqr.grouping.net import has_common_parts, net_panel
 from fcqr.grouping.paper import describing_tree, paper_groups
@@ -13,8 +13,7 @@ __all__ = [
     "Floor",
     "Grouping",
     "Pilot",
-    "Refit",
-    "Rule",
+    "CountRule",
     "Selection",
     "Verdict",
     "given_groups",
@@ -27,6 +26,6 @@ __all__ = [
     "unchecked",
     "least_pvalue",
     "restrict",
-    "search",
+    "Search",
     "split_periods",
 ]

@@ -13,7 +13,7 @@ from fcqr.grouping.homogeneity import Verdict
 from fcqr.grouping.pilot import Pilot
 from fcqr.grouping.reassign import Solution, at_labels, evaluate, reassign
 from fcqr.grouping.records import Counts, Grouping
-from fcqr.grouping.refine import Ladder, calibrated, one_group
+from fcqr.grouping.refine import Solutions, calibrated, one_group
 from fcqr.grouping.sampling import Sample
 from fcqr.grouping.scatter import distinct_count
 from fcqr.grouping.sizes import Floor
@@ -26,7 +26,7 @@ Refit = Callable[[Ints], Pilot]
 
 
 @dataclass(frozen=True)
-class Rule:
+class CountRule:
     """The options that bear on the count."""
 
     n_groups: int | None
@@ -40,32 +40,25 @@ class Rule:
 
 
 class Search:
-    """The counts of one panel, each searched and tested only when that is needed.
+    """The counts of one panel, each searched and tested only when that is needed."""
 
-    One group is tested in the search ``first``, if the common parts have since been refitted.
-    """
-
-    def __init__(
-        self, pilot: Pilot, rule: Rule, first: Search | None = None, sample: Sample | None = None
-    ) -> None:
-        self.pilot, self.rule = pilot, rule
+    def __init__(self, pilot: Pilot, rule: CountRule) -> None:
+        self.pilot, self.rule, self._sample = pilot, rule, Sample.to_search(pilot)
         self.most = rule.most(int(pilot.informative.sum()))
-        self._sample: Sample = sample or Sample.to_search(pilot)
-        self._first = (first or self)._sample.pilot
 
     @cached_property
-    def ladder(self) -> Ladder:
+    def by_count(self) -> Solutions:
         sample = self._sample
-        return Ladder(calibrated(sample.pilot, self.most, sample.floor(self.rule.floor)))
+        return Solutions(calibrated(sample.pilot, self.most, sample.floor(self.rule.floor)))
 
     @property
     def homogeneity(self) -> Verdict:
-        return self._first.test(self._first.whole)
+        return self._sample.pilot.test(self._sample.pilot.whole)
 
     def pvalue(self, count: int) -> float:
         """The chance that noise gains as much from ``count`` groups over one fewer."""
         if count > 2:
-            return self._sample.pilot.test(self.ladder[count - 1].labels).pvalue
+            return self._sample.pilot.test(self.by_count[count - 1].labels).pvalue
         return self.homogeneity.pvalue
 
     @cached_property
@@ -80,27 +73,29 @@ class Search:
     def count(self) -> int:
         if self.rule.n_groups:
             return self.rule.n_groups
-        count = self.ladder.best_count(self.admitted) if self.admitted > 1 else 1
+        count = self.by_count.best_count(self.admitted) if self.admitted > 1 else 1
         # Two groups that leave no more than noise cannot be told from a scatter, and stand.
         if count == 1 or self.rule.alpha == 1 or self.pvalue(3) > self.rule.alpha:
             return count
-        solutions = [self.ladder[k + 1] for k in range(count)]
-        return distinct_count(self.ladder.likelihood.sieve, solutions, self.pvalue(count + 1))
+        solutions = [self.by_count[k + 1] for k in range(count)]
+        return distinct_count(self.by_count.likelihood.sieve, solutions)
 
     @property
     def forced(self) -> bool:
         """Whether the criterion would rather have fewer groups than were asked for."""
-        return self.ladder.best_count(self.count) < self.count
+        return self.by_count.best_count(self.count) < self.count
 
     @cached_property
-    def _final(self) -> Ladder:
-        """The ladder that gives the groups.
+    def _final(self) -> Solutions:
+        """The solutions that give the groups.
 
         The criterion meets a forced count with groups as small as it may, which are the nearest
         thing to fewer. Such a count is therefore searched without the term for the groups' sizes.
         """
-        ladder = self.ladder
-        return Ladder(replace(ladder.likelihood, equal_shares=True)) if self.forced else ladder
+        by_count = self.by_count
+        return (
+            Solutions(replace(by_count.likelihood, equal_shares=True)) if self.forced else by_count
+        )
 
     @property
     def found(self) -> Solution:
@@ -112,42 +107,26 @@ class Search:
         """The same among all the entities."""
         if self.count == 1:
             return one_group(self.pilot.likelihood(self.pilot.whole))
-        found, ladder = self.found, self._final
+        found, by_count = self.found, self._final
         if self._sample.entities is None:
             return found
-        carried = self._sample.carried(found.labels, ladder.likelihood, self.rule.floor)
+        carried = self._sample.carried(found.labels, by_count.likelihood, self.rule.floor)
         start = evaluate(*carried)
         return reassign(carried.likelihood, start, start.members)
 
     def counts(self, last: int) -> Counts:
         """The criterion up to the count ``last``, and the p-values up to the next."""
         criterion = np.full(min(last + 1, self.most), np.nan)
-        criterion[:last] = [self.ladder[k + 1].criterion for k in range(last)] if last > 1 else 0
+        criterion[:last] = [self.by_count[k + 1].criterion for k in range(last)] if last > 1 else 0
         pvalue = [np.nan, *map(self.pvalue, range(2, len(criterion) + 1))]
         return Counts(criterion=criterion - np.nanmin(criterion), pvalue=np.array(pvalue))
 
 
-def search(pilot: Pilot, rule: Rule, refit: Refit | None) -> Search:
-    """Search, and look again once the common parts are refitted in the groups found.
-
-    Fitted to one group, they hold some of the differences between the true ones. The groups'
-    own time effects would suit the groups found, so they do not bear on the count.
-    """
-    first = Search(pilot, rule)
-    if refit is None or pilot.n_paths is not None:
-        return first
-    # The refit needs only rough groups, and a sample of a large panel gives them.
-    sample = Sample.to_calibrate(pilot)
-    if sample.entities is not None and (rough := Search(pilot, rule, sample=sample)).count > 1:
-        return Search(refit(sample.placed(rough.found.labels)), rule, first)
-    return first if first.count == 1 else Search(refit(first.solution.labels), rule, first)
-
-
-def refined_groups(pilot: Pilot, rule: Rule, refit: Refit | None) -> Grouping:
-    """The groups of the refined method. ``refit`` is ``None`` where there are no common parts."""
-    found = search(pilot, rule, refit)
+def refined_groups(pilot: Pilot, rule: CountRule, refit: Refit) -> Grouping:
+    """The refined method's groups. Those with their own time effects are ``refit`` to settle."""
+    found = Search(pilot, rule)
     solution = found.solution
-    if refit and pilot.n_paths is not None and found.count > 1:
+    if pilot.n_paths is not None and found.count > 1:
         for _ in range(_MOST_REFITS):
             labels = solution.labels
             likelihood = refit(labels).likelihood(np.where(pilot.informative, labels, -1))

@@ -15,11 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fcqr._typing import Floats, Ints
+from fcqr.grouping.calendar import FEWEST_DRAWS, Calendar
 from fcqr.grouping.likelihood import group_penalty
-from fcqr.grouping.rotation import FEWEST_DRAWS, Calendar, neutral_order, rearrangements, thinned
 from fcqr.grouping.scores import Draws, WorkingResiduals
 from fcqr.grouping.splits import best_splits, split_prices
 from fcqr.panel.arrays import Panel
+from fcqr.panel.samples import neutral_order, thinned
 
 _UNREMARKABLE = 0.2  # a p-value from the first draws that more could hardly bring down to 0.05
 # A larger group is tested on a sample, in which a subgroup of 1% still has twenty members. Long
@@ -27,10 +28,10 @@ _UNREMARKABLE = 0.2  # a p-value from the first draws that more could hardly bri
 _MOST_ENTITIES, _MOST_CELLS, _FEWEST_SAMPLED = 2000, 500_000, 200
 # A large panel is first tested on a thin sample, which settles the matter if no draw beats it.
 _FIRST_CELLS, _LEAST_THINNING, _FEWEST_AT_FIRST = 30_000, 4, 10
-_POWER_STEPS = 8  # a path that stands out of the noise is found in a few
 # The statistic must stand out under White's variance, and under one clustered by period. The first
 # is too bold where the draws miss some of a shared shock, and the second where they take a true
-# effect of the index for one. It has this weight in logs, since a few wild periods make it noisy.
+# effect of the index for one. It has this weight in logs, since a few wild periods make it noisy;
+# at one, the US placebo's groups are found less often. White's alone rejects 17% on Texas's.
 # Within groups that were fitted White's serves alone: caution there lets a scatter's cuts stand.
 _BY_PERIOD = 0.75
 
@@ -51,7 +52,7 @@ def split_test(panel: Panel, labels: Ints, working: Working, n_paths: int | None
     Where each group has time effects, the last ``n_paths`` columns stand for them. Since those
     were fitted to these residuals, the time effects are tested apart, with Bonferroni's bound.
     """
-    order, length = neutral_order(panel), Calendar.of(panel).length
+    order, length = neutral_order(panel), Calendar(panel).length
     groups = [order[labels[order] == k] for k in range(labels.max() + 1)]
     most = int(np.clip(_MOST_CELLS // length, _FEWEST_SAMPLED, _MOST_ENTITIES))
     groups = [thinned(group, most) for group in groups]
@@ -93,12 +94,12 @@ def _verdict(
 def least_pvalue(panel: Panel) -> float:
     """The smallest p-value that the test can give."""
     tests = 2 if panel.time_effects == "group" else 1
-    return tests / len(rearrangements(Calendar.of(panel).length))
+    return tests / len(Calendar(panel).orders)
 
 
 def unchecked(panel: Panel) -> str | None:
     """A sentence on the dependence that the test cannot allow for in this panel."""
-    shared = Calendar.of(panel).shared
+    shared = Calendar(panel).shared
     if not panel.ordered:
         what = (
             "took rows with the same index value as simultaneous, and guessed their order, so it "
@@ -138,7 +139,7 @@ def _rank(statistic: Statistic, groups: list[Draws], hopeless: float) -> Verdict
         beaten = values >= values[:, :1] * (1 - 1e-6)  # within rounding is a tie
         return float(beaten.mean(axis=1).max())
 
-    orders = rearrangements(working.calendar.length)
+    orders = working.calendar.orders
     first, *rest = np.split(orders, range(FEWEST_DRAWS, len(orders), FEWEST_DRAWS))
     values = largest(first)
     if pvalue(values) <= hopeless:
@@ -192,9 +193,7 @@ def _common_path(group: Draws, orders: Ints) -> Floats:
         table[:, part, periods] = resid.swapaxes(0, 1)
     table -= seen * (table.sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=0), 1))
     table /= np.linalg.norm(table, axis=1, keepdims=True) + 1e-100  # a wild period is no path
-    path = table[:, len(seen) // 2, :, None]
-    for _ in range(_POWER_STEPS):
-        path = table.swapaxes(1, 2) @ (table @ path)
-        path /= np.linalg.norm(path, axis=1, keepdims=True) + 1e-100
+    turned = table.swapaxes(1, 2)
+    gram = turned @ table if len(seen) > seen.shape[1] else table @ turned
     noise = np.sqrt(np.mean(table**2, axis=(1, 2))) * np.sqrt(seen.shape).sum()
-    return np.asarray(np.linalg.norm(table @ path, axis=(1, 2)) / (noise + 1e-100))[None]
+    return np.asarray(np.sqrt(np.linalg.eigvalsh(gram)[:, -1]) / (noise + 1e-100))[None]

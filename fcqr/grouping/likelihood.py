@@ -22,6 +22,7 @@ from fcqr._typing import Bools, Floats, Ints
 from fcqr.grouping.sizes import Floor
 from fcqr.grouping.splits import split_prices
 from fcqr.panel.arrays import Panel
+from fcqr.smoothing import serial
 from fcqr.smoothing.design import largest_basis
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.sieve import Losses, Sieve
@@ -36,7 +37,6 @@ _PER_COEFFICIENT = 1.25
 _PER_LOG_ROW = 2.0  # the margin beyond that, growing with the sample as Schwarz's does
 # One entity's own curves gain from noise too, but there is no split to choose.
 _ALONE = 0.6
-_HIGHEST_RATE = 2.0  # normal errors give 1/2, and Laplace errors at the median 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +55,10 @@ class Likelihood:
     def around(cls, sieve: Sieve, coef: Floats, fit: Losses, counted: Bools) -> Likelihood:
         """Calibrate at a ``fit`` whose coefficients, by entity, are ``coef``."""
         panel = sieve.panel
-        losses, (rate, levels) = sieve.runner.both(
+        losses, rate = sieve.runner.both(
             sieve.alone, lambda: _calibrate(sieve, coef, fit), "", 20 * panel.nobs
         )
-        penalty = group_penalty(sieve, levels)
+        penalty = group_penalty(sieve)
         alone = rate * sieve.free_rows * np.log(losses) + _ALONE * penalty
         alone[~counted | (sieve.free_rows < 1.5 * sieve.n_coef + _SPARE_ROWS)] = np.inf
         alone += math.log(panel.n_entities)
@@ -77,15 +77,6 @@ class Likelihood:
         """The cost of each entity's ``loss``, ``(N,)`` or ``(N, K)``."""
         return np.asarray((self.rate * self.sieve.free_rows * np.log(loss.T)).T)
 
-    def penalties(self, members: Bools) -> float:
-        """The price of the curves of the groups ``members`` ``(K, N)``.
-
-        As in Hurvich and Tsai's corrected AIC, it grows as a group's coefficients approach
-        its rows.
-        """
-        p, rows = self.sieve.n_coef, members @ self.sieve.free_rows
-        return float(self.penalty * np.sum(1 + p / np.maximum(rows - p, 1)))
-
     def log_shares(self, sizes: Ints) -> Floats:
         if self.equal_shares:
             return np.zeros(len(sizes))
@@ -100,9 +91,9 @@ class Likelihood:
         return np.where(np.isfinite(prices), self.penalty, np.inf) if self.equal_shares else prices
 
 
-def group_penalty(sieve: Sieve, levels: float = 1.0) -> float:
-    """The price of one group's curves, which have ``levels`` times the sieve's coefficients."""
-    return _PER_COEFFICIENT * sieve.n_coef * levels + _PER_LOG_ROW * math.log(sieve.panel.nobs)
+def group_penalty(sieve: Sieve) -> float:
+    """The price of one group's curves."""
+    return _PER_COEFFICIENT * sieve.n_coef + _PER_LOG_ROW * math.log(sieve.panel.nobs)
 
 
 def most_splines(panel: Panel) -> int:
@@ -142,8 +133,8 @@ def suited_likelihood(
     return Likelihood.around(*fitted(size, max(size, tuned.own_splines)), pilot.counted)
 
 
-def _calibrate(sieve: Sieve, coef: Floats, fit: Losses) -> tuple[float, float]:
-    """The ``rate``, and how many quantile levels' worth of coefficients a curve has.
+def _calibrate(sieve: Sieve, coef: Floats, fit: Losses) -> float:
+    """The ``rate``.
 
     Twice a fall in the loss is chi-squared once it is divided by the score's long-run
     variance over the loss's curvature. Both are taken for each regressor, as in a sandwich,
@@ -160,43 +151,20 @@ def _calibrate(sieve: Sieve, coef: Floats, fit: Losses) -> tuple[float, float]:
             np.einsum("i,ilc,c->l", sieve.free_rows / moved.loss, moved.score, direction)
         )
 
-    dispersions, effective_levels = [], []
+    dispersions = []
     for x, direction in zip(sieve.regressors(), sieve.directions()):
-        meat = _long_run_variance(panel, psi * x)
+        scores = psi * x
+        meat = scores @ scores.T * serial.long_run_factor(serial.within_entities(panel, scores))
         rough = np.einsum("il,i->l", weight, panel.entity_means(x * x) * lengths)
         if not (rough.all() and (np.diag(meat) > 0).all()):
             continue
         # The count of residuals near zero overstates the curvature, most of all in a tail,
         # since the entity effects put them there. So take a secant over one entity's error.
+        # Without it, the right count at q = 0.1 falls by a tenth.
         step = np.sqrt(np.diag(meat) * len(coef)) / rough
         curvature = (score(direction, -step) - score(direction, step)) / (2 * step)
         root = np.maximum(curvature, 0.02 * rough) ** -0.5
-        values = np.linalg.eigvalsh(meat * root * root[:, None])
-        dispersions.append(values[-1])
-        effective_levels.append(values.sum() / values[-1])
+        dispersions.append(np.linalg.eigvalsh(meat * root * root[:, None])[-1])
     if not dispersions:  # a perfect fit
-        return 1.0, 1.0
-    return min(1 / float(np.mean(dispersions)), _HIGHEST_RATE), max(
-        float(np.mean(effective_levels)), 1.0
-    )
-
-
-def _long_run_variance(panel: Panel, scores: Floats) -> Floats:
-    """``(L, L)`` sums of ``scores`` times their neighbours in time, over all entities.
-
-    Lags count until their autocovariance is within its sampling error of zero.
-    """
-    variance = np.einsum("an,bn->ab", scores, scores)
-    if panel.period is None or not panel.ordered:
-        return np.asarray(variance)
-    order = panel.by_time()
-    scores, period, entity = scores[:, order], panel.period[order], panel.entity
-    for lag in range(1, int(np.median(panel.lengths)) // 4 + 1):
-        paired = (period[lag:] - period[:-lag] == lag) & (entity[lag:] == entity[:-lag])
-        early = scores[:, :-lag] * paired
-        products = early.sum(axis=0) * scores[:, lag:].sum(axis=0)
-        if products.sum() <= 2.5 * math.sqrt(np.sum(products**2)):
-            break
-        covariance = np.einsum("an,bn->ab", early, scores[:, lag:])
-        variance = variance + covariance + covariance.T
-    return np.asarray(variance)
+        return 1.0
+    return 1 / float(np.mean(dispersions))

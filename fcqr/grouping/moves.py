@@ -39,7 +39,7 @@ def split_one(
 
 
 def with_one_more(likelihood: Likelihood, near: Solution) -> list[Bools]:
-    """The best split of one group, and the outlying entities as a group."""
+    """The best split of one group; and the outlying entities, as which a small group starts."""
     coef, members = near.coef[near.labels], near.members
     split = split_one(likelihood.sieve, coef, near.fit, members, likelihood.split_prices)
     starts = [split] if len(split) > near.count else []

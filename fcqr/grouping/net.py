@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from fcqr._typing import Floats
-from fcqr.grouping.rotation import neutral_order
 from fcqr.panel.arrays import Panel
+from fcqr.panel.samples import neutral_order, thinned
+from fcqr.smoothing.factors import principal_components
 from fcqr.smoothing.first_stage import FirstStage
 from fcqr.smoothing.scaling import typical_size
 
@@ -52,9 +53,9 @@ def _factors(stage: FirstStage) -> Floats:
     panel, resid = stage.panel, stage.effects().resid
     resid = panel.within(np.clip(resid / typical_size(resid), -_LARGEST_RESID, _LARGEST_RESID))
     table = sparse.csr_array((resid, (panel.entity, stage.nuisance.periods[1])))
-    order = neutral_order(replace(panel, y=resid))
-    table = table[order[:: -(-len(order) // _MOST_ENTITIES)]].toarray()
-    _, values, paths = np.linalg.svd(table, full_matrices=False)
+    table = table[thinned(neutral_order(replace(panel, y=resid)), _MOST_ENTITIES)].toarray()
+    values = np.linalg.svd(table, compute_uv=False)
     strong = int(np.sum(values > _ABOVE_NOISE * np.median(values)))
     fewest = int(panel.n_terms + panel.const.shape[1] + panel.group_trend == 0)
-    return np.asarray(paths[: np.clip(strong, fewest, _MOST_FACTORS)])
+    rank = int(np.clip(strong, fewest, _MOST_FACTORS))
+    return principal_components(table, table != 0, rank).factors.T

@@ -13,8 +13,8 @@ from fcqr.grouping.pilot import Pilot
 from fcqr.grouping.ratio import deviation, noise_floor, ratios
 from fcqr.grouping.reassign import at_labels
 from fcqr.grouping.records import Grouping, Selection
-from fcqr.grouping.rotation import neutral_order
 from fcqr.grouping.tree import complete_linkage, cut
+from fcqr.panel.samples import neutral_order, thinned
 from fcqr.smoothing import EntityCurves, EntitySmoother
 from fcqr.smoothing.design import term_columns
 from fcqr.smoothing.scaling import spread
@@ -66,7 +66,7 @@ def describing_tree(
         )
     panel, order = smoother.panel, neutral_order(smoother.panel)
     usable = order[curves.usable[order]]
-    leaves = np.sort(usable[:: -(-len(usable) // _MOST_LEAVES)])
+    leaves = np.sort(thinned(usable, _MOST_LEAVES))
     selection, _ = _ratio_selection(smoother, curves, leaves, most, threshold)
     scaled = curves.coef[leaves] * spread(panel, term_columns(panel))
     return replace(selection, linkage=complete_linkage(scaled, curves.mass, smoother.runner))

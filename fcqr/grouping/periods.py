@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fcqr._typing import Bools, Floats
-from fcqr.grouping.rotation import Calendar
+from fcqr.grouping.calendar import Calendar
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing.scaling import centred
 
@@ -22,7 +22,7 @@ def split_periods(panel: Panel) -> tuple[Bools, Bools]:
     Halves are the least dependent parts. Blocks alternate only where a half would lack much
     of the index's range, many entities, or the variation of a term.
     """
-    calendar = Calendar.of(panel)
+    calendar = Calendar(panel)
     halves = _blocks(calendar, 2)
     if all(_represents(panel, rows) for rows in halves):
         return halves

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
+from fcqr.grouping.calendar import Calendar
 from fcqr.grouping.homogeneity import Verdict, split_test
 from fcqr.grouping.likelihood import Likelihood, most_splines
 from fcqr.grouping.possible import possible_groups
-from fcqr.grouping.scores import WorkingResiduals, relative_scale
+from fcqr.grouping.scores import WorkingResiduals
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
 from fcqr.smoothing.design import LocalDesign, largest_basis
+from fcqr.smoothing.error_scale import relative_scale
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.sieve import Losses, Sieve, row_factors
 
 _SPLINES = 6  # follows a curve with two turns, and leaves a short entity most of its rows
-_EVEN = 0.1  # a spread of log scales that costs about 2% of the information, and can be ignored
+_EVEN = (
+    0.1  # a spread of log scales that costs about 2% of the information, and is not worth a refit
+)
 
 
 class PilotFit(NamedTuple):
@@ -40,17 +45,31 @@ class Pilot:
     """
 
     def __init__(
-        self, panel: Panel, estimator: Estimator, runner: Runner, n_paths: int | None = None
+        self,
+        panel: Panel,
+        estimator: Estimator,
+        runner: Runner,
+        n_paths: int | None = None,
+        seed: int = 0,
     ) -> None:
         n_own = min(_SPLINES, largest_basis(panel))
         size = min(n_own, most_splines(panel))
-        self.estimator, self.n_paths = estimator, n_paths
+        self.estimator, self.n_paths, self._seed = estimator, n_paths, seed
         self.sieve = Sieve.build(panel, LocalDesign.of(panel), estimator, size, n_own, runner)
         variation = np.einsum("icc->i", self.sieve.gram)
         self.informative: Bools = variation > 1e-20 * variation.max()  # the rest is rounding
         self.whole: Ints = np.where(self.informative, 0, -1)
         self._fits: dict[bytes, PilotFit] = {}
         self._verdicts: dict[bytes, Verdict] = {}
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        return Calendar(self.sieve.panel, self._seed)
+
+    def take(self, entities: Ints) -> Pilot:
+        """The pilot of some ``entities`` alone."""
+        panel, runner = self.sieve.panel.take(entities), self.sieve.runner
+        return Pilot(panel, self.estimator, runner, self.n_paths, self._seed)
 
     def fit(self, labels: Ints) -> PilotFit:
         if (key := labels.tobytes()) not in self._fits:
@@ -65,16 +84,14 @@ class Pilot:
     def test(self, labels: Ints) -> Verdict:
         """Whether the entities differ within the groups ``labels``."""
         labels = np.where(self.informative, labels, -1)
-        panel, runner = self.sieve.panel, self.sieve.runner
 
         def working(entities: Ints | None) -> WorkingResiduals:
             if entities is None:
                 return self._evened(labels)
-            part = Pilot(panel.take(entities), self.estimator, runner, self.n_paths)
-            return part._evened(np.unique(labels[entities], return_inverse=True)[1])
+            return self.take(entities)._evened(np.unique(labels[entities], return_inverse=True)[1])
 
         if (key := labels.tobytes()) not in self._verdicts:
-            self._verdicts[key] = split_test(panel, labels, working, self.n_paths)
+            self._verdicts[key] = split_test(self.sieve.panel, labels, working, self.n_paths)
         return self._verdicts[key]
 
     def possible(self, labels: Ints) -> Bools:
@@ -84,17 +101,18 @@ class Pilot:
 
     def _working(self, labels: Ints) -> WorkingResiduals:
         sieve, coef, fit = self.fit(labels)
-        return WorkingResiduals.of(sieve, coef[labels.clip(0)], fit)
+        return WorkingResiduals.of(sieve, coef[labels.clip(0)], fit, self.calendar)
 
     def _evened(self, labels: Ints) -> WorkingResiduals:
         """The same with each row divided by its error scale, in place of any sampling weight.
 
-        Only then can a residual stand for another period's. It also sharpens the test.
+        Only then can a residual stand for another period's. Under weights the size is 10%
+        without this.
         """
         sieve, coef, fit = self.fit(labels)
         panel, loss = sieve.panel, self.estimator.loss
         resid = fit.resid / row_factors(panel, loss)
-        scale = relative_scale(panel, sieve.scaled, resid[len(resid) // 2])
+        scale = relative_scale(panel, resid[len(resid) // 2])
         if panel.weights is None and np.log(scale).std() < _EVEN:
             return self._working(labels)
         even, shape = replace(panel, weights=scale**-loss.power), (sieve.size, sieve.own_splines)
@@ -102,4 +120,4 @@ class Pilot:
         sieve = sieve.tuned(resid / scale)
         start = coef, sieve.losses(labels.clip(0), coef, np.zeros_like(fit.own))
         coef, fit = sieve.fit(labels, start, steps=2)
-        return WorkingResiduals.of(sieve, coef[labels.clip(0)], fit)
+        return WorkingResiduals.of(sieve, coef[labels.clip(0)], fit, self.calendar)

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from fcqr._typing import Bools, Floats, Ints
-from fcqr.grouping.rotation import FEWEST_DRAWS, neutral_order, rearrangements
+from fcqr.grouping.calendar import FEWEST_DRAWS
 from fcqr.grouping.scores import Draws, WorkingResiduals
+from fcqr.panel.samples import neutral_order
 
 # Half of 5%. The rest is for the error in the curves, which close groups' choice drives apart.
 _ALPHA = 0.025
@@ -24,7 +25,7 @@ def possible_groups(working: WorkingResiduals, coef: Floats, labels: Ints) -> Bo
     regressor of that line has independent episodes.
     """
     sieve, count = working.sieve, len(coef)
-    orders = rearrangements(working.calendar.length)[:FEWEST_DRAWS]
+    orders = working.calendar.orders[:FEWEST_DRAWS]
     level = 1 - _ALPHA / max(count - 1, 1)
     possible = np.empty((len(labels), count), dtype=bool)
     pieces = -(-len(labels) * working.calendar.length // _MOST_CELLS)

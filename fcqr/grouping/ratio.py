@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fcqr._typing import Floats, Ints
-from fcqr.grouping.rotation import neutral_order
+from fcqr.panel.samples import neutral_order
 from fcqr.smoothing import EntityCurves, EntitySmoother
 
 # The floor is a mean over refitted curves; this many give it to a few percent.

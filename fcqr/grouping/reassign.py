@@ -59,7 +59,7 @@ def evaluate(
     shares = likelihood.log_shares(members.sum(axis=1))
     paid = np.where(outlying, likelihood.alone, data_cost[everyone, labels] - shares[labels])
     fit = sieve.losses(labels, coef, effects[everyone, labels])
-    criterion = float(paid[likelihood.counted].sum() + likelihood.penalties(members))
+    criterion = float(paid[likelihood.counted].sum() + count * likelihood.penalty)
     return Solution(labels, outlying, marked, members, coef, fit, cost, criterion)
 
 
@@ -69,18 +69,13 @@ def at_labels(likelihood: Likelihood, labels: Ints) -> Solution:
     return evaluate(likelihood, coef, fit.own, np.bincount(labels[labels >= 0]), labels)
 
 
-def reassign(
-    likelihood: Likelihood, near: Solution, members: Bools, to_beat: float = np.inf
-) -> Solution:
-    """Descend from the groups ``members`` ``(K, N)``, with first curves expanded at ``near``.
-
-    It gives up if its pace could not bring it below the criterion ``to_beat``.
-    """
+def reassign(likelihood: Likelihood, near: Solution, members: Bools) -> Solution:
+    """Descend from the groups ``members`` ``(K, N)``, with first curves expanded at ``near``."""
     sieve = likelihood.sieve
     coef = sieve.minimiser(*sieve.quadratic(near.fit, near.coef[near.labels]), members)
     best = evaluate(likelihood, coef, near.fit.own, members.sum(axis=1))
     stride = 1.0
-    for left in range(_MOST_ROUNDS, 0, -1):
+    for _ in range(_MOST_ROUNDS):
         members = best.members
         coef = sieve.minimiser(*sieve.quadratic(best.fit, best.coef[best.labels]), members)
         coef = best.coef + stride * (coef - best.coef)
@@ -91,8 +86,6 @@ def reassign(
         else:
             stride /= 3
         if abs(gain) < max(0.3, _SETTLED * len(best.labels)) or stride < 0.1:
-            break
-        if 0 < gain * left < best.criterion - to_beat:
             break
     return best
 

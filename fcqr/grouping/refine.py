@@ -15,16 +15,16 @@ from fcqr.grouping.sampling import Sample
 from fcqr.grouping.sizes import Floor
 from fcqr.grouping.splits import split_prices
 
-_PASSES = 2  # of a split and a merger at each count; a third hardly ever gains
+_PASSES = 2  # of a split and a merger at each count; they help from about six groups on
 _WORTHWHILE = 1.0  # a fall in the criterion that earns a solution another pass
 _ROUGH_STEPS = 3  # of Newton's, between splits that serve only to take the groups out of the noise
 
 
-class Ladder:
+class Solutions:
     """Solutions with 1, 2, ... groups, each found when it is first asked for.
 
     A count is reached by a split of the one below, and improved by a split and a merger. No
-    solution depends on how far the ladder is climbed.
+    solution depends on which others were asked for.
     """
 
     def __init__(self, likelihood: Likelihood) -> None:
@@ -34,14 +34,14 @@ class Ladder:
 
     def __getitem__(self, count: int) -> Solution:
         while len(self._solutions) < count:
-            self._climb()
+            self._add_group()
         return self._solutions[count - 1]
 
     def best_count(self, most: int) -> int:
         """The count up to ``most`` with the least criterion."""
         return min(range(1, most + 1), key=lambda count: self[count].criterion)
 
-    def _climb(self) -> None:
+    def _add_group(self) -> None:
         likelihood = self.likelihood
         held = self._above or _split(likelihood, self._solutions[-1])
         for _ in range(_PASSES * (held.count < likelihood.counted.sum())):
@@ -55,7 +55,10 @@ class Ladder:
 
 
 def calibrated(pilot: Pilot, most: int, floor: Floor) -> Likelihood:
-    """Calibrate on a rough grouping, so that differences between groups do not pass for noise."""
+    """Calibrate on a rough grouping, so that differences between groups do not pass for noise.
+
+    Calibrated on one group, the criterion misses two real ones in most placebo panels.
+    """
     sample = Sample.to_calibrate(pilot)
     divided = sample.pilot.likelihood(_divided(sample.pilot, most))
     likelihood = replace(divided, floor=sample.floor(floor))
@@ -92,5 +95,5 @@ def one_group(likelihood: Likelihood) -> Solution:
 
 def _split(likelihood: Likelihood, near: Solution) -> Solution:
     starts = with_one_more(likelihood, near)
-    found = [reassign(likelihood, near, start, near.criterion) for start in starts]
+    found = [reassign(likelihood, near, start) for start in starts]
     return min(found, key=lambda solution: solution.criterion)

@@ -10,8 +10,8 @@ import numpy as np
 from fcqr._typing import Floats, Ints
 from fcqr.grouping.likelihood import Likelihood
 from fcqr.grouping.pilot import Pilot
-from fcqr.grouping.rotation import neutral_order, thinned
 from fcqr.grouping.sizes import Floor
+from fcqr.panel.samples import neutral_order, thinned
 from fcqr.smoothing.sieve import Sieve
 
 _SEARCHED = 10_000  # entities; a group of one in a thousand still has ten members among them
@@ -51,36 +51,24 @@ class Sample(NamedTuple):
             return cls(whole, whole, None)
         order = neutral_order(sieve.panel)
         entities = np.sort(thinned(order[whole.informative[order]], count))
-        panel = sieve.panel.take(entities)
-        return cls(whole, Pilot(panel, whole.estimator, sieve.runner, whole.n_paths), entities)
+        return cls(whole, whole.take(entities), entities)
 
     def floor(self, floor: Floor) -> Floor:
         """What the whole panel's ``floor`` comes to in the sample."""
         return floor.scaled(self.pilot.informative.sum() / self.whole.informative.sum())
 
-    def placed(self, known: Ints) -> Ints:
-        """Every entity's label, given the sample's."""
-        return self._joined(known, self.whole.sieve)[0].clip(0)
-
-    def _joined(self, known: Ints, sieve: Sieve) -> tuple[Ints, Floats, Floats]:
-        """The labels once the rest join their nearest groups; those groups' curves; the effects."""
-        labels = np.full(len(self.whole.informative), -1)
+    def carried(self, known: Ints, like: Likelihood, floor: Floor) -> Carried:
+        """The whole panel's likelihood and curves, from the sample's labels under ``like``."""
+        whole, shape = self.whole, (like.sieve.size, like.sieve.own_splines)
+        sieve = whole.sieve
+        if shape != (sieve.size, sieve.own_splines):
+            sieve = Sieve.build(sieve.panel, sieve.scaled, whole.estimator, *shape, sieve.runner)
+        labels = np.full(len(whole.informative), -1)
         labels[self.entities] = known
         coef, fit = sieve.fit(labels)
         nearest = sieve.losses_by_group(coef, fit.own)[0].argmin(axis=1)
-        return np.where(self.whole.informative & (labels < 0), nearest, labels), coef, fit.own
-
-    def carried(self, known: Ints, like: Likelihood, floor: Floor) -> Carried:
-        """The whole panel's likelihood and curves, from the sample's labels under ``like``."""
-        whole, sieve, shape = (
-            self.whole,
-            self.whole.sieve,
-            (like.sieve.size, like.sieve.own_splines),
-        )
-        if shape != (sieve.size, sieve.own_splines):
-            sieve = Sieve.build(sieve.panel, sieve.scaled, whole.estimator, *shape, sieve.runner)
-        labels, coef, own = self._joined(known, sieve)
-        start = coef, sieve.losses(labels.clip(0), coef, own)
+        labels = np.where(whole.informative & (labels < 0), nearest, labels)
+        start = coef, sieve.losses(labels.clip(0), coef, fit.own)
         sieve, coef, fit = sieve.settled(labels, start)
         likelihood = Likelihood.around(sieve, coef[labels.clip(0)], fit, whole.informative)
         likelihood = replace(likelihood, floor=floor, equal_shares=like.equal_shares)

@@ -19,20 +19,15 @@ from fcqr.smoothing.sieve import Sieve
 
 _ROUNDS = 30  # of EM; distinct groups settle in a few, and the pieces of one cloud gain no more
 _NEWTON_STEPS = 6
-_NO_DOUBT = 0.2  # the pieces of a scatter leave a lower p-value in three runs of four
 _RIDGE = 1e-6
 _SLIGHTEST = 0.01  # of the groups' widest spread in squares; a thinner axis holds only noise
 
 
-def distinct_count(sieve: Sieve, solutions: Sequence[Solution], pvalue: float) -> int:
-    """The choice among ``solutions`` with 1, 2, ... groups, each a start for a mixture.
-
-    ``pvalue`` is that of the test within the last one's groups. If they leave nothing but noise,
-    they are judged by Akaike's criterion, and otherwise by Schwarz's stricter one.
-    """
+def distinct_count(sieve: Sieve, solutions: Sequence[Solution]) -> int:
+    """Schwarz's choice among ``solutions`` with 1, 2, ... groups, each a start for a mixture."""
     members = solutions[-1].members.any(axis=0)
     points = _positions(sieve, solutions[-1])[members]
-    price = (points.shape[1] + 1) * (1 if pvalue > _NO_DOUBT else math.log(len(points)) / 2)
+    price = (points.shape[1] + 1) * math.log(len(points)) / 2
     costs = [price * each.count - _mixture(points, each.labels[members]) for each in solutions]
     return int(np.argmin(costs)) + 1
 

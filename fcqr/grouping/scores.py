@@ -9,31 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fcqr._typing import Floats, Ints
-from fcqr.grouping.rotation import Calendar, completed, persistence, recolour, whitened
-from fcqr.panel.arrays import Panel
-from fcqr.smoothing.design import LocalDesign
-from fcqr.smoothing.scaling import entity_medians
+from fcqr.grouping.calendar import Calendar
+from fcqr.grouping.rotation import completed, persistence, recolour, whitened
 from fcqr.smoothing.sieve import LEAST_INSIDE, Losses, Sieve
 
 _BLOCK = 2**17  # values of the draws at a time, which then stay in the processor's cache
-_SCALE_ROUNDS = 3  # of weighted least squares, which then has all but settled
-# No residual counts for more than this many scales, and no row has less than this of the mean one.
-_LARGEST_RATIO, _LEAST_SCALE = 5.0, 0.25
-
-
-def relative_scale(panel: Panel, scaled: LocalDesign, resid: Floats) -> Floats:
-    """Each row's error scale over its entity's: linear in the terms, their sizes and the index."""
-    size = np.abs(resid - entity_medians(panel, resid)[panel.entity])
-    size /= (panel.entity_means(size) + 1e-100)[panel.entity]
-    terms = np.vstack([scaled.x, scaled.const])
-    columns = np.vstack([np.ones(panel.nobs), panel.standard_z, terms, np.abs(terms)])
-    scale = np.ones(panel.nobs)
-    for _ in range(_SCALE_ROUNDS):
-        weighted = columns / scale**2
-        capped = np.minimum(size, _LARGEST_RATIO * scale)
-        coef = np.linalg.lstsq(weighted @ columns.T, weighted @ capped, rcond=1e-10)[0]
-        scale = np.maximum(coef @ columns / (capped.mean() + 1e-100), _LEAST_SCALE)
-    return scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +37,12 @@ class WorkingResiduals:
     unit: Floats
 
     @classmethod
-    def of(cls, sieve: Sieve, coef: Floats, fit: Losses) -> WorkingResiduals:
+    def of(cls, sieve: Sieve, coef: Floats, fit: Losses, calendar: Calendar) -> WorkingResiduals:
         """Those of a ``fit`` whose coefficients, by entity, are ``coef``.
 
-        Each entity's own spline is put back, or moved residuals would lose its variance
-        twice. What exceeds the noise in size is a true effect of the index, which would
-        saturate the score; it returns linearly, where the own columns remove it exactly.
+        Each entity's own spline is put back, or moved residuals would lose its variance twice.
+        What exceeds the noise in size is a true effect of the index, and stays out: it would
+        saturate the score.
         """
         panel = sieve.panel
 
@@ -86,11 +66,11 @@ class WorkingResiduals:
         precision = 1 / (loss + tuned.floor / panel.lengths)
         density = inside.mean(axis=1, keepdims=True).clip(LEAST_INSIDE) / (2 * tuned.width.T)
         curvature = precision * density
-        values = psi * by_row(precision) + own * by_row(curvature * (1 - share))
+        values = psi * by_row(precision)
         unit = np.sqrt(curvature.mean(axis=1))
         return cls(
             sieve=sieve,
-            calendar=Calendar.of(panel),
+            calendar=calendar,
             values=centred(values) / unit[:, None],
             weight=np.mean(curvature / unit[:, None] ** 2, axis=0),
             unit=unit,
@@ -128,8 +108,8 @@ class Draws:
         table[:, self._entity, self._period] = working.values[:, rows]
         self._rho = persistence(table, self.seen)
         self._sample = table.swapaxes(0, 1)
-        shocks = whitened(table, self.seen, self._rho)
-        self._table = np.stack([completed(level, self.seen) for level in shocks], axis=1)
+        shocks, seed = whitened(table, self.seen, self._rho), working.calendar.seed
+        self._table = np.stack([completed(level, self.seen, seed) for level in shocks], axis=1)
 
     def blocks(self, orders: Ints, together: bool = True) -> Iterator[Block]:
         """The residuals in each of the ``orders`` ``(B, T)``, a few entities at a time.
@@ -139,7 +119,7 @@ class Draws:
         """
         count, n_levels, length = self._table.shape
         moved = (orders != np.arange(length)).any(axis=1)
-        generator = np.random.default_rng(orders[:, 0])
+        generator = np.random.default_rng([self.working.calendar.seed, *orders[:, 0]])
         step = max(1, _BLOCK // (orders.size * n_levels))
         for first in range(0, count, step):
             part = slice(first, min(first + step, count))

@@ -1,23 +1,23 @@
 """Standard errors, intervals, bands and tests for the groups' pooled curves."""
 
-from fcqr.inference.covariance import COVARIANCES, Covariance
+from fcqr.inference.covariance import COVARIANCES, CovarianceSpec
 from fcqr.inference.group import GroupInference
-from fcqr.inference.influential import Carriers
+from fcqr.inference.influential import Influential
 from fcqr.inference.joint import Joint, joint
 from fcqr.inference.records import AverageEffects, Constancy, Pointwise
-from fcqr.inference.selection import CHOICES
+from fcqr.inference.selection import check_covariance
 from fcqr.inference.whole import FitInference
 
 __all__ = [
-    "CHOICES",
     "COVARIANCES",
     "AverageEffects",
-    "Carriers",
+    "Influential",
     "Constancy",
-    "Covariance",
+    "CovarianceSpec",
     "FitInference",
     "GroupInference",
     "Joint",
     "Pointwise",
+    "check_covariance",
     "joint",
 ]

@@ -1,12 +1,12 @@
 """A curve's average, as a sum over nodes that no sparse tail of the index can upset.
 
-The nodes are taken from the middle outwards. Where a window is too sparse it widens, and where
-that does not help, its few rows count at the last sound node.
+The nodes are taken from the middle outwards. Where a window is too sparse, its few rows count at
+the last node that was not.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,29 +15,15 @@ from fcqr._typing import Floats, Ints
 from fcqr.inference.records import Unsupported
 from fcqr.inference.sandwich import Influence
 
-# In a sound window, the variance times the rows' share is about the same everywhere. At the ends of
-# a normal index it is up to five times as large.
+# The variance times the rows' share is about the same in all windows that are not sparse. At the
+# ends of a normal index it is up to five times as large.
 _MOST_COST = 20
-# In standard deviations of the window's rows. A Gaussian window at the end of the data is 1.3 off.
-_MOST_OFF_CENTRE = 1.5
 _MOST_MOVED = 0.1  # of the rows; to move more would change what the average means
-_MOST_MENDED = 0.5  # past it the bandwidth is at fault, and not a tail
 
 
-class Node(NamedTuple):
-    """An estimate at ``at``, from windows ``stretch`` times as wide as usual."""
-
-    at: float
-    stretch: float
-    coef: Floats
+class _Node(NamedTuple):
+    position: int
     influence: Influence
-    #: Whether it is far out in the index, and extrapolated from nearer rows.
-    remote: bool = False
-
-    @property
-    def variance(self) -> Floats:
-        """What the design alone would give, so that no residual decides which nodes count."""
-        return np.asarray(np.einsum("jn,jn->j", self.influence.loading, self.influence.loading))
 
 
 def outwards(mass: Floats) -> Ints:
@@ -45,43 +31,37 @@ def outwards(mass: Floats) -> Ints:
     return np.argsort(np.abs(np.cumsum(mass) - mass / 2 - 0.5).round(9), kind="stable")
 
 
-def extrapolates(offset: Floats, weights: Floats) -> bool:
-    """Whether a window's weight lies so far to one side that its point is beyond the data."""
-    total, first, second = (weights @ offset**power for power in range(3))
-    return bool(first**2 >= _MOST_OFF_CENTRE**2 * (second * total - first**2))
+def stand_ins(
+    mass: Floats, found: Iterator[tuple[Influence | str, bool]], movable: bool
+) -> Iterator[tuple[int, int, Influence]]:
+    """Each node's position, that of the node which stands for it, and the latter's error.
 
-
-def sound_nodes(
-    at: Floats,
-    mass: Floats,
-    usual: Iterator[Node | str],
-    wider: Callable[[float], Iterator[Node | str]] | None,
-) -> Iterator[tuple[int, Node]]:
-    """Each node's position and the estimate that stands for it; `Unsupported` if one has none.
-
-    ``usual`` gives the estimates `outwards`, or the reasons why they have no error. ``wider``
-    gives those at one point from ever wider windows, where there are windows.
+    ``found`` gives the errors `outwards`, or the reasons why there are none, and whether each node
+    has an interval. Raises `Unsupported` if nothing can stand for a node that has no error, as
+    nothing does unless they are ``movable``.
     """
-    variance: Floats | float = 0.0
-    counted = mended = moved = 0.0
-    sound: list[Node] = []  # the outermost on either side
-
-    def is_sound(node: Node | str, share: float) -> bool:
-        """Whether it adds less variance than many times its rows would, or than all of them."""
-        if isinstance(node, str) or node.remote:
-            return False
-        return not np.any(
-            share**2 * node.variance * counted > variance * min(1, _MOST_COST * share)
+    total: Floats | float = 0.0
+    counted = moved = 0.0
+    ends: list[_Node] = []  # the outermost on either side
+    for g, (own, has_interval) in zip(outwards(mass).tolist(), found, strict=True):
+        share = float(mass[g])
+        # It is sparse if it adds more variance than many times its rows would, or than all of them.
+        sparse = (
+            isinstance(own, str)
+            or not has_interval
+            or np.any(share**2 * _variance(own) * counted > total * min(1, _MOST_COST * share))
         )
+        if sparse and movable and ends and moved + share <= _MOST_MOVED:
+            node, moved = ends[g > ends[0].position], moved + share
+        elif isinstance(own, str):
+            raise Unsupported(own)
+        else:
+            node = _Node(g, own)
+        total, counted = total + share**2 * _variance(node.influence), counted + share
+        ends = [end([*ends, node], key=lambda each: each.position) for end in (min, max)]
+        yield g, *node
 
-    for g, first in zip(outwards(mass).tolist(), usual, strict=True):
-        node, share = first, float(mass[g])
-        if wider and not is_sound(first, share) and (mended := mended + share) <= _MOST_MENDED:
-            node = next((each for each in wider(at[g]) if is_sound(each, share)), first)
-            if node is first and sound and moved + share <= _MOST_MOVED:
-                node, moved = min(sound, key=lambda each: abs(each.at - at[g])), moved + share
-        if isinstance(node, str):
-            raise Unsupported(node)
-        variance, counted = variance + share**2 * node.variance, counted + share
-        sound = [end([*sound, node], key=lambda each: each.at) for end in (min, max)]
-        yield g, node
+
+def _variance(influence: Influence) -> Floats:
+    """What the design alone would give, so that no residual decides which nodes count."""
+    return np.asarray(np.einsum("jn,jn->j", influence.loading, influence.loading))

@@ -7,11 +7,8 @@ distribution directly, so their cost does not grow with the panel.
 
 from __future__ import annotations
 
-from functools import lru_cache
-
 import numpy as np
 from numpy import uint64
-from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri, stdtr
 
 from fcqr._typing import Floats, Ints
@@ -37,18 +34,22 @@ def fold(scores: Floats, last: Floats, units: Ints | slice, count: int, most: in
         folded[:, :-1][:, units] = scores
     else:
         positions = np.arange(count)[units] if isinstance(units, slice) else units
-        _add_to_buckets(np.ascontiguousarray(scores), positions, *_buckets(count, most), folded)
+        _add_to_buckets(np.ascontiguousarray(scores), positions, folded)
     return folded
 
 
 @kernel
-def _add_to_buckets(
-    scores: Floats, units: Ints, bucket: Ints, sign: NDArray[np.int8], folded: Floats
-) -> None:
-    for j in range(uint64(len(scores))):
-        for r in range(uint64(len(units))):
-            unit = uint64(units[r])
-            folded[j, uint64(bucket[unit])] += scores[j, r] * sign[unit]
+def _add_to_buckets(scores: Floats, units: Ints, folded: Floats) -> None:
+    """A unit's bucket and sign come from a hash of its number, SplitMix64."""
+    buckets = uint64(folded.shape[1] - 1)
+    for r in range(uint64(len(units))):
+        code = uint64(units[r] + 1) * uint64(0x9E3779B97F4A7C15)
+        code = (code ^ (code >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
+        code = (code ^ (code >> uint64(27))) * uint64(0x94D049BB133111EB)
+        bucket = ((code >> uint64(32)) * buckets) >> uint64(32)
+        sign = 1.0 - 2.0 * float((code >> uint64(31)) & uint64(1))
+        for j in range(uint64(len(scores))):
+            folded[j, bucket] += scores[j, r] * sign
 
 
 def correlation(scores: Floats) -> Floats:
@@ -91,9 +92,3 @@ def _draws(correlation: Floats, seed: int) -> Floats:
     root = np.einsum("gk,hk->gh", axes * np.sqrt(np.maximum(values, 0)), axes)
     normal = np.random.default_rng(seed).standard_normal((len(root), _DRAWS))
     return np.asarray(root @ normal)
-
-
-@lru_cache(maxsize=8)
-def _buckets(units: int, most: int) -> tuple[Ints, NDArray[np.int8]]:
-    rng = np.random.default_rng(0)
-    return rng.integers(most, size=units), rng.choice(np.array([-1, 1], np.int8), units)

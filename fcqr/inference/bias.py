@@ -46,38 +46,33 @@ class Corrected:
         return np.all([part.curve.identified for part in self.parts], axis=0)
 
 
-def correct_bias(
-    curve: PooledCurve, bias: Bias | None, at: Floats, stretch: float = 1.0
-) -> Corrected:
-    """Solve the problems that ``bias`` needs; it is ``None`` where nothing is smoothed.
-
-    ``stretch`` multiplies the curve's bandwidth.
-    """
+def correct_bias(curve: PooledCurve, bias: Bias | None, at: Floats) -> Corrected:
+    """Solve the problems that ``bias`` needs; it is ``None`` where nothing is smoothed."""
     curves = zip(HALF_PANEL, (curve, curve.halves)) if curve.halves else [(1, curve)]
     parts = tuple(
         Part(outer * inner, each, fits)
         for outer, each in curves
-        for inner, fits in _CORRECTIONS[bias](each, at, stretch * curve.bandwidth)
+        for inner, fits in _CORRECTIONS[bias](each, at, curve.bandwidth)
     )
     return Corrected(parts, ignores_bias=bias == "none")
 
 
-Terms = list[tuple[float, LocalFits]]
+Multiples = list[tuple[float, LocalFits]]
 
 
-def _plain(curve: PooledCurve, at: Floats, bandwidth: float) -> Terms:
+def _plain(curve: PooledCurve, at: Floats, bandwidth: float) -> Multiples:
     return [(1, curve.fit(at, bandwidth=bandwidth))]
 
 
-def _quadratic(curve: PooledCurve, at: Floats, bandwidth: float) -> Terms:
+def _quadratic(curve: PooledCurve, at: Floats, bandwidth: float) -> Multiples:
     return [(1, curve.fit(at, degree=2, bandwidth=bandwidth))]
 
 
-def _undersmooth(curve: PooledCurve, at: Floats, bandwidth: float) -> Terms:
+def _undersmooth(curve: PooledCurve, at: Floats, bandwidth: float) -> Multiples:
     return [(1, curve.fit(at, bandwidth=bandwidth * curve.panel.nobs**_UNDERSMOOTHING))]
 
 
-def _jackknife(curve: PooledCurve, at: Floats, bandwidth: float) -> Terms:
+def _jackknife(curve: PooledCurve, at: Floats, bandwidth: float) -> Multiples:
     narrow = curve.fit(at, bandwidth=bandwidth)
     wide = curve.fit(at, bandwidth=_JACKKNIFE * bandwidth)
     for g in np.flatnonzero(narrow.widened & np.isfinite(narrow.bandwidth)).tolist():
@@ -92,7 +87,7 @@ def _with_point(fits: LocalFits, g: int, single: LocalFits) -> LocalFits:
     return LocalFits(**fields)
 
 
-_CORRECTIONS: dict[Bias | None, Callable[[PooledCurve, Floats, float], Terms]] = {
+_CORRECTIONS: dict[Bias | None, Callable[[PooledCurve, Floats, float], Multiples]] = {
     "quadratic": _quadratic,
     "jackknife": _jackknife,
     "undersmooth": _undersmooth,

@@ -8,7 +8,6 @@ error, so a difference of their separate errors' scores is far too cautious.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -38,9 +37,7 @@ def contrasts(requests: Sequence[tuple[GroupInference, Floats]], weights: Floats
     with one_blas_thread():
         alike = dict(zip(groups, GroupInference.aligned(groups) if several else groups))
         found = [(alike[g], correct_bias(g.curve, g.bias, at)) for g, at in requests]
-        covariance, spreads = copy(found[0][0].covariance), []
-        # A lasting shock moves all quantiles alike, so their differences have a short memory.
-        covariance.long_memory = not across_levels
+        covariance, spreads = found[0][0].covariance, []
         for g in range(len(requests[0][1])):
             try:
                 parts = [a.windows.influence(each, g, a.covariance, several) for a, each in found]
@@ -80,7 +77,7 @@ def _weighted(parts: Sequence[Influence], weights: Floats, cancels: bool) -> Inf
 
 
 def all_zero(found: Joint, mass: Floats) -> Constancy:
-    """Test, for each term, that every estimate is zero, by their mean squared ``t``.
+    """DependenceTest, for each term, that every estimate is zero, by their mean squared ``t``.
 
     Each ``t`` becomes a normal score on its own degrees of freedom, and the mean square is
     referred to the scaled chi-squared with its variance (Satterthwaite). Estimates without an

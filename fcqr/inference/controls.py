@@ -8,7 +8,7 @@ import numpy as np
 
 from fcqr._typing import Ints
 from fcqr.inference.bias import HALF_PANEL
-from fcqr.inference.covariance import Covariance
+from fcqr.inference.covariance import Covariance, CovarianceSpec
 from fcqr.inference.errors import Errors
 from fcqr.inference.records import AverageEffects, Spread, Unsupported
 from fcqr.inference.sandwich import combine
@@ -18,7 +18,7 @@ from fcqr.inference.windows import gather
 
 def control_effects(
     stages: Sequence[StageErrors],
-    covariance: type[Covariance],
+    covariance: CovarianceSpec,
     clusters: Ints,
     like: Covariance | None = None,
 ) -> tuple[AverageEffects, Spread]:
@@ -31,8 +31,8 @@ def control_effects(
     terms, loss = np.arange(len(coef)), fits[0].estimator.loss
     known = np.where(np.all([fit.identified[1] for fit in fits], axis=0), 1.0, np.nan)
     coef_bc = known * sum(m * fit.effects().controls for m, fit in zip(multiples, fits))
-    errors = [Errors.of(stage.of_controls.pilot) for stage in stages]
-    chosen, parts = covariance(fits[0].panel, errors[0], clusters), []
+    errors = [Errors.of(stage.of_controls.residuals) for stage in stages]
+    chosen, parts = covariance.build(fits[0].panel, errors[0], clusters), []
     if like:
         chosen.match([like])
     try:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from fcqr._typing import CovType, Floats, Ints
 from fcqr.exceptions import OptionError
 from fcqr.inference import bands, plugin
 from fcqr.inference.bias import Corrected
-from fcqr.inference.clusters import cluster_dof, leverage_factors
+from fcqr.inference.clusters import cluster_dof, jackknife_scores
 from fcqr.inference.errors import Errors
 from fcqr.inference.long_run import SlopeShocks, long_run, timeline
 from fcqr.inference.periods import Periods
@@ -21,7 +21,8 @@ from fcqr.inference.records import Spread
 from fcqr.inference.sandwich import Fitted, Influence, Linearisation
 from fcqr.panel.arrays import Panel
 
-# With fewer degrees of freedom than this, the variance by entity is too noisy to add to another.
+# With fewer degrees of freedom than this, the variance by entity is too noisy to add to another:
+# it would lengthen the intervals of three entities by a fifth.
 _FEWEST_ENTITY_DOF = 2.5
 FEWEST_PERIODS = 4  # with fewer, the variance has under three degrees of freedom
 _WITHOUT_TIME = "Pass time= when building the model, or use cov_type='entity' or 'robust'."
@@ -33,6 +34,7 @@ class Covariance(ABC):
     """One way to turn rows' scores into uncorrelated ones, for one group.
 
     ``sample`` is the panel whose rows the scores belong to, and ``clusters`` are its entities'.
+    ``lags`` is ``None`` where they are left to the data.
     """
 
     name: ClassVar[CovType]
@@ -45,26 +47,18 @@ class Covariance(ABC):
     #: Whether it allows for dependence across entities, and over time.
     across: ClassVar[bool] = False
     over_time: ClassVar[bool] = False
-    #: Whether the shocks that entities share may last for more than a period.
-    persistent: ClassVar[bool] = False
-    #: Whether such shocks may have more power at each lower frequency.
-    long_memory: bool = True
-    #: Whether ``cluster=`` applies.
+    #: Whether ``cluster=`` applies, and whether ``cov_lags=`` does.
     takes_clusters: ClassVar[bool] = False
+    takes_lags: ClassVar[bool] = False
     #: Below this, a 95% interval would be over six errors to a side.
     fewest_dof: ClassVar[float] = 1.5
 
-    def __init__(self, sample: Panel, errors: Errors, clusters: Ints) -> None:
-        self.sample, self.errors = sample, errors
+    def __init__(self, sample: Panel, errors: Errors, clusters: Ints, lags: int | None) -> None:
+        self.sample, self.errors, self.lags = sample, errors, lags
 
     @classmethod  # noqa: B027
     def check(cls, panel: Panel) -> None:
         """Refuse a panel that lacks what this covariance needs."""
-
-    @classmethod
-    def allows_for(cls) -> tuple[bool, ...]:
-        """A key that orders covariances by the dependence that they allow for."""
-        return cls.across, cls.over_time, cls.persistent
 
     @abstractmethod
     def scores(self, linear: Linearisation) -> Floats:
@@ -76,7 +70,7 @@ class Covariance(ABC):
 
     @abstractmethod
     def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
-        """The final scores, and the degrees of freedom that their noise and the density's leave."""
+        """The final scores, and their degrees of freedom."""
 
     def summarise(self, influence: Influence, most_units: int | None = None) -> Spread:
         """Standard errors and degrees of freedom, NaN where those are too few, and why.
@@ -124,8 +118,7 @@ class Robust(Covariance):
         return linear.independent
 
     def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
-        noise = 2 * influence.noise + self.errors.variance_noise(influence.loading)
-        return influence.scores, 1 / noise
+        return influence.scores, self.errors.row_dof(influence.loading)
 
 
 class PlugIn(Robust):
@@ -144,7 +137,7 @@ class PlugIn(Robust):
             )
 
     def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
-        return influence.scores, np.full(len(influence.noise), np.inf)
+        return influence.scores, np.full(len(influence.bias), np.inf)
 
     def adjust(self, influence: Influence, estimate: Corrected, g: int) -> Influence:
         _, curve, first = estimate.parts[0]
@@ -169,9 +162,9 @@ class ByPeriod(Covariance):
     units = "periods"
     across = True
 
-    def __init__(self, sample: Panel, errors: Errors, clusters: Ints) -> None:
-        super().__init__(sample, errors, clusters)
-        self._periods = self._choose_periods()
+    def __init__(self, sample: Panel, errors: Errors, clusters: Ints, lags: int | None) -> None:
+        super().__init__(sample, errors, clusters, lags)
+        self._periods, self._comovement = self._choose_periods(), errors.comovement()
 
     @classmethod
     def check(cls, panel: Panel) -> None:
@@ -181,20 +174,19 @@ class ByPeriod(Covariance):
         return self._periods.scores(linear.regression) * linear.factor[:, None]
 
     def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
-        dof = self._periods.dof(influence.rows, influence.loading)
-        return influence.scores, _with_noise(dof, influence.noise)
+        dof = self._periods.dof(influence.rows, influence.loading, self._comovement)
+        return influence.scores, dof
 
     def _choose_periods(self) -> Periods:
         assert self.sample.period is not None
-        return Periods.clustered(self.sample.period, self.errors.dependence())
+        return Periods.of(self.sample.period, 1)
 
 
 class DriscollKraay(ByPeriod):
     """Runs of neighbouring periods, for shared shocks that also persist."""
 
     name = "driscoll-kraay"
-    label = "clustered by period, with lags"
-    over_time = persistent = True
+    over_time = takes_lags = True
 
     @classmethod
     def check(cls, panel: Panel) -> None:
@@ -212,12 +204,14 @@ class DriscollKraay(ByPeriod):
         return self._periods.length
 
     def _choose_periods(self, length: int | None = None) -> Periods:
-        pilot, panel = self.errors.pilot, self.errors.pilot.panel
+        residuals, panel = self.errors.residuals, self.errors.residuals.panel
         assert panel.period is not None and self.sample.period is not None
+        if self.lags is not None:
+            return Periods.of(self.sample.period, self.lags + 1)
         in_window = float(len(np.unique(panel.period)))
         if panel.index_is_time:
-            in_window *= min(1.0, _WINDOW_BANDWIDTHS * pilot.bandwidth / float(np.ptp(panel.z)))
-        return Periods.long_run(self.sample.period, self.errors.dependence(), in_window, length)
+            in_window *= min(1.0, _WINDOW_BANDWIDTHS * residuals.bandwidth / float(np.ptp(panel.z)))
+        return Periods.long_run(self.sample.period, self.errors.persistence(), in_window, length)
 
 
 class ByEntity(Covariance):
@@ -228,41 +222,41 @@ class ByEntity(Covariance):
     units = "entities or clusters"
     over_time = takes_clusters = True
 
-    def __init__(self, sample: Panel, errors: Errors, clusters: Ints) -> None:
-        super().__init__(sample, errors, clusters)
+    def __init__(self, sample: Panel, errors: Errors, clusters: Ints, lags: int | None) -> None:
+        super().__init__(sample, errors, clusters, lags)
         codes, clusters = np.unique(clusters, return_inverse=True)
         self._cluster, self._count = clusters[sample.entity], len(codes)
 
     def scores(self, linear: Linearisation) -> Floats:
         cluster, count = self._cluster[linear.regression.rows], self._count
-        sums = np.array([np.bincount(cluster, row, count) for row in linear.terms()])
-        sums /= self.errors.curvature_left(linear.regression)[:, None]
-        return np.asarray(sums * leverage_factors(linear.regression, cluster, count))
+        return jackknife_scores(linear, cluster, count)
 
     def resolve(self, influence: Influence) -> tuple[Floats, Floats]:
         dof = cluster_dof(influence.loading, self._cluster[influence.rows])
-        return influence.scores, _with_noise(dof, influence.noise)
+        return influence.scores, dof
 
 
 class TwoWay(ByEntity):
     """The long-run variance of the sums by period, plus what clustering by entity adds to it.
 
     Both count each entity's own long-run variance, so that is taken off once. The subtraction is
-    noisy, and is not allowed to bring the result below either part.
+    noisy, so the result is never below either part, as in MacKinnon, Nielsen and Webb (2024).
     """
 
     name = "two-way"
-    label = "clustered by {} and by period, with lags"
+    label = "clustered by {} and by period"
     units = "periods"
-    across = persistent = True
-    # The working model holds down to one degree of freedom, less what the density costs.
+    across = takes_lags = True
+    # The working model holds down to one degree of freedom.
     fewest_dof = 0.75
 
-    def __init__(self, sample: Panel, errors: Errors, clusters: Ints) -> None:
-        super().__init__(sample, errors, clusters)
+    def __init__(self, sample: Panel, errors: Errors, clusters: Ints, lags: int | None) -> None:
+        super().__init__(sample, errors, clusters, lags)
         assert sample.period is not None
         self._position = timeline(sample.period)
         self._shape = (self._count, int(self._position.max()) + 1)
+        if lags:  # in the timeline's units, which may be runs of periods
+            self.lags = -(-lags * self._shape[1] // len(np.unique(sample.period)))
         self._shocks: dict[Fitted, SlopeShocks] = {}
 
     @classmethod
@@ -285,7 +279,7 @@ class TwoWay(ByEntity):
         entity_dof = cluster_dof(influence.loading, self._cluster[influence.rows])
         terms = map(self._add_up, influence.scores, entity_dof, *influence.auxiliary)
         scores, dof = map(np.array, zip(*terms, strict=True))
-        return scores, _with_noise(dof, influence.noise)
+        return scores, dof
 
     def _add_up(
         self, by_entity: Floats, entity_dof: float, cells: Floats, response: Floats
@@ -294,34 +288,46 @@ class TwoWay(ByEntity):
         scores = np.zeros(sum(self._shape))
         if np.isnan(by_entity).any():
             return np.nan * scores, np.nan
-        weights, period_dof = long_run(
-            cells.sum(axis=0), response, self.persistent, self.long_memory
-        )
-        if not period_dof:
-            return scores, 0.0
+        weights, period_dof = long_run(cells.sum(axis=0), response, self.lags)
         own = cells @ weights
         by_period = own.sum(axis=0)
         period = np.sum(by_period**2)
         entity = np.sum(by_entity**2) if entity_dof >= _FEWEST_ENTITY_DOF else 0.0
         excess = max(entity - np.sum(own**2), 0.0)
         total = max(period + excess, entity)
+        if not total:
+            return scores, 0.0
+        noise = excess**2 / max(entity_dof, 1)
         if excess:
             scores[: len(by_entity)] = by_entity * np.sqrt(excess / entity)
-        scores[len(by_entity) :][: len(by_period)] = by_period * np.sqrt((total - excess) / period)
-        noise = (total - excess) ** 2 / period_dof + excess**2 / max(entity_dof, 1)
+        if period:
+            by_period *= np.sqrt((total - excess) / period)
+            scores[len(by_entity) :][: len(by_period)] = by_period
+            noise += (total - excess) ** 2 / period_dof
         return scores, total**2 / noise  # Satterthwaite
 
 
-class TwoWayWithoutLags(TwoWay):
-    """The same for shocks that last one period: the usual two-way clustering."""
+class CovarianceSpec(NamedTuple):
+    """A covariance and its lags, before it meets any group."""
 
-    label = "clustered by {} and by period"
-    persistent = False
+    kind: type[Covariance]
+    lags: int | None = None
 
+    def build(self, sample: Panel, errors: Errors, clusters: Ints) -> Covariance:
+        return self.kind(sample, errors, clusters, self.lags)
 
-def _with_noise(dof: Floats, noise: Floats) -> Floats:
-    """Degrees of freedom, less what the ``noise`` of the density estimate costs."""
-    return dof / (1 + 2 * noise * dof)
+    @property
+    def label(self) -> str:
+        """`Covariance.label`, with any lags."""
+        if not self.kind.takes_lags or self.lags == 0:
+            return self.kind.label
+        count = f"{self.lags} lag{'s' * (self.lags != 1)}" if self.lags else "lags"
+        return f"{self.kind.label}, with {count}"
+
+    @property
+    def caution(self) -> tuple[bool, bool, float]:
+        """A key that orders covariances by the dependence that they allow for."""
+        return self.kind.across, self.kind.over_time, np.inf if self.lags is None else self.lags
 
 
 def _require_periods(name: CovType, panel: Panel) -> None:

@@ -8,8 +8,6 @@ residuals on either side of them does.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import ndtri
 
@@ -19,22 +17,13 @@ from fcqr.inference.records import Unsupported
 _FEWEST_ROWS_A_SIDE = 2.0  # the fewest that have a spacing
 # A triangular window has the variance of a uniform one when it is this much wider.
 _TRIANGULAR = 4 / 3
-# A term's own density replaces the whole group's only beyond this many standard errors.
-_DEPARTURE = 2.0
+# The prior spread of a term's density over the common one. Without shrinking, a skewed regressor's
+# intervals are a fifth longer; with no density of its own, "hollow errors" cover under 80%.
+_PRIOR_SPREAD = 0.25
 
 
-@dataclass(frozen=True, eq=False)
-class Density:
-    """The density behind each term's variance, and the relative variance of that estimate."""
-
-    value: Floats
-    noise: Floats
-
-
-def error_density(
-    resid: Floats, weights: Floats, q: float, emphasis: Floats, prior: Density, shrink: bool = True
-) -> Density:
-    """Estimate the density at zero of the leave-one-out errors.
+def error_density(resid: Floats, weights: Floats, q: float, emphasis: Floats) -> Floats:
+    """``(d,)``: the density at zero of the leave-one-out errors, behind each term's variance.
 
     Parameters
     ----------
@@ -42,20 +31,17 @@ def error_density(
         Residuals over their scale, exactly zero where the fit passes through the row.
     emphasis
         ``(d, n)``: the weight of each row's density in each term's variance.
-    prior
-        Each term's density over the common one, in the whole group.
-    shrink
-        Whether to draw each term's density towards ``prior``, which a small window needs.
     """
     share = weights / weights.sum()
     free = resid != 0
     if not free.any():
         raise Unsupported("the fit passes through every row in the window")
-    width = _TRIANGULAR * _bofinger(q, effective_count(weights[free]))
+    rows = effective_count(weights[free])
+    width = _TRIANGULAR * _bofinger(q, rows)
     nearness = np.zeros(len(resid))
     observed = expected = 0.0
     for side in (np.flatnonzero(resid < 0), np.flatnonzero(resid > 0)):
-        if effective_count(weights[side]) < _FEWEST_ROWS_A_SIDE:
+        if min(effective_count(weights[side]), share[side].sum() * rows) < _FEWEST_ROWS_A_SIDE:
             raise Unsupported("too few rows in the window lie beyond the fitted quantile")
         size, mass = np.abs(resid[side]), share[side]
         total = mass.sum()
@@ -70,8 +56,7 @@ def error_density(
         expected += np.sum(inside[near] * distance)
         nearness[side] = np.maximum(1 - size / size[nearest[near[-1]]], 0)
     common = _normal_density(ndtri(q)) * expected / observed
-    ratio, noise = _departures(nearness, weights * free, emphasis * free, prior, shrink)
-    return Density(common * ratio, noise)
+    return common * _departures(nearness, weights * free, emphasis * free)
 
 
 def quantile_shift(q: float, leverage: float) -> float:
@@ -100,31 +85,21 @@ def _nearest(size: Floats, mass: Floats, reach: float) -> Ints:
     return np.argsort(size)
 
 
-def _departures(
-    nearness: Floats, weights: Floats, emphasis: Floats, prior: Density, shrink: bool
-) -> tuple[Floats, Floats]:
-    """Each term's density over the common one, and the noise of the product.
+def _departures(nearness: Floats, weights: Floats, emphasis: Floats) -> Floats:
+    """Each term's density over the common one.
 
-    This is Powell's estimate where the rows that matter to a term have a density that
-    the error scale misses, so the sandwich stays consistent under any heteroskedasticity.
+    This is Powell's estimate, shrunk towards one by its own variance. It keeps the sandwich
+    consistent where the rows that matter to a term have a density that the error scale misses.
     """
     weights = weights / weights.sum()
-    mean = np.sum(weights * nearness)
-    totals = emphasis.sum(axis=1, keepdims=True)
+    mean, totals = weights @ nearness, emphasis.sum(axis=1, keepdims=True)
     if not (mean > 0 and np.all(totals > 0)):
         # Tied residuals: nothing lies nearer to zero than the edge of the window.
-        return prior.value, prior.noise + np.sum(weights**2)
-    relative = nearness / mean - 1
-    spread = np.sum(weights * relative**2)
-    contrast = emphasis / totals - weights
-    own = 1 + np.einsum("jn,n->j", contrast, relative)
-    gap = own - prior.value
-    variance = spread * np.einsum("jn,jn->j", contrast, contrast)
-    kept = 1 - _DEPARTURE**2 * variance / np.maximum(gap**2, _DEPARTURE**2 * variance + 1e-300)
-    # A term with next to no rows near the fit has no density of its own to go by.
-    kept = np.where(variance > 0, np.where(shrink | (own < 0.5), kept, 1.0), 0.0)
-    noise = spread * np.sum(weights**2) + kept * variance + (1 - kept) * prior.noise
-    return prior.value + kept * gap, noise
+        return np.ones(len(emphasis))
+    relative, contrast = nearness / mean - 1, emphasis / totals - weights
+    variance = (weights @ relative**2) * np.einsum("jn,jn->j", contrast, contrast)
+    kept = _PRIOR_SPREAD**2 / (_PRIOR_SPREAD**2 + variance)
+    return np.asarray(1 + kept * (contrast @ relative))
 
 
 def _bofinger(q: float, n: float) -> float:

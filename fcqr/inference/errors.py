@@ -9,40 +9,40 @@ import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference import plugin
-from fcqr.inference.clusters import curvature_left
-from fcqr.inference.density import Density, error_density, quantile_shift
-from fcqr.inference.dependence import Dependence, measure_dependence
-from fcqr.inference.pilot import Pilot, term_densities, without_rounding, zero_tolerance
+from fcqr.inference.density import effective_count, error_density, quantile_shift
 from fcqr.inference.projection import project
 from fcqr.inference.records import Unsupported
+from fcqr.inference.residuals import Residuals, without_rounding, zero_tolerance
 from fcqr.inference.sandwich import Fitted, Linearisation, Regression, dense_overlaps
-from fcqr.smoothing import LocalProblem
+from fcqr.smoothing import LocalProblem, serial
 from fcqr.smoothing.design import columns_at
 from fcqr.smoothing.scaling import row_weights
 from fcqr.solvers.loss import CheckLoss, Loss, SquaredLoss
 
 _LEAST_RETAINED = 1e-8  # keeps a row that is fitted exactly from dividing by zero
 _TIED = 1e-3  # residuals between two corners come in pairs that are equal but for rounding
-_NEAR = 0.7  # error scales; about four rows in ten lie this near the median
+# A window that expects fewer rows beyond the quantile takes the whole group's density. Its own
+# would leave a small panel's tail without an average in one fit of six.
+_FEWEST_BEYOND = 10
 _MOST_LEVERAGE = 0.75  # past it, too few residuals are free to show a density
 
 
 class Errors(ABC):
     """What all of one group's windows share. It is worked out once, so threads only read it."""
 
-    def __init__(self, pilot: Pilot) -> None:
-        self.pilot, self.resid, self.scale = pilot, pilot.resid, pilot.scale
-        self._tolerance = zero_tolerance(pilot.panel)
-        self._dependence: Dependence | None = None
+    def __init__(self, residuals: Residuals) -> None:
+        self.residuals, self.resid, self.scale = residuals, residuals.resid, residuals.scale
+        self._tolerance = zero_tolerance(residuals.panel)
+        self._scores: Floats | None = None
 
     @staticmethod
-    def of(pilot: Pilot) -> Errors:
-        """The errors under the pilot's loss."""
-        return errors_under(pilot.estimator.loss)(pilot)
+    def of(residuals: Residuals) -> Errors:
+        """The errors under the loss of the ``residuals``."""
+        return errors_under(residuals.estimator.loss)(residuals)
 
     def regression(self, problem: LocalProblem, terms: Ints) -> Regression:
         """The first-order form of one solved problem, whose curves are those of ``terms``."""
-        rows, sampling = problem.rows, self.pilot.panel.weights
+        rows, sampling = problem.rows, self.residuals.panel.weights
         weights = problem.kernel if sampling is None else problem.kernel * sampling[rows]
         resid, scale = without_rounding(problem.resid, self._tolerance), self.scale[rows]
         if not resid.any():
@@ -55,8 +55,6 @@ class Errors(ABC):
             basis, contrast = design.orthonormal()
             return Fitted(
                 rows=slice(None),
-                starts=starts,
-                own=np.ascontiguousarray(design.own.T),
                 overlaps=dense_overlaps(basis),
                 regressors=contrast[:, :d] @ basis[:d],
             )
@@ -79,16 +77,29 @@ class Errors(ABC):
 
     def scores(self) -> Floats:
         """``(d, n)``: the rows' scores in a fit to the whole group, up to a factor by term."""
-        errors, scale = self.standardised()
-        scores = self.pilot.regressors * (errors * scale * row_weights(self.pilot.panel))
-        # Where many rows tie at a quantile, their signs leave the scores off centre.
-        return np.asarray(scores - scores.mean(axis=1, keepdims=True))
+        if self._scores is None:
+            scores = self.residuals.regressors * (
+                self._centred() * row_weights(self.residuals.panel)
+            )
+            self._scores = scores - scores.mean(axis=1, keepdims=True)
+        return self._scores
 
-    def dependence(self) -> Dependence:
-        """Dependence over time in the scores of a group that has periods."""
-        if self._dependence is None:
-            self._dependence = measure_dependence(self.pilot, self.scores(), self.standardised()[0])
-        return self._dependence
+    def persistence(self) -> Floats:
+        """``(d,)``: the autocorrelation of those scores, summed by period."""
+        return serial.of_period_sums(self.residuals.panel, self.scores())
+
+    def comovement(self) -> float:
+        """The correlation of two entities' errors in one period."""
+        errors = self._centred() / self.score_scale(self.scale)
+        period, own = np.asarray(self.residuals.panel.period), errors @ errors
+        sums, count = np.bincount(period, errors), np.bincount(period)
+        most = count @ (count - 1) * own / len(errors)
+        return float(np.clip((sums @ sums - own) / most, 0, 1)) if most else 0.0
+
+    def _centred(self) -> Floats:
+        """The loss's slope at each residual. Where many rows tie, their signs are off centre."""
+        errors = self.slope(self.resid, self.residuals.estimator.loss)
+        return np.asarray(errors - errors.mean())
 
     @staticmethod
     @abstractmethod
@@ -115,10 +126,6 @@ class Errors(ABC):
         """Residuals as if the fit had chosen a corner among its optimal solutions."""
         return resid
 
-    def curvature_left(self, regression: Regression) -> Floats:
-        """``(d,)``: the share of the loss's curvature that is left when the errors persist."""
-        return np.ones(len(regression.terms))
-
     @abstractmethod
     def linearise(self, regression: Regression, signed: bool) -> Linearisation:
         """Each row's part in the error.
@@ -128,12 +135,8 @@ class Errors(ABC):
         """
 
     @abstractmethod
-    def standardised(self) -> tuple[Floats, Floats | float]:
-        """The loss's slope at each residual, as a centred error of one spread times a scale."""
-
-    @abstractmethod
-    def variance_noise(self, loading: Floats) -> Floats | float:
-        """The reciprocal degrees of freedom that squaring independent rows' scores costs."""
+    def row_dof(self, loading: Floats) -> Floats:
+        """The degrees of freedom of a variance from independent rows."""
 
     @abstractmethod
     def plug_in_moments(self, problem: LocalProblem) -> tuple[Floats, Floats]:
@@ -142,10 +145,6 @@ class Errors(ABC):
 
 class QuantileErrors(Errors):
     """Under the check loss a score is a sign, and the curvature is a density."""
-
-    def __init__(self, pilot: Pilot) -> None:
-        super().__init__(pilot)
-        self._group_density = term_densities(pilot.panel, self.resid, self.scale)
 
     @staticmethod
     def curvature(weights: Floats, scale: Floats) -> Floats:
@@ -164,14 +163,14 @@ class QuantileErrors(Errors):
         response = design.response
         own = float(np.average(design.leverage[regression.near], weights=regression.window))
         if regression.incidental > _MOST_LEVERAGE:
-            if self.pilot.panel.weights is not None:
+            if self.residuals.panel.weights is not None:
                 raise Unsupported("the weights leave each entity too few rows for its effect")
             raise Unsupported("the entity effects use up nearly all the rows in the window")
         density = self._density(regression, response)
         # The score of a row that the fit passes through has variance near 1/12, not 1/4.
-        spread = np.sqrt(q * (1 - q) * (1 - 2 * own / 3) * (1 - own)) / density.value
+        spread = np.sqrt(q * (1 - q) * (1 - 2 * own / 3) * (1 - own)) / density
         loading, terms = response * weights, response * regression.errors
-        bias = loading.sum(axis=1) * quantile_shift(q, regression.incidental) / density.value
+        bias = loading.sum(axis=1) * quantile_shift(q, regression.incidental) / density
         loading *= spread[:, None]
         # The variance of a quantile's score is known; the signs supply only its correlations.
         factor = np.sqrt(
@@ -182,7 +181,6 @@ class QuantileErrors(Errors):
             factor=factor,
             independent=terms * factor[:, None] if signed else loading,
             loading=loading,
-            noise=density.noise,
             bias=bias,
         )
 
@@ -196,43 +194,36 @@ class QuantileErrors(Errors):
         last = min(max(parameters, 1), len(resid)) - 1
         return without_rounding(resid, (1 + _TIED) * np.partition(np.abs(resid), last)[last])
 
-    def curvature_left(self, regression: Regression) -> Floats:
-        distance = np.abs(regression.resid) / (_NEAR * regression.scale)
-        return curvature_left(regression, np.maximum(1 - distance, 0))
-
-    def standardised(self) -> tuple[Floats, float]:
-        signs = np.sign(self.resid)
-        return signs - signs.mean(), 1.0
-
-    def variance_noise(self, loading: Floats) -> float:
-        return 0.0
+    def row_dof(self, loading: Floats) -> Floats:
+        return np.full(len(loading), np.inf)
 
     def plug_in_moments(self, problem: LocalProblem) -> tuple[Floats, Floats]:
         q = problem.loss.q
-        if self.pilot.estimator.loss_varies:
+        if self.residuals.estimator.loss_varies:
             resid = without_rounding(problem.resid, self._tolerance)
-            density = plugin.conditional_density(self.pilot.panel, resid)
+            density = plugin.conditional_density(self.residuals.panel, resid)
         else:
             density = self._plug_in_density
         return density, np.full(len(density), q * (1 - q))
 
     @cached_property
     def _plug_in_density(self) -> Floats:
-        return plugin.conditional_density(self.pilot.panel, self.resid)
+        return plugin.conditional_density(self.residuals.panel, self.resid)
 
-    def _density(self, regression: Regression, response: Floats) -> Density:
-        prior = self._group_density
-        rows, window = regression.near, regression.window
+    def _density(self, regression: Regression, response: Floats) -> Floats:
+        rows, window, q = regression.near, regression.window, regression.loss.q
+        thin = effective_count(window) * min(q, 1 - q) < _FEWEST_BEYOND
+        if thin and np.isfinite(self.residuals.bandwidth):
+            weights = row_weights(self.residuals.panel)
+            whole = error_density(self.resid / self.scale, weights, q, emphasis=weights[None])
+            return whole.repeat(len(response))
         if not window.all():
             rows, window = np.arange(len(regression.rows))[rows][window > 0], window[window > 0]
         return error_density(
             regression.resid[rows] / regression.scale[rows],
             window,
-            regression.loss.q,
+            q,
             emphasis=columns_at(response, rows) ** 2 * regression.curvature[rows],
-            prior=Density(prior.value[regression.terms], prior.noise[regression.terms]),
-            # Without a kernel every row counts, and the scale fitted at the median may not suit q.
-            shrink=np.isfinite(self.pilot.bandwidth),
         )
 
 
@@ -264,22 +255,17 @@ class MeanErrors(Errors):
             factor=np.ones(count),
             independent=design.response * errors,
             loading=design.response * (regression.weights * regression.scale),
-            noise=np.zeros(count),
             bias=np.zeros(count),
         )
 
-    def standardised(self) -> tuple[Floats, Floats]:
-        errors = self.resid / self.scale
-        return errors - errors.mean(), self.scale
-
-    def variance_noise(self, loading: Floats) -> Floats:
+    def row_dof(self, loading: Floats) -> Floats:
         """Satterthwaite's approximation."""
         variance = loading**2
-        return np.asarray(np.sum((variance.T / variance.sum(axis=1)) ** 2, axis=0))
+        return np.asarray(variance.sum(axis=1) ** 2 / np.einsum("jr,jr->j", variance, variance))
 
     def plug_in_moments(self, problem: LocalProblem) -> tuple[Floats, Floats]:
         # The entity effects take their share from the errors and from the regressors.
-        return np.ones(len(self.resid)), (self.resid / (1 - self.pilot.absorbed_share)) ** 2
+        return np.ones(len(self.resid)), (self.resid / (1 - self.residuals.absorbed_share)) ** 2
 
 
 _BY_LOSS: dict[type, type[Errors]] = {CheckLoss: QuantileErrors, SquaredLoss: MeanErrors}

@@ -10,11 +10,11 @@ import numpy as np
 
 from fcqr._typing import Bias, Floats, Ints
 from fcqr.inference import bands
-from fcqr.inference.averages import Node, extrapolates, outwards, sound_nodes
+from fcqr.inference.averages import outwards, stand_ins
 from fcqr.inference.bias import Corrected, correct_bias
 from fcqr.inference.controls import control_effects
-from fcqr.inference.covariance import Covariance
-from fcqr.inference.influential import Carriers, find_carriers, worth_naming
+from fcqr.inference.covariance import CovarianceSpec
+from fcqr.inference.influential import Influential, find_influential, worth_naming
 from fcqr.inference.records import (
     AverageEffects,
     Constancy,
@@ -27,7 +27,6 @@ from fcqr.inference.sandwich import Influence, combine
 from fcqr.inference.windows import Windows
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing.scaling import row_weights
-from fcqr.smoothing.tails import bulk
 
 Value = TypeVar("Value")
 
@@ -63,14 +62,14 @@ class _Errors:
 
 
 @dataclass(frozen=True, eq=False)
-class _Survey:
+class _AtNodes:
     """What one pass over the nodes gives: the average, and the estimates at the nodes."""
 
     average: AverageEffects
     spread: Spread
     coef: Floats
     errors: _Errors
-    carriers: list[Carriers]
+    influential: list[Influential]
 
 
 class GroupInference:
@@ -80,8 +79,8 @@ class GroupInference:
     ----------
     windows
         The group's pooled estimator, and its errors.
-    covariance, bias
-        The covariance's class, and ``bias`` as in ``fit``; ``None`` where nothing is smoothed.
+    spec, bias
+        The covariance, and ``bias`` as in ``fit``; ``None`` where nothing is smoothed.
     grid
         The points used when ``at`` is not given.
     panel, clusters
@@ -93,7 +92,7 @@ class GroupInference:
     def __init__(
         self,
         windows: Windows,
-        covariance: type[Covariance],
+        spec: CovarianceSpec,
         bias: Bias | None,
         grid: Floats,
         panel: Panel,
@@ -106,21 +105,21 @@ class GroupInference:
         self._rows = np.arange(panel.nobs)
         if not (panel.links_entities or beside):
             self._rows, panel, clusters = curve.rows, curve.panel, clusters[windows.members(panel)]
-        self.covariance = covariance(panel, windows.errors, clusters)
+        self.spec, self.covariance = spec, spec.build(panel, windows.errors, clusters)
         self._beside = beside
         #: Points that stand for the group's index values or the levels, and their shares.
         self.nodes = curve.estimator.domain.quadrature(curve.panel, curve.bandwidth)
         self._pointwise: dict[bytes, Pointwise] = {}
         self._errors: dict[bytes, _Errors] = {}
         # Not cached_property, whose lock in Python 3.11 would make groups wait for one another.
-        self._surveyed: _Survey | None = None
+        self._visited: _AtNodes | None = None
 
     @staticmethod
     def aligned(groups: Sequence[GroupInference]) -> Sequence[GroupInference]:
         """The same groups with scores for the same units, whose products are covariances."""
-        kind = max((type(group.covariance) for group in groups), key=lambda each: each.allows_for())
+        spec = max((group.spec for group in groups), key=lambda each: each.caution)
         found = [
-            GroupInference(g.windows, kind, g.bias, g.grid, g._panel, g._clusters, beside=True)
+            GroupInference(g.windows, spec, g.bias, g.grid, g._panel, g._clusters, beside=True)
             for g in groups
         ]
         for group in found:
@@ -161,15 +160,15 @@ class GroupInference:
 
     def average_effects(self) -> AverageEffects:
         """Each curve's mean over the group's index values, or over the quantile levels."""
-        return self._survey.average
+        return self._at_nodes.average
 
-    def carriers(self) -> list[Carriers]:
+    def influential(self) -> list[Influential]:
         """The few rows or single entities that carry an estimate, as rows of the whole panel."""
-        return self._survey.carriers
+        return self._at_nodes.influential
 
     def constancy(self, seed: int = 0) -> Constancy:
-        """Test, for each term, that its curve is flat."""
-        coef, errors, mass = self._survey.coef, self._survey.errors, self.nodes[1]
+        """DependenceTest, for each term, that its curve is flat."""
+        coef, errors, mass = self._at_nodes.coef, self._at_nodes.errors, self.nodes[1]
         outcome = np.full((2, coef.shape[1]), np.nan)
         reason = ""
         for j, correlation in enumerate(errors.correlations):
@@ -188,17 +187,17 @@ class GroupInference:
     def estimates(self, at: Floats | None, most_units: int) -> tuple[Floats, list[Spread]]:
         """Bias-corrected estimates at points, or the average, with at most so many scores each."""
         if at is None:
-            survey = self._survey
-            return survey.average.coef_bc[None], [_folded(survey.spread, most_units)]
+            found = self._at_nodes
+            return found.average.coef_bc[None], [_folded(found.spread, most_units)]
         estimate = correct_bias(self.curve, self.bias, np.array(at, dtype=float, ndmin=1))
         spreads = self._spreads(estimate, most_units)
         return self._centres(estimate) - [spread.shift for spread in spreads], spreads
 
     def controls(self, most_units: int) -> tuple[Floats, Spread]:
         """The same for the controls, with scores that go with those of an `aligned` group."""
-        kind, stages = type(self.covariance), self.windows.stages
-        alone = control_effects(stages, kind, self._clusters)[0]
-        spread = control_effects(stages, kind, self._clusters, like=self.covariance)[1]
+        spec, stages = self.spec, self.windows.stages
+        alone = control_effects(stages, spec, self._clusters)[0]
+        spread = control_effects(stages, spec, self._clusters, like=self.covariance)[1]
         spread = replace(spread, std_err=alone.std_err, dof=alone.dof)
         return alone.coef_bc, _folded(spread, most_units)
 
@@ -208,102 +207,72 @@ class GroupInference:
         return self.curve.coef(estimate.at) if plain else estimate.coef
 
     @property
-    def _survey(self) -> _Survey:
-        self._surveyed = self._surveyed or self._survey_nodes()
-        return self._surveyed
+    def _at_nodes(self) -> _AtNodes:
+        self._visited = self._visited or self._visit_nodes()
+        return self._visited
 
-    def _survey_nodes(self) -> _Survey:
+    def _visit_nodes(self) -> _AtNodes:
         curve, (at, mass) = self.curve, self.nodes
         estimate, order = correct_bias(curve, self.bias, at), outwards(mass).tolist()
         coef, spreads = estimate.coef, dict[int, Spread]()
-        carriers = list(self._overall_carriers())
-        used = np.column_stack([at, np.ones(len(at)), coef])
-        wider = self._wider if curve.estimator.domain.degree else None
-        low, high = bulk(curve.panel.z)
+        influential = list(self._overall_influential())
+        used, movable = np.arange(len(at)), bool(curve.estimator.domain.degree)
 
-        def usual() -> Iterator[Node | str]:
-            outcomes = self._each(estimate, order, lambda found: (found, self._spread(found)))
-            for g, (found, spreads[g]) in zip(order, outcomes, strict=True):
-                if isinstance(found, str):
-                    yield found
-                    continue
-                if not self._beside:
-                    carriers.extend(self._carriers(found, float(at[g]), mass[g]))
-                remote = wider and not low <= at[g] <= high and self._extrapolates(estimate, g)
-                yield Node(at[g], 1.0, coef[g], found, bool(remote))
+        def outcomes() -> Iterator[tuple[Influence | str, bool]]:
+            each = self._each(estimate, order, lambda found: (found, self._spread(found)))
+            for g, (found, spreads[g]) in zip(order, each, strict=True):
+                if not (self._beside or isinstance(found, str)):
+                    influential.extend(self._influential(found, float(at[g]), mass[g]))
+                yield found, bool(np.isfinite(spreads[g].std_err[estimate.identified]).all())
 
         def parts() -> Iterator[Influence]:
-            for g, node in sound_nodes(at, mass, nodes, wider):
-                used[g] = node.at, node.stretch, *node.coef
-                yield node.influence.times(mass[g])
+            for g, position, influence in stand_ins(mass, nodes, movable):
+                used[g] = position
+                yield influence.times(mass[g])
 
-        nodes = usual()
+        nodes = outcomes()
         try:
             spread = self.covariance.summarise(combine(parts()))
         except Unsupported as error:
             spread = Spread.missing(coef.shape[1], str(error))
         for _ in nodes:  # the test of constancy needs them even if the average cannot be had
             pass
-        average = self._average(used[:, 0], used[:, 1], used[:, 2:], spread, estimate)
+        average = self._average(used, spread, estimate)
         spread = replace(spread, std_err=average.std_err, dof=average.dof)
         errors = _Errors.of([spreads[g] for g in range(len(at))])
-        return _Survey(average, spread, coef - errors.shift, errors, worth_naming(carriers))
+        return _AtNodes(average, spread, coef - errors.shift, errors, worth_naming(influential))
 
-    def _average(
-        self, at: Floats, stretch: Floats, values: Floats, spread: Spread, estimate: Corrected
-    ) -> AverageEffects:
-        """The average of the ``values`` that stand for the nodes, from these points and windows."""
-        curve, (nodes, mass) = self.curve, self.nodes
-        coef_bc, std_err, dof = (
-            mass @ values - spread.shift,
-            spread.std_err.copy(),
-            spread.dof.copy(),
-        )
-        if curve.is_flat or (np.array_equal(at, nodes) and np.all(stretch == 1)):
-            coef = curve.average()
-        else:
-            coef = np.zeros(len(coef_bc))
-            for factor in np.unique(stretch):
-                fits = curve.fit(at[stretch == factor], bandwidth=factor * curve.bandwidth)
-                coef += mass[stretch == factor] @ curve.reported(fits.coef[:, 0])
+    def _average(self, used: Ints, spread: Spread, estimate: Corrected) -> AverageEffects:
+        """The average in which the nodes ``used`` stand for all of them."""
+        curve, (at, mass) = self.curve, self.nodes
+        moved, reason = float(mass[at[used] != at].sum()), spread.reason
+        coef = mass @ curve.coef(at)[used] if moved else curve.average()
+        coef_bc = mass @ estimate.coef[used] - spread.shift
+        std_err, dof = spread.std_err.copy(), spread.dof.copy()
         coef_bc = coef if estimate.ignores_bias and not curve.halves else coef_bc
         if curve.panel.group_trend:  # its mean is zero by definition, so it has no error
             trend = curve.panel.n_terms
             coef[trend], coef_bc[trend], std_err[trend], dof[trend] = 0, 0, np.nan, np.nan
-        moved, reason = float(mass[at != nodes].sum()), spread.reason
         if (curve.identified & ~estimate.identified).any():
             reason = "the jackknife's halves absorb a term, which dynamic=False would keep"
         return AverageEffects(coef, coef_bc, std_err, dof, reason, moved)
 
-    def _overall_carriers(self) -> Iterator[Carriers]:
+    def _overall_influential(self) -> Iterator[Influential]:
         """Those of a slope for the whole group, where no window can hide a wild row."""
         panel, count = self.curve.panel, len(self.curve.identified)
-        weights = self.windows.errors.pilot.regressors[:count] * row_weights(panel)
+        weights = self.windows.errors.residuals.regressors[:count] * row_weights(panel)
         weights[~(self.curve.identified & weights.any(axis=1))] = np.nan
-        for each in find_carriers(
+        for each in find_influential(
             weights, np.arange(panel.nobs), panel.starts, np.nan, 1.0, panel.nobs
         ):
             yield each._replace(rows=self.curve.rows[each.rows])
 
-    def _carriers(self, influence: Influence, at: float, mass: float) -> Iterator[Carriers]:
+    def _influential(self, influence: Influence, at: float, mass: float) -> Iterator[Influential]:
         weights, starts = self.windows.weights(influence), self.covariance.sample.starts
-        for each in find_carriers(weights, influence.rows, starts, at, mass, self.curve.panel.nobs):
+        for each in find_influential(
+            weights, influence.rows, starts, at, mass, self.curve.panel.nobs
+        ):
             yield each._replace(rows=self._rows[each.rows])
-
-    def _wider(self, at: float) -> Iterator[Node | str]:
-        """The estimates at ``at`` from windows that double, until one spans the index."""
-        stretch = 1.0
-        while stretch * self.curve.bandwidth < np.ptp(self.curve.panel.z):
-            stretch *= 2
-            estimate = correct_bias(self.curve, self.bias, np.array([at]), stretch)
-            if self._extrapolates(estimate, 0):
-                return
-            (found,) = self._each(estimate, [0], lambda outcome: outcome)
-            yield found if isinstance(found, str) else Node(at, stretch, estimate.coef[0], found)
-
-    def _extrapolates(self, estimate: Corrected, g: int) -> bool:
-        offset = (self.curve.panel.z - estimate.at[g]) / estimate.parts[0].fits.bandwidth[g]
-        return extrapolates(offset, self.curve.estimator.domain.kernel.shape(offset))
 
     def _correlated(self, points: Floats) -> _Errors:
         def compute() -> _Errors:

@@ -21,7 +21,7 @@ _FEWEST_ENTITIES = 6  # among fewer, it is no surprise that one carries half
 _LEAST_MASS = 0.01  # estimates for a thinner tail always rest on few rows, as their errors show
 
 
-class Carriers(NamedTuple):
+class Influential(NamedTuple):
     """``rows`` make up ``share`` of the leverage on ``term`` at ``at``, the largest first.
 
     The estimate stands for ``mass`` of the group's rows; ``at`` is NaN if it is for them all.
@@ -36,9 +36,12 @@ class Carriers(NamedTuple):
     entity: bool
 
 
-def find_carriers(
+Carriers = Influential  # the name in the pickles of release 0.2.0
+
+
+def find_influential(
     weights: Floats, rows: Ints, starts: Ints, at: float, mass: float, nobs: int
-) -> Iterator[Carriers]:
+) -> Iterator[Influential]:
     """Whatever carries half of an estimate that stands for ``mass`` of a group's ``nobs`` rows.
 
     ``weights`` ``(d, r)`` are its responses to the scores of ``rows``, in a sample whose entities
@@ -65,15 +68,15 @@ def find_carriers(
         whole = by_entity[top] >= 0.5 and (held < 0.5 or others >= 0.25)
         if whole and np.count_nonzero(by_entity) >= _FEWEST_ENTITIES:
             own = np.arange(starts[top], starts[top + 1])
-            yield Carriers(term, at, mass, own, float(by_entity[top]), entity=True)
+            yield Influential(term, at, mass, own, float(by_entity[top]), entity=True)
         elif held >= 0.5:
             # Name the rows that make up half, and any that are nearly as large.
             last = large[np.searchsorted(np.cumsum(share[large]), 0.5).clip(max=len(large) - 1)]
             large = large[share[large] >= share[last] / _NEARLY]
-            yield Carriers(term, at, mass, rows[large], float(share[large].sum()), entity=False)
+            yield Influential(term, at, mass, rows[large], float(share[large].sum()), entity=False)
 
 
-def worth_naming(found: list[Carriers]) -> list[Carriers]:
+def worth_naming(found: list[Influential]) -> list[Influential]:
     """Leave out an entity that carries only a thin stretch of a curve, as one may by chance."""
     mass: defaultdict[tuple[int, int], float] = defaultdict(float)
     for each in found:

@@ -69,7 +69,7 @@ def joint(
         for given, at in requests:
             group = alike[groups.index(given)]
             values, spreads = group.estimates(at, most)
-            if at is None and type(group.covariance) is type(given.covariance):
+            if at is None and group.spec == given.spec:
                 # Signed scores estimate an average's variance a little differently from its table.
                 table = given.average_effects()
                 spreads = [replace(spreads[0], std_err=table.std_err, dof=table.dof)]

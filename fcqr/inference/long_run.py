@@ -8,29 +8,25 @@ slope takes a shock each period, and the shocks' spectrum is a power of the freq
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct
-from scipy.special import softmax
+from scipy.special import diric, softmax
 
 from fcqr._typing import Floats, Ints
-from fcqr.inference.sandwich import Regression, sums_by
+from fcqr.inference.sandwich import Regression
 from fcqr.panel.arrays import ranked
 from fcqr.smoothing.design import columns_at
 
 # Longer panels are summed over runs of periods, since the working model costs the square of this.
 _MOST_PERIODS = 256
-# Terms, over T**(2/3). Lazarus et al. take 0.4 with no model of the spectrum's slope; with one,
-# 1 and 1.5 covered alike on the placebo panels, and 1.5 gave shorter intervals.
-_TERMS = 1.5
-# A narrow window takes further terms until it has these degrees of freedom. Going from 6 to 12
-# cost the placebo panels a point of coverage, and saved 3% of length.
-_WANTED_DOF = 8
-#: Orders of fractional integration. Up to 1/4, averages on the Texas placebo covered 91%; up to
-#: 0.6, those on the UK's were twice as long as they need be.
-MEMORIES = np.linspace(0, 1 / 3, 6)
+# Cosines, over T**(2/3). Lazarus et al. take 0.4, having no model of the spectrum's slope. With
+# one, anything from 1.5 to 3 covers alike.
+_COSINES = 2.0
+# Orders of fractional integration. With zero alone, averages under persistent shocks cover 65 to
+# 85%. Up to 1/2 they are a fifth longer, and a fixed order is too long where shocks fade quickly.
+_MEMORIES = np.linspace(0, 1 / 3, 6)
 
 
 class LongRun(NamedTuple):
@@ -54,23 +50,17 @@ class SlopeShocks:
 
     def __init__(self, regression: Regression, position: Ints, size: int) -> None:
         self._fitted = fitted = regression.fitted
-        curvature, lengths = regression.curvature[fitted.rows], np.diff(fitted.starts)
+        curvature = regression.curvature[fitted.rows]
         # Only the periods that have rows in the window take part.
         self._size, (self._periods, position) = size, ranked(position[fitted.rows])
-        self._position, present = position, np.bincount(position, curvature)
-        self._cell = position * len(lengths) + np.repeat(np.arange(len(lengths)), lengths)
-        self._shocks = []
-        for regressor in fitted.regressors:
-            # A shock moves the errors by as much in every period, whatever the regressor's spread.
-            squares = np.bincount(position, curvature * regressor**2)
-            shock = regressor * np.sqrt(present / np.where(squares > 0, squares, np.inf))[position]
-            self._shocks.append((shock, self._overlaps(curvature * shock)))
+        self._position = position
+        sizes = np.sqrt(fitted.regressors**2 @ curvature / curvature.sum())
+        shocks = fitted.regressors / np.where(sizes > 0, sizes, np.inf)[:, None]
+        self._shocks = [(shock, self._overlaps(curvature * shock)) for shock in shocks]
 
-    def _overlaps(self, values: Floats) -> tuple[Floats, Floats]:
-        """Each period's product of ``values`` with each own and each shared fitted column."""
-        fitted, size = self._fitted, len(self._periods)
-        own = sums_by(self._cell, (len(fitted.starts) - 1) * size, values, fitted.own)
-        return own.reshape(size, -1), fitted.overlaps(self._position, size, values)
+    def _overlaps(self, values: Floats) -> Floats:
+        """Each period's product of ``values`` with each shared column that was fitted."""
+        return self._fitted.overlaps(self._position, len(self._periods), values)
 
     def response(self, regression: Regression) -> Floats:
         """``(d, 1 + T, T)``: what each shock does to an estimate that was fitted in this way.
@@ -83,46 +73,38 @@ class SlopeShocks:
         found = np.zeros((len(slopes), 1 + self._size, self._size))
         for response, slope, (shock, overlaps) in zip(found, slopes, self._shocks):
             response[0, periods] = effect = np.bincount(self._position, slope * shock)
-            taken = sum(a @ b.T for a, b in zip(self._overlaps(slope), overlaps))
+            taken = self._overlaps(slope) @ overlaps.T
             response[np.ix_(1 + periods, periods)] = np.diag(effect) - taken
         return found
 
 
-def long_run(sums: Floats, response: Floats, persistent: bool, long_memory: bool = True) -> LongRun:
-    """Choose the weights for one term's ``sums`` by period, given its `SlopeShocks.response`.
+def long_run(sums: Floats, response: Floats, lags: int | None) -> LongRun:
+    """The weights for one term's ``sums`` by period, given its `SlopeShocks.response`.
 
-    Without persistence every cosine counts, which is the same as clustering by period.
-    Without ``long_memory`` the spectrum is taken to be flat over the terms that count.
+    With a number of ``lags`` they are Bartlett's, which at zero is clustering by period. There are
+    no degrees of freedom if the fit takes every shock whole, as a dummy for one period does.
     """
-    size = len(sums)
-    cosines = _cosines(size)
-    effect, transfer = cosines @ response[0], cosines[1:] @ response[1:] @ cosines.T
-    # Satterthwaite's degrees of freedom, under white shocks, for each number of terms.
-    products = transfer @ transfer.T
-    squares = np.diag((products**2).cumsum(axis=0).cumsum(axis=1))
-    dof = np.diag(products).cumsum() ** 2 / np.where(squares > 0, squares, np.inf)
-    least = int(_TERMS * size ** (2 / 3)) if persistent else size
-    enough = np.flatnonzero((dof >= _WANTED_DOF) & (np.arange(1, size) >= least))
-    terms = int(enough[0]) + 1 if len(enough) else size - 1
-
-    memories = MEMORIES if persistent and long_memory else np.zeros(1)
+    size, waves = len(sums), cosines(len(sums))
+    if lags is None:
+        kept, memories = waves[1 : 1 + int(_COSINES * size ** (2 / 3))], _MEMORIES
+    else:
+        window = diric(np.pi * np.arange(1, size) / size, lags + 1)
+        kept, memories = waves[1:] * np.abs(window)[:, None], np.zeros(1)
+    effect, transfer = waves @ response[0], kept @ response[1:] @ waves.T
     # The sample's mean stands for the frequencies below the first cosine's.
     spectra = np.maximum(np.arange(size), 0.5) ** (-2 * memories[:, None])
-    expected = spectra @ transfer[:terms].T ** 2
-    weights, variances = cosines[1 : terms + 1].T, spectra @ effect**2
-    observed = (sums @ weights) ** 2
-    # A term that the fit takes whole says nothing about the spectrum.
+    expected, variances, observed = spectra @ transfer.T**2, spectra @ effect**2, (kept @ sums) ** 2
     left = expected[0] > 1e-10 * variances[0]
     if not observed[left].any():
-        return LongRun(0 * weights, 0.0)
+        return LongRun(0 * kept.T, 0.0)
+    dof = expected[0].sum() ** 2 / np.sum((transfer @ transfer.T) ** 2)  # Satterthwaite
     # Whittle's likelihood, with as many observations as there are degrees of freedom.
     level = np.mean(observed[left] / expected[:, left], axis=1)
-    chance = softmax(-dof[terms - 1] / 2 * (np.log(level) + np.log(expected[:, left]).mean(axis=1)))
-    scale = np.exp(chance @ np.log(variances / expected.sum(axis=1)))
-    return LongRun(weights * np.sqrt(scale), float(dof[terms - 1]))
+    chance = softmax(-dof / 2 * (np.log(level) + np.log(expected[:, left]).mean(axis=1)))
+    scale = chance @ (variances / expected.sum(axis=1))
+    return LongRun(kept.T * np.sqrt(scale), float(dof))
 
 
-@lru_cache(maxsize=4)
-def _cosines(size: int) -> Floats:
+def cosines(size: int) -> Floats:
     """The orthonormal cosines, one to a row, from the constant up."""
     return np.asarray(dct(np.eye(size), axis=0, norm="ortho"))

@@ -10,10 +10,10 @@ from numpy import uint64
 from scipy.ndimage import convolve1d
 
 from fcqr._typing import Floats, Ints
-from fcqr.inference.dependence import Dependence
 from fcqr.inference.records import Unsupported
 from fcqr.inference.sandwich import Regression
 from fcqr.panel.arrays import ranked
+from fcqr.smoothing.serial import long_run_factor
 from fcqr.solvers.jit import kernel
 
 _MOST_PERSISTENCE = 0.9  # nearer to one, Andrews' rule and the AR(1) tail both explode
@@ -34,36 +34,31 @@ class Periods:
     ----------
     position
         Each row's period, with gaps shortened to ``length``.
-    comovement, absorption
-        As in `Dependence`.
     tail_factor
-        ``(d,)``: the long-run standard deviation over the part that the lags capture.
+        ``(d,)``: the long-run standard deviation over the part that the lags capture, if known.
     """
 
     position: Ints
     length: int
-    comovement: float
-    absorption: float
-    tail_factor: Floats
+    tail_factor: Floats | None = None
 
     @classmethod
-    def clustered(cls, period: Ints, found: Dependence) -> Periods:
-        return cls(_positions(period, 1), 1, found.comovement, 1.0, np.ones_like(found.persistence))
+    def of(cls, period: Ints, length: int, tail_factor: Floats | None = None) -> Periods:
+        codes, inverse = ranked(period)
+        steps = np.minimum(np.diff(codes), length)
+        return cls(np.concatenate([[0], np.cumsum(steps)])[inverse], length, tail_factor)
 
     @classmethod
     def long_run(
-        cls, period: Ints, found: Dependence, in_window: float, length: int | None = None
+        cls, period: Ints, persistence: Floats, in_window: float, length: int | None = None
     ) -> Periods:
         """Choose the lags by Andrews' rule for scores with this first autocorrelation."""
-        phi = np.clip(found.persistence, 0, _MOST_PERSISTENCE)
+        phi = np.minimum(persistence, _MOST_PERSISTENCE)
         rule = 1.1447 * (in_window * (2 * phi.max() / (1 - phi.max() ** 2)) ** 2) ** (1 / 3)
         length = length or max(2, int(np.ceil(min(rule, in_window / 4))))
         lags = np.arange(1, length)
         captured = 1 + 2 * np.sum((1 - lags / length) * phi[:, None] ** lags, axis=1)
-        tail_factor = np.sqrt((1 + phi) / (1 - phi) / captured)
-        return cls(
-            _positions(period, length), length, found.comovement, found.absorption, tail_factor
-        )
+        return cls.of(period, length, np.sqrt(long_run_factor(phi) / captured))
 
     @cached_property
     def count(self) -> int:
@@ -74,10 +69,6 @@ class Periods:
         design, curvature, errors = regression.design, regression.curvature, regression.errors
         position, (basis, contrast) = self.position[regression.rows], design.orthonormal()
         size = self.count + self.length - 1
-
-        if self.absorption > 1:
-            # One row's loss is already made good; its neighbours' errors were absorbed too.
-            errors = errors * np.clip(design.retained, 0.5, 1) ** ((1 - self.absorption) / 2)
         k = len(basis)
         sums = np.zeros((size, k + 1, k))
         _add_by_period(
@@ -91,7 +82,9 @@ class Periods:
         information, totals = blocks[:, :k], blocks[:, k]
         scores = np.zeros((len(contrast), size))
         scores[:, present] = contrast @ self._restored(information, totals).T
-        return scores * self.tail_factor[regression.terms, None] / np.sqrt(self.length)
+        if self.tail_factor is not None:
+            scores *= self.tail_factor[regression.terms, None]
+        return np.asarray(scores / np.sqrt(self.length))
 
     def _restored(self, lower: Floats, totals: Floats) -> Floats:
         """``(I - H) ** -0.5`` times each block's ``totals``, given the ``lower`` half of ``H``."""
@@ -109,12 +102,12 @@ class Periods:
         restored[heavy] = np.einsum("bkm,bm->bk", axes, along)
         return restored
 
-    def dof(self, rows: Ints, loading: Floats) -> Floats:
-        """Satterthwaite's degrees of freedom under errors that share a shock each period."""
+    def dof(self, rows: Ints, loading: Floats, comovement: float) -> Floats:
+        """Satterthwaite's, where two errors of one period have the correlation ``comovement``."""
         position = self.position[rows]
         apart = np.array([np.bincount(position, row**2) for row in loading])
         together = np.array([np.bincount(position, row) ** 2 for row in loading])
-        variance = (1 - self.comovement) * apart + self.comovement * together
+        variance = (1 - comovement) * apart + comovement * together
         variance /= variance.sum(axis=1, keepdims=True)
         bartlett = 1 - np.abs(np.arange(1 - self.length, self.length)) / self.length
         overlap = convolve1d(variance, bartlett**2, mode="constant")
@@ -134,9 +127,3 @@ def _add_by_period(
             sums[t, k, a] += value * error
             for b in range(a + uint64(1)):
                 sums[t, a, b] += value * weight * basis[b, r]
-
-
-def _positions(period: Ints, longest_gap: int) -> Ints:
-    codes, inverse = ranked(period)
-    steps = np.minimum(np.diff(codes), longest_gap)
-    return np.concatenate([[0], np.cumsum(steps)])[inverse]

@@ -35,15 +35,12 @@ class Projection:
         once those columns are fitted. With unequal weights it is not ``1 - leverage``.
     response
         ``(d, n)``: the curve's response to each row's weighted score.
-    own
-        ``(m, n)``: the own columns, orthonormal within each entity.
     """
 
     orthonormal: Callable[[], tuple[Floats, Floats]]
     leverage: Floats
     retained: Floats
     response: Floats
-    own: Floats
 
     @classmethod
     def of_response(
@@ -58,12 +55,12 @@ class Projection:
                 raise Unsupported("the regressors vary too little apart from the effects") from None
             return np.linalg.inv(lower) @ response, lower
 
-        return cls(orthonormal, leverage, retained, response, own=response[:0])
+        return cls(orthonormal, leverage, retained, response)
 
 
 def project(shared: Floats, own: Floats, starts: Ints, weights: Floats, n_terms: int) -> Projection:
     """Partial ``own`` out of ``shared`` within each entity. Both have a row per column."""
-    partialled, own, leverage, retained = _within(shared, own, starts, weights)
+    partialled, leverage, retained = _within(shared, own, starts, weights)
     gram = (partialled * weights) @ partialled.T
     before = np.einsum("kn,kn,n->k", shared, shared, weights) if len(own) else np.diag(gram)
     try:
@@ -78,19 +75,18 @@ def project(shared: Floats, own: Floats, starts: Ints, weights: Floats, n_terms:
         leverage=leverage,
         retained=retained,
         response=inverse.T[:n_terms] @ inverse @ partialled,
-        own=own,
     )
 
 
-def span(shared: Floats, own: Floats, starts: Ints, weights: Floats) -> tuple[Floats, Floats]:
-    """Orthonormal columns for all that ``shared`` and ``own`` can fit, however they overlap."""
-    partialled, own, _, _ = _within(shared, own, starts, weights)
+def span(shared: Floats, own: Floats, starts: Ints, weights: Floats) -> Floats:
+    """Orthonormal columns for all that ``shared`` can fit beyond ``own``, however they overlap."""
+    partialled, _, _ = _within(shared, own, starts, weights)
     values, axes = np.linalg.eigh((partialled * weights) @ partialled.T)
     kept = values > np.sqrt(_REDUNDANT) * values.max(initial=0)
-    return (axes[:, kept] / np.sqrt(values[kept])).T @ partialled, own
+    return np.asarray((axes[:, kept] / np.sqrt(values[kept])).T @ partialled)
 
 
-def net_regressors(panel: Panel, weights: Floats, degree: int = VARYING_DEGREE) -> Floats:
+def net_regressors(panel: Panel, degree: int = VARYING_DEGREE) -> Floats:
     """``(d, n)``: a multiple of each regressor, net of the others and of its entity's own columns.
 
     A term that never moves within entities, as a group's trend does not, weighs all rows alike.
@@ -98,20 +94,20 @@ def net_regressors(panel: Panel, weights: Floats, degree: int = VARYING_DEGREE) 
     x = np.ascontiguousarray(centred(panel, panel.x).T)
     moves = x.any(axis=1)
     own = Nuisance(panel).own_columns(polynomial(panel.standard_z, degree))
-    x[moves] = project(x[moves], own, panel.starts, weights, int(moves.sum())).response
+    x[moves] = project(x[moves], own, panel.starts, np.ones(panel.nobs), int(moves.sum())).response
     x[~moves] = 1
     return x
 
 
 def _within(
     shared: Floats, own: Floats, starts: Ints, weights: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Floats]:
     leverage, retained = np.zeros(len(weights)), np.ones(len(weights))
     if not len(own):
-        return shared, own, leverage, retained
+        return shared, leverage, retained
     partialled, own = np.array(shared, order="C"), np.array(own, order="C")
     _partial_out(partialled, own, starts, weights, leverage, retained)
-    return partialled, own, leverage, retained
+    return partialled, leverage, retained
 
 
 @kernel

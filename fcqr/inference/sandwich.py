@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,7 +12,6 @@ from scipy import sparse
 from fcqr._typing import Floats, Ints
 from fcqr.inference.projection import Projection
 from fcqr.solvers.loss import Loss
-from fcqr.solvers.twoway import EffectSet
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,26 +20,19 @@ class Fitted:
 
     Attributes
     ----------
-    rows, starts
-        The group's rows among the regression's, and where each entity starts among them.
-    own
-        ``(r, m)`` columns, orthonormal within each entity.
+    rows
+        The group's rows among the regression's.
     overlaps
         Gives `sums_by` for the ``k`` shared columns, orthonormal once the effects are removed.
     regressors
         ``(d, r)``: each term's column, net of the other terms' and of the effects.
-    effects
-        Any further effects, in all the regression's rows, and orthonormal within their levels.
     lasting
         Whether it is the same at every point, so that what follows from it is worth keeping.
     """
 
     rows: Ints | slice
-    starts: Ints
-    own: Floats
     overlaps: Callable[[Ints, int, Floats], Floats]
     regressors: Floats
-    effects: Sequence[EffectSet] = ()
     lasting: bool = False
 
 
@@ -115,7 +107,7 @@ class Linearisation:
         Row ``r`` adds ``factor[j] * response[j, r] * errors[r]`` to coefficient ``j``.
     independent
         ``(d, r)``: those terms in the form that suits independent rows.
-    loading, noise, bias
+    loading, bias
         As in `Influence`.
     """
 
@@ -123,7 +115,6 @@ class Linearisation:
     factor: Floats
     independent: Floats
     loading: Floats
-    noise: Floats
     bias: Floats
 
     def terms(self) -> Floats:
@@ -149,8 +140,6 @@ class Influence:
     scores, by_row
         ``(d, units)``, for the covariance's units, which may be those rows. Products of scores,
         summed over units, estimate variances and covariances.
-    noise
-        ``(d,)``: the relative variance that the density estimate adds to a standard error.
     bias
         ``(d,)``: the rough incidental-parameter bias, from estimating the entity effects. It
         counts as one more score, which every point shares.
@@ -165,7 +154,6 @@ class Influence:
     loading: Floats
     scores: Floats
     by_row: bool
-    noise: Floats
     bias: Floats
     shift: Floats
     auxiliary: tuple[Floats, ...] = ()
@@ -191,24 +179,22 @@ def combine(parts: Iterable[Influence]) -> Influence:
     """The error of a sum of estimates, over all the sample's rows."""
     sums: list[Floats] = []
     for part in parts:
-        size = part.std_err
-        terms = [size * part.noise, part.bias, part.shift, size, *part.auxiliary]
+        terms = [part.bias, part.shift, *part.auxiliary]
         if not sums:
-            loading = np.zeros((len(size), part.nobs))
+            loading = np.zeros((len(part.bias), part.nobs))
             scores = np.zeros_like(loading if part.by_row else part.scores)
         sums = [a + b for a, b in zip(sums, terms)] if sums else terms
         in_order = len(part.rows) == part.nobs and (part.rows[1:] > part.rows[:-1]).all()
         rows = slice(None) if in_order else part.rows
-        for j in range(len(size)):
+        for j in range(len(part.bias)):
             loading[j][rows] += part.loading[j]
             scores[j][rows if part.by_row else slice(None)] += part.scores[j]
-    noise, bias, shift, size, *auxiliary = sums
+    bias, shift, *auxiliary = sums
     return replace(
         part,
         rows=np.arange(part.nobs),
         loading=loading,
         scores=scores,
-        noise=noise / np.where(size == 0, 1, size),
         bias=bias,
         shift=shift,
         auxiliary=tuple(auxiliary),

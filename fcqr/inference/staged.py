@@ -17,12 +17,13 @@ import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference.errors import errors_under
-from fcqr.inference.pilot import Pilot, error_scale, without_rounding, zero_tolerance
 from fcqr.inference.projection import Projection, project, span
+from fcqr.inference.residuals import Residuals, without_rounding, zero_tolerance
 from fcqr.inference.sandwich import Fitted, Regression, dense_overlaps, sums_by
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing import FirstStage, LocalProblem, Nuisance, PooledCurve
 from fcqr.smoothing.design import term_columns
+from fcqr.smoothing.error_scale import error_scale
 from fcqr.smoothing.scaling import row_weights
 from fcqr.solvers.loss import Loss
 from fcqr.solvers.normal_equations import NormalEquations
@@ -39,13 +40,13 @@ class StageErrors:
         self.stage, panel = stage, stage.panel
         self._tolerance = zero_tolerance(panel)
         resid = without_rounding(stage.effects().resid, self._tolerance)
-        self.scale = error_scale(replace(panel, x=np.hstack([panel.x, panel.const])), resid)
+        self.scale = error_scale(panel, resid)
         self.weights = row_weights(panel)
         self.curvature = errors_under(stage.estimator.loss).curvature(self.weights, self.scale)
         self.equations = NormalEquations(stage.design, self.curvature)
-        self.effects = self.equations.orthonormal()
+        effects = self.equations.orthonormal()
         # Exact in a balanced panel of equal weights, where the sets are orthogonal.
-        left = [1 - self.curvature * np.sum(each.values**2, axis=0) for each in self.effects]
+        left = [1 - self.curvature * np.sum(each.values**2, axis=0) for each in effects]
         self.leverage = np.clip(1 - np.prod(left, axis=0), 0, 1)
         self._parameters = round(self.leverage.sum()) + len(_shared_basis(self.equations))
         self._residuals: dict[Loss, Floats] = {}
@@ -62,21 +63,21 @@ class StageErrors:
         if not terms.shape[1]:  # the groups differ in their time effects alone
             terms = np.ones((len(terms), 1))
         rows = self.stage.members[curve.group]
-        pilot = self._pilot(replace(curve.panel, x=terms), curve.bandwidth, rows)
-        return StagedEstimates(self, pilot, curve.group)
+        residuals = self._residuals_of(replace(curve.panel, x=terms), curve.bandwidth, rows)
+        return StagedEstimates(self, residuals, curve.group)
 
     @cached_property
     def of_controls(self) -> StagedEstimates:
         panel = self.stage.panel
         unlisted = tuple(term for term in panel.absorbed if not term.listed)
-        pilot = self._pilot(
+        residuals = self._residuals_of(
             replace(panel, x=panel.controls, absorbed=unlisted), np.inf, slice(None)
         )
-        return StagedEstimates(self, pilot, None)
+        return StagedEstimates(self, residuals, None)
 
-    def _pilot(self, panel: Panel, bandwidth: float, rows: Ints | slice) -> Pilot:
+    def _residuals_of(self, panel: Panel, bandwidth: float, rows: Ints | slice) -> Residuals:
         estimator = self.stage.estimator
-        return Pilot(
+        return Residuals(
             panel=panel,
             estimator=estimator,
             bandwidth=bandwidth,
@@ -92,8 +93,8 @@ class StagedEstimates:
     Their rows are the stage's if it links the groups, and otherwise the group's own.
     """
 
-    def __init__(self, errors: StageErrors, pilot: Pilot, group: int | None) -> None:
-        self._errors, self.pilot, self._group, stage = errors, pilot, group, errors.stage
+    def __init__(self, errors: StageErrors, residuals: Residuals, group: int | None) -> None:
+        self._errors, self.residuals, self._group, stage = errors, residuals, group, errors.stage
         self._rows: Ints | slice = slice(None)  # among the stage's
         self._members: Ints | slice = slice(None)  # the group's, among those
         self._design = stage.design
@@ -174,19 +175,20 @@ class StagedEstimates:
 
     def _describe(self, terms: Ints) -> Fitted:
         if (key := terms.tobytes()) not in self._fitted:
-            self._fitted[key] = replace(self._span, regressors=self.pilot.regressors[terms])
+            self._fitted[key] = replace(self._span, regressors=self.residuals.regressors[terms])
         return self._fitted[key]
 
     @cached_property
     def _span(self) -> Fitted:
         """What the first stage fits to the group's rows; for the controls, those and effects."""
-        stage, panel = self._errors.stage, self.pilot.panel
+        stage, panel = self._errors.stage, self.residuals.panel
         nuisance = Nuisance(panel, degree=stage.nuisance.degree)
-        curvature, own = self._curvature[self._members], nuisance.sets[0].values
+        curvature = self._curvature[self._members]
         if self._group is None:
-            columns = nuisance.less_shared(self.pilot.regressors, curvature)
-            shared, own = span(columns, own, panel.starts, curvature)
-            overlaps = dense_overlaps(shared)
+            columns = nuisance.less_shared(self.residuals.regressors, curvature)
+            overlaps = dense_overlaps(
+                span(columns, nuisance.sets[0].values, panel.starts, curvature)
+            )
         else:
             whole = (
                 self._design
@@ -198,14 +200,11 @@ class StagedEstimates:
                 width=len(stage.splines.of_group(self._group)),
             )
             equations = NormalEquations(TwoWayDesign(nuisance.sets, banded, whole.dense), curvature)
-            own, overlaps = equations.orthonormal()[0].values, _Overlaps(equations)
+            overlaps = _Overlaps(equations)
         return Fitted(
             rows=self._members,
-            starts=panel.starts,
-            own=np.ascontiguousarray(own.T),
             overlaps=overlaps,
-            regressors=self.pilot.regressors,
-            effects=self._errors.effects[1:],
+            regressors=self.residuals.regressors,
             lasting=True,
         )
 

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from fcqr._typing import Bias, CovType, Floats, Ints
 from fcqr.inference.controls import control_effects
+from fcqr.inference.dependence import Dependence
 from fcqr.inference.errors import Errors
 from fcqr.inference.group import GroupInference
 from fcqr.inference.records import AverageEffects
-from fcqr.inference.selection import CHOICES, Evidence, Situation, dependence_note, gather_evidence
+from fcqr.inference.selection import choose, dependence_note
 from fcqr.inference.staged import StageErrors
 from fcqr.inference.windows import Windows
 from fcqr.panel.arrays import Panel
@@ -28,6 +28,7 @@ class FitInference:
         curves: Sequence[PooledCurve],
         cov_type: CovType,
         clusters: Ints | None = None,
+        lags: int | None = None,
     ) -> None:
         self._panel = panel
         self._clusters = np.arange(panel.n_entities) if clusters is None else clusters
@@ -37,15 +38,13 @@ class FitInference:
         self._windows = runner.map(
             lambda curve: Windows(curve, self._stages), curves, "Errors", 20 * panel.nobs
         )
-        self._by_group = [self._clusters[each.members(panel)] for each in self._windows]
-        situation = Situation(
-            evidence=lambda: self._evidence,
-            panel=panel,
-            fewest_clusters=min(len(np.unique(codes)) for codes in self._by_group),
-            clustered=clusters is not None,
-            jackknifed=curves[0].halves is not None,
-        )
-        self.covariance = CHOICES[cov_type].choose(situation)
+        errors = [each.errors for each in self._windows]
+        by_group = [self._clusters[each.members(panel)] for each in self._windows]
+        if panel.controls.shape[1]:
+            errors.append(Errors.of(self._stages[0].of_controls.residuals))
+            by_group.append(self._clusters)
+        self._dependence = Dependence(errors, by_group, dynamic=curves[0].halves is not None)
+        self.covariance = choose(cov_type, lags, panel, self._dependence, clusters is not None)
 
     def groups(self, bias: Bias | None, grid: Floats) -> list[GroupInference]:
         return [
@@ -58,14 +57,4 @@ class FitInference:
 
     def dependence_note(self) -> str | None:
         """A note on any dependence that the scores show and the covariance ignores."""
-        if self.covariance.across and self.covariance.over_time:
-            return None
-        return dependence_note(self.covariance, self._evidence, self._panel)
-
-    @cached_property
-    def _evidence(self) -> Evidence:
-        errors, clusters = [each.own_errors() for each in self._windows], list(self._by_group)
-        if self._panel.controls.shape[1]:
-            errors.append(Errors.of(self._stages[0].of_controls.pilot))
-            clusters.append(self._clusters)
-        return gather_evidence(errors, clusters)
+        return dependence_note(self.covariance, self._dependence, self._panel)

@@ -12,25 +12,22 @@ from fcqr._typing import Floats, Ints
 from fcqr.inference.bias import Corrected
 from fcqr.inference.covariance import Covariance
 from fcqr.inference.errors import Errors
-from fcqr.inference.pilot import Pilot
 from fcqr.inference.records import Unsupported
+from fcqr.inference.residuals import Residuals
 from fcqr.inference.sandwich import Influence, Regression, combine
 from fcqr.inference.staged import StageErrors
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing import LocalFits, PooledCurve
 
 _LEAST_WEIGHT = 1e-8  # of the window's largest; lighter rows change no digit that is reported
-# With one effect for each entity the second-order bias is small, and is taken off. It assumes
-# normal errors; Student's on three degrees of freedom have about a third more at q = 0.05.
-_DOUBT = 1 / 3
 
 
-class Source:
+class _Regressions:
     """One curve's fits as regressions."""
 
     def __init__(self, curve: PooledCurve, stage: StageErrors | None) -> None:
         self.curve, self.staged = curve, stage and stage.of_group(curve)
-        self.errors = Errors.of(self.staged.pilot if self.staged else Pilot.of(curve))
+        self.errors = Errors.of(self.staged.residuals if self.staged else Residuals.of(curve))
 
     def regressions(self, fits: LocalFits, g: int) -> list[Regression]:
         """One for the local terms at point ``g``, and one for the constant terms."""
@@ -54,21 +51,10 @@ class Windows:
     def __init__(self, curve: PooledCurve, stages: Sequence[StageErrors]) -> None:
         self.curve, self.stages = curve, stages
         twins = zip_longest(filter(None, (curve, curve.halves)), stages)
-        self._sources = {each: Source(each, stage) for each, stage in twins}
+        self._sources = {each: _Regressions(each, stage) for each, stage in twins}
         self.errors = self._sources[curve].errors
         self._twin_rows = curve.rows.searchsorted(curve.halves.rows) if curve.halves else None
         self._support = curve.estimator.domain.support(curve.panel)
-
-    def own_errors(self) -> Errors:
-        """Those that show any dependence.
-
-        Under varying effects the first stage has few splines, and what they miss of a curve would
-        pass for a shared shock. The local fits' residuals are free of that.
-        """
-        estimator = self.curve.estimator
-        if self.curve.stage and estimator.domain.degree and not estimator.constant_effects:
-            return Errors.of(Pilot.of(self.curve)) if len(self.curve.local) else self.errors
-        return self.errors
 
     def members(self, panel: Panel) -> Ints:
         """The group's entities in the whole ``panel``."""
@@ -102,8 +88,8 @@ class Windows:
         influence = parts[0] if len(parts) == 1 else combine(parts)
         if estimate.ignores_bias:
             influence = replace(influence, bias=np.zeros_like(influence.bias))
-        elif self.curve.shape:
-            influence = replace(influence, shift=influence.bias, bias=_DOUBT * influence.bias)
+        elif self.curve.shape:  # with one effect for each entity it is small enough to take off
+            influence = replace(influence, shift=influence.bias, bias=0 * influence.bias)
         influence = covariance.adjust(influence, estimate, g)
         std_err = influence.std_err[known]
         if not np.all(np.isfinite(std_err) & (std_err > 0)):
@@ -134,7 +120,7 @@ def gather(
     arrays: list[Floats] = []
     for regression in regressions:
         linear = errors.linearise(regression, signed)
-        found = [linear.loading, covariance.scores(linear), linear.noise, linear.bias]
+        found = [linear.loading, covariance.scores(linear), linear.bias]
         found += covariance.auxiliary(linear)
         if len(regression.terms) == count:
             arrays = found
@@ -142,14 +128,13 @@ def gather(
         arrays = arrays or [np.full((count, *value.shape[1:]), np.nan) for value in found]
         for array, value in zip(arrays, found, strict=True):
             array[regression.terms] = value
-    loading, scores, noise, bias, *auxiliary = arrays
+    loading, scores, bias, *auxiliary = arrays
     return Influence(
         rows=regressions[0].rows,
         nobs=covariance.sample.nobs,
         loading=loading,
         scores=scores,
         by_row=covariance.by_row,
-        noise=noise,
         bias=bias,
         shift=np.zeros(count),
         auxiliary=tuple(auxiliary),

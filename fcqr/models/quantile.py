@@ -57,6 +57,7 @@ class PanelFCQuantReg(IndexedModel):
         max_groups: int = 5,
         min_group_size: Literal["auto"] | int = "auto",
         group_alpha: float = 0.05,
+        seed: int = 0,
         groups: Any = None,
         threshold: Literal["auto"] | float = "auto",
         bandwidth: Literal["cv"] | float = "cv",
@@ -64,6 +65,7 @@ class PanelFCQuantReg(IndexedModel):
         kernel: Kernel = "gaussian",
         cov_type: CovType = "auto",
         cluster: Any = None,
+        cov_lags: int | None = None,
         entity_effects: EntityEffects = "auto",
         dynamic: Dynamic = "auto",
         bias: Bias = "quadratic",
@@ -92,6 +94,8 @@ class PanelFCQuantReg(IndexedModel):
         group_alpha
             The level of the test that each further group must pass. At 1 the criterion
             chooses alone, which finds groups that are not there if entities share shocks.
+        seed
+            Seed of whatever that test draws at random, as it does in short or unbalanced panels.
         groups
             Known groups: a column name, or a mapping or Series by entity. Their labels
             are kept.
@@ -104,13 +108,16 @@ class PanelFCQuantReg(IndexedModel):
         kernel
             ``"gaussian"``, ``"epanechnikov"``, ``"triangular"`` or ``"biweight"``.
         cov_type
-            ``"auto"`` takes whichever the scores call for: ``"robust"``, for independent rows;
-            ``"entity"``, clustered by entity; or ``"two-way"``, by entity and by period with
-            lags. Also ``"clustered"``, by period; ``"driscoll-kraay"``, by period with lags; and
-            ``"paper"``.
+            ``"auto"`` is ``"entity"``, clustered by entity, unless the entities share shocks. Then
+            it is ``"two-way"``, by entity and by period with lags. Also ``"robust"``, for
+            independent rows; ``"clustered"``, by period; ``"driscoll-kraay"``, by period with
+            lags; and ``"paper"``.
         cluster
             A column name, or a mapping or Series by entity, that puts entities into larger
             clusters, such as regions.
+        cov_lags
+            The number of Bartlett lags under ``"two-way"`` or ``"driscoll-kraay"``, which the data
+            choose by default. With it, ``"auto"`` is ``"two-way"``.
         entity_effects
             ``"varying"`` with the index, as in (3.4), or ``"constant"``. ``"auto"`` is constant
             unless held-out periods show that they vary. Under ``method="paper"`` or

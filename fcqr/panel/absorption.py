@@ -16,7 +16,7 @@ import numpy as np
 from fcqr._typing import Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.panel.checks import absorbed_by_curve, absorbed_by_index
-from fcqr.panel.design import Design
+from fcqr.panel.design import DesignSpec
 from fcqr.panel.expression import Input, Node
 from fcqr.panel.formula import Terms
 from fcqr.panel.labels import few
@@ -31,7 +31,7 @@ _WINDOW_ROWS = 120
 _MOST_JUMPS = 4
 
 
-def check_absorption(panel: Panel, terms: Terms, design: Design, index: Hashable) -> list[str]:
+def check_absorption(panel: Panel, terms: Terms, design: DesignSpec, index: Hashable) -> list[str]:
     """Refuse a smooth function of the index, alone or times a regressor that has a curve.
 
     Returns notes on other functions of the index, and on what can only be measured.

@@ -22,7 +22,7 @@ from fcqr.panel.clock import Clock
 from fcqr.panel.columns import check_spellings
 from fcqr.panel.data import PanelData
 from fcqr.panel.dates import check_unpacked
-from fcqr.panel.design import Design, Learner, learn_response
+from fcqr.panel.design import DesignSpec, Learner, learn_response
 from fcqr.panel.effects import (
     pointer_to_indicators,
     pointer_to_time_effects,
@@ -173,7 +173,7 @@ def _build(
     timed = period if ordered else None
     learner = Learner(terms, keys.scope, rows, chosen, keys.entity[rows], timed)
 
-    def checked(absorbing: bool) -> tuple[Panel, Design, Ints, list[str]]:
+    def checked(absorbing: bool) -> tuple[Panel, DesignSpec, Ints, list[str]]:
         design, matrix, absorbed = learner.build(absorbing)
         order: Any = slice(None)
         if not ordered:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
+from functools import cached_property
 from typing import Any, get_args
 
 import numpy as np
@@ -16,7 +17,8 @@ from fcqr.panel.arrays import Absorbed, Panel, TimeEffects
 from fcqr.panel.axis import Axis
 from fcqr.panel.clock import Clock
 from fcqr.panel.columns import factorize, in_pandas, read_column
-from fcqr.panel.design import Design
+from fcqr.panel.design import DesignSpec
+from fcqr.panel.feedback import Feedback, find_feedback
 from fcqr.panel.formula import blaming
 from fcqr.panel.frame import Frame
 from fcqr.panel.keys import Keys, match_labels
@@ -107,7 +109,7 @@ class PanelData:
     row_labels: pd.Index
     n_dropped: int
     n_lag_dropped: int
-    design: Design
+    design: DesignSpec
     clock: Clock | None
     frame: pd.DataFrame | None = field(default=None, repr=False)
     entity_columns: Mapping[Hashable, pd.Series] = field(default_factory=dict, repr=False)
@@ -133,6 +135,11 @@ class PanelData:
     def absorbed_names(self) -> tuple[str, ...]:
         """The controls that are fitted, but have no coefficients to list."""
         return tuple(recipe.name for recipe in self.design.absorbed if not recipe.listed)
+
+    @cached_property
+    def found_feedback(self) -> Feedback:
+        """``feedback``, and the columns in which the numbers show it."""
+        return find_feedback(self.panel, self.design.names, self.feedback, self.rows)
 
     def by_entity(self, labels: Any) -> pd.Series:
         """One label for each entity.
@@ -289,7 +296,8 @@ class PanelData:
                 labels = self._named(name)
                 if all(decode_value(encode_value(label)) == label for label in labels.unique()):
                     kept[name] = labels
-        return vars(self) | {"frame": None, "entity_columns": kept}
+        state = {each.name: getattr(self, each.name) for each in fields(self)}
+        return state | {"frame": None, "entity_columns": kept}
 
     def to_state(self) -> tuple[Json, Arrays]:
         """Everything but the frame, as JSON and numeric arrays."""
@@ -342,7 +350,7 @@ class PanelData:
                 for name in names
                 if name in arrays
             }
-            periods, design = state.get("period_labels"), Design.from_state(state["design"])
+            periods, design = state.get("period_labels"), DesignSpec.from_state(state["design"])
             absorbed = tuple(
                 recipe.holding(
                     np.asarray(arrays[f"absorbed{k}"], dtype=np.float64),

@@ -37,7 +37,7 @@ class Factor:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class DesignSpec:
     """The recipe for the regressors.
 
     Attributes
@@ -110,7 +110,7 @@ class Design:
         )
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> Design:
+    def from_state(cls, state: Mapping[str, Any]) -> DesignSpec:
         factors = tuple(
             Factor(f["name"], Node.from_state(f["expression"]), decode_value(f["levels"]))
             for f in state["factors"]
@@ -121,10 +121,13 @@ class Design:
         return cls(factors, tuple(state["names"]), columns, **counts, absorbed=absorbed)
 
 
+Design = DesignSpec  # the name in the pickles of releases 0.1.0 and 0.2.0
+
+
 class Built(NamedTuple):
     """A ``design`` in some rows."""
 
-    design: Design
+    design: DesignSpec
     matrix: Floats
     absorbed: tuple[Absorbed, ...]
 
@@ -205,7 +208,7 @@ class Learner:
             columns += [parts for _, parts in coded]
             counts[role] = len(coded)
             known += own
-        design = Design(
+        design = DesignSpec(
             factors=tuple(factors),
             names=tuple(names),
             columns=tuple(columns),

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from fcqr.exceptions import FormulaError
 from fcqr.panel.arrays import nested
-from fcqr.panel.design import Design, Factor
+from fcqr.panel.design import DesignSpec, Factor
 from fcqr.panel.formula import Term, Terms
 from fcqr.panel.frame import Frame
 from fcqr.panel.labels import show
@@ -94,7 +94,7 @@ def pointer_to_indicators(frame: Frame, terms: Terms, entity: Hashable) -> str:
     return ""
 
 
-def shown_feedback(terms: Terms, design: Design) -> tuple[str, ...]:
+def shown_feedback(terms: Terms, design: DesignSpec) -> tuple[str, ...]:
     """The columns that read all that the response does, but earlier; and a response that leads."""
     latest: dict[Hashable, int] = {}
     for read in terms.response.node.inputs():

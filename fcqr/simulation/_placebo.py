@@ -15,8 +15,10 @@ from fcqr._typing import Floats, Progress
 from fcqr.exceptions import OptionError
 from fcqr.fitting import pipeline
 from fcqr.fitting.state import Fit
-from fcqr.grouping.rotation import Calendar, completed, neutral_order
+from fcqr.grouping.calendar import Calendar
+from fcqr.grouping.rotation import completed
 from fcqr.options import check_count
+from fcqr.panel.samples import neutral_order
 from fcqr.results import PanelResults
 from fcqr.simulation._run import check_seed, run
 from fcqr.simulation._store import Rows, Store
@@ -93,7 +95,7 @@ def _errors(results: PanelResults) -> Floats:
     """
     panel = results._fit.data.panel
     fitted, effects = results._estimates.fitted()
-    errors, calendar = panel.y - fitted + effects, Calendar.of(panel)
+    errors, calendar = panel.y - fitted + effects, Calendar(panel)
     known = np.isfinite(errors)
     table = np.zeros((panel.n_entities, calendar.length))
     seen = np.zeros(table.shape, dtype=bool)
@@ -113,7 +115,7 @@ def _replicate(fit: Fit, errors: Floats, seed: int, number: int) -> Rows:
     moved = moved[:, :: generator.choice([-1, 1])]
     donor = np.empty(panel.n_entities, dtype=np.int64)
     donor[neutral_order(panel)] = np.resize(generator.permutation(len(errors)), len(donor))
-    y = moved[donor[panel.entity], Calendar.of(panel).period]
+    y = moved[donor[panel.entity], Calendar(panel).period]
     results = PanelResults(pipeline.repeat(fit, replace(fit.data, panel=replace(panel, y=y))))
     return [
         {

@@ -23,7 +23,7 @@ from fcqr.smoothing.records import BandwidthChoice
 from fcqr.solvers.loss import CheckLoss, Loss
 
 #: Points ``(G,)`` and the share of the whole that each stands for.
-Rule = tuple[Floats, Floats]
+Quadrature = tuple[Floats, Floats]
 
 _GRID_POINTS = 41  # enough for a plotted curve to look smooth
 # Distances integrate over the index's distinct values, or over its quantiles if it has more. The
@@ -80,14 +80,14 @@ class Domain(ABC):
         """The default points of tables and plots."""
 
     @abstractmethod
-    def distance_rule(self, panel: Panel) -> Rule:
+    def distance_rule(self, panel: Panel) -> Quadrature:
         """The rule that integrates the distance between two entities' curves."""
 
     @abstractmethod
-    def quadrature(self, panel: Panel, bandwidth: float) -> Rule:
+    def quadrature(self, panel: Panel, bandwidth: float) -> Quadrature:
         """A rule with few points for the average of a curve smoothed at ``bandwidth``."""
 
-    def distribution(self, panel: Panel) -> Rule:
+    def distribution(self, panel: Panel) -> Quadrature:
         """The rule that defines that average."""
         return self.quadrature(panel, math.inf)
 
@@ -131,14 +131,14 @@ class IndexDomain(Domain):
     def grid(self, panel: Panel) -> Floats:
         return index_grid(panel.z, _GRID_POINTS)
 
-    def distance_rule(self, panel: Panel) -> Rule:
+    def distance_rule(self, panel: Panel) -> Quadrature:
         exact = len(panel.index_ranks[0]) <= _MOST_DISTANCE_VALUES
         return index_points(panel.z, _MOST_DISTANCE_VALUES if exact else _DISTANCE_QUANTILES)
 
-    def quadrature(self, panel: Panel, bandwidth: float) -> Rule:
+    def quadrature(self, panel: Panel, bandwidth: float) -> Quadrature:
         return index_nodes(panel.z, bandwidth, panel.weights)
 
-    def distribution(self, panel: Panel) -> Rule:
+    def distribution(self, panel: Panel) -> Quadrature:
         values, codes = panel.index_ranks
         mass = np.bincount(codes, panel.weights)
         return values, mass / mass.sum()
@@ -174,13 +174,13 @@ class LevelDomain(Domain):
     def grid(self, panel: Panel) -> Floats:
         return self._levels(_GRID_POINTS).round(12)
 
-    def distance_rule(self, panel: Panel) -> Rule:
+    def distance_rule(self, panel: Panel) -> Quadrature:
         """The trapezoid rule, divided by the range's length."""
         mass = np.ones(_DISTANCE_LEVELS)
         mass[[0, -1]] = 0.5
         return self._levels(len(mass)).round(12), mass / mass.sum()
 
-    def quadrature(self, panel: Panel, bandwidth: float) -> Rule:
+    def quadrature(self, panel: Panel, bandwidth: float) -> Quadrature:
         return level_nodes(self.trim)
 
     def knots(self, panel: Panel) -> Floats:
@@ -200,10 +200,10 @@ class PointDomain(Domain):
     def grid(self, panel: Panel) -> Floats:
         return np.zeros(1)
 
-    def distance_rule(self, panel: Panel) -> Rule:
+    def distance_rule(self, panel: Panel) -> Quadrature:
         return np.zeros(1), np.ones(1)
 
-    def quadrature(self, panel: Panel, bandwidth: float) -> Rule:
+    def quadrature(self, panel: Panel, bandwidth: float) -> Quadrature:
         return self.distance_rule(panel)
 
     def knots(self, panel: Panel) -> Floats:

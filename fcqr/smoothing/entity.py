@@ -25,7 +25,7 @@ _WEIGHTS_AT_ONCE = 2**21  # 16 MB
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
+class EntityBatch:
     """``B`` entities of equal length ``T``, each standardised by itself."""
 
     estimator: Estimator
@@ -119,7 +119,7 @@ class EntitySmoother:
             alike = np.flatnonzero(lengths == length)
             parts += np.array_split(alike, min(len(alike), -(-len(alike) * length // _BATCH_ROWS)))
 
-        def check(entities: Ints) -> Batch | None:
+        def check(entities: Ints) -> EntityBatch | None:
             batch = self._batch(entities, x)
             self.usable[entities] = full_rank = np.isfinite(batch.radius(batch.z_centre, 0.0)[:, 0])
             if full_rank.all():
@@ -138,7 +138,7 @@ class EntitySmoother:
         order = np.argsort(at, kind="stable")
         points = np.asarray(at, dtype=float)[order]
 
-        def fit(batch: Batch) -> tuple[Floats, int]:
+        def fit(batch: EntityBatch) -> tuple[Floats, int]:
             factor = None
             if extra is not None:
                 rows = self.panel.rows_of(batch.entities)
@@ -154,7 +154,7 @@ class EntitySmoother:
             coef[np.ix_(batch.entities, order)] = curves
         return coef, sum(widened for _, widened in fits) / max(self.usable.sum() * len(at), 1)
 
-    def _batch(self, entities: Ints, within: Floats) -> Batch:
+    def _batch(self, entities: Ints, within: Floats) -> EntityBatch:
         rows = self.panel.rows_of(entities).reshape(len(entities), -1)
         y, x, z = self.panel.y[rows], within[rows].transpose(0, 2, 1), self.panel.z[rows]
         y_centre, d = np.median(y, axis=1, keepdims=True), self.panel.n_terms
@@ -170,7 +170,7 @@ class EntitySmoother:
         design = np.concatenate([interact(powers, terms[:, : d + 1]), terms[:, d + 1 :]], axis=1)
         weights = None if self.panel.weights is None else self.panel.weights[rows]
         origin = np.hstack([y_centre, self._regressors[rows].mean(axis=1)])
-        return Batch(
+        return EntityBatch(
             estimator=self.estimator,
             entities=entities,
             design=np.ascontiguousarray(design),

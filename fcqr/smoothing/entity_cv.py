@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
-from fcqr.smoothing.entity import Batch, EntitySmoother
+from fcqr.smoothing.entity import EntityBatch, EntitySmoother
 from fcqr.smoothing.records import BandwidthChoice
 from fcqr.smoothing.search import search_bandwidth
 from fcqr.smoothing.tails import bulk
@@ -21,7 +21,7 @@ _STEPS = 3  # candidates to each doubling
 class _Folds(NamedTuple):
     """A batch's ``G`` validation problems."""
 
-    batch: Batch
+    batch: EntityBatch
     of_row: Ints  # (T,) the problem that predicts each row
     at: Floats  # (B, G)
     left_out: Ints  # (G, 2) ranges of rows
@@ -69,7 +69,9 @@ def entity_bandwidth(smoother: EntitySmoother) -> BandwidthChoice:
     return search_bandwidth(losses_at, lowest, highest, _STEPS)
 
 
-def _folds(batch: Batch, least: float, index_is_time: bool, ends: tuple[float, float]) -> _Folds:
+def _folds(
+    batch: EntityBatch, least: float, index_is_time: bool, ends: tuple[float, float]
+) -> _Folds:
     length = batch.y.shape[1]
     count = length if length <= _LONGEST_LEAVE_ONE_OUT else _FOLDS_WHEN_LONG
     edges = np.arange(count + 1) * length // count

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import threading
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fcqr._typing import Floats, Ints
-from fcqr.exceptions import SolverError
+from fcqr.exceptions import FcqrWarning, SolverError
 from fcqr.solvers.loss import Loss
 
 if TYPE_CHECKING:
@@ -22,6 +23,7 @@ _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1
 # designs, the best answer stands provided that it is within the second figure.
 _EXACT, _ACCEPTABLE = 1e-8, 1e-5
 _LARGEST = 1e6  # beyond this, a response's rounding error passes the solvers' tolerances
+_SLOW_ROWS = 50_000  # from here on, cvxpy takes minutes
 
 
 def state_problem(
@@ -64,6 +66,15 @@ class Program:
     def __init__(self, blocks: Mapping[str, Any], y: Floats, loss: Loss, solver: str) -> None:
         import cvxpy as cp
 
+        if solver == "auto" and len(y) >= _SLOW_ROWS:
+            # Not the package's own `warn`, which can hold a message until the work is over.
+            warnings.warn(
+                f"A problem of {len(y):,} rows failed the compiled solver's check, so cvxpy is "
+                "solving it again. That can take from minutes to hours. To avoid the wait, stop "
+                "the fit and change q= or pooled_bandwidth= very slightly.",
+                FcqrWarning,
+                stacklevel=1,
+            )
         self._unit = max(1.0, float(np.abs(y).max()) / _LARGEST)
         y = y / self._unit
         with _LOCK:

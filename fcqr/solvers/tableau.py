@@ -22,8 +22,6 @@ starting vertex for the next.
 
 from __future__ import annotations
 
-from functools import lru_cache
-
 import numpy as np
 from numpy import uint64
 
@@ -47,12 +45,9 @@ def padded(length: Ints | int) -> Ints:
     return np.asarray(-(-np.asarray(length) // WIDTH) * WIDTH)
 
 
-@lru_cache(maxsize=2)
 def perturbation(size: int) -> Floats:
     """Fixed irregular offsets, one for each observation."""
-    offsets = PERTURBATION * np.random.default_rng(0).uniform(-1, 1, size)
-    offsets.flags.writeable = False
-    return offsets
+    return np.random.default_rng(0).uniform(-PERTURBATION, PERTURBATION, size)
 
 
 @in_order

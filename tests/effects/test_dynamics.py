@@ -9,7 +9,6 @@ from effect_panels import MODELS, build, dummies, least_squares
 
 from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupReg
 from fcqr.exceptions import DynamicBiasWarning, OptionError
-from fcqr.fitting.feedback import find_feedback
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::fcqr.exceptions.FcqrWarning", "error::fcqr.exceptions.DynamicBiasWarning"
@@ -86,7 +85,7 @@ def test_lags_are_recognised_from_the_numbers(formula, expected):
         walk=data.groupby("id").x.transform(lambda x: x.cumsum().cumsum()),
     )
     model = PanelFCReg.from_formula(formula, data, entity="id", time="t", index="z")
-    assert list(find_feedback(model._data).names) == expected
+    assert list(model._data.found_feedback.names) == expected
 
 
 @pytest.mark.parametrize(

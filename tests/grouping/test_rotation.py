@@ -14,7 +14,8 @@ from scorecard.curves import RandomCurves
 
 from fcqr import PanelFCReg, PanelGroupReg
 from fcqr.grouping import split_periods
-from fcqr.grouping.rotation import Calendar, completed, rearrangements
+from fcqr.grouping.calendar import Calendar
+from fcqr.grouping.rotation import completed
 from fcqr.grouping.splits import best_splits, split_prices
 
 
@@ -31,7 +32,7 @@ def panel_of(data, index="z", time="t", formula="y ~ x"):
 
 @pytest.mark.parametrize("length", [5, 12, 20, 77, 300])
 def test_the_draws_are_permutations_that_keep_neighbours_together(length):
-    orders = rearrangements(length)
+    orders = Calendar(panel_of(frame(4, length)).panel).orders
     assert len(orders) == np.clip(2 * length, 40, 200)
     assert (np.sort(orders, axis=1) == np.arange(length)).all()
     assert (orders == np.arange(length)).all(axis=1).tolist() == [True] + [False] * (
@@ -55,14 +56,14 @@ def test_stand_ins_carry_the_common_shock_and_the_entitys_scale():
 def test_without_time_persistent_regressors_show_its_order():
     data = frame(60, 40, rho=0.9)
     built = panel_of(data, time=None)
-    period, true = Calendar.of(built.panel).period, data.t.to_numpy()[built.rows]
+    period, true = Calendar(built.panel).period, data.t.to_numpy()[built.rows]
     assert np.array_equal(period, true) or np.array_equal(period, 39 - true)
 
 
 def test_an_index_value_met_twice_is_two_periods():
     data = frame(6, 30)
     panel = panel_of(data.assign(z=data.z.round(1)), time=None).panel
-    calendar = Calendar.of(panel)
+    calendar = Calendar(panel)
     assert calendar.shared and calendar.length == 30
     assert len(set(zip(panel.entity, calendar.period))) == panel.nobs
 
@@ -140,3 +141,13 @@ def test_like_entities_are_seldom_said_to_differ(draw, kind, effects):
         model = kind.from_formula(formula, data, entity="id", time="t", **keys)
         rejected += model.fit(n_groups=1, n_jobs=1).test_homogeneity().pvalue <= 0.05
     assert rejected <= 5
+
+
+def test_the_seed_settles_the_draws_of_a_short_panel_and_nothing_else():
+    def pvalues(periods):
+        model = PanelGroupReg.from_formula("y ~ x", frame(30, periods), entity="id", time="t")
+        return [model.fit(seed=seed).test_homogeneity().pvalue for seed in (0, 0, 1, 2, 3)]
+
+    short = pvalues(8)
+    assert short[0] == short[1] and len(set(short)) > 1
+    assert len(set(pvalues(30))) == 1

@@ -114,7 +114,7 @@ def criterion(panel, labels, rate, penalty):
             slope = np.sum(weighted * y[members]) / np.sum(weighted * x[members])
             squares = np.sum((y[members] - slope * x[members]) ** 2, axis=1)
         total += rate * rows * np.log(squares).sum() - members.sum() * np.log(members.mean())
-        total += penalty * (1 + 1 / (rows * members.sum() - 1))
+        total += penalty
     return total
 
 

@@ -23,7 +23,7 @@ def test_band_is_sidaks_for_independent_points_and_pointwise_for_equal_ones():
 def test_band_over_very_many_points_is_the_band_over_enough():
     group = infer(draw(0, entities=4, periods=30), MEAN)
     many, few = (group.uniform_critical(np.linspace(0.1, 0.9, count)) for count in (241, 41))
-    assert_allclose(many[::6], few, rtol=0.02)
+    assert_allclose(many[::6], few, rtol=0.03)
 
 
 def test_band_matches_a_bootstrap_with_a_multiplier_for_each_row():

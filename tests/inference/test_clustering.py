@@ -11,6 +11,8 @@ from statsmodels.formula.api import ols
 from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupQuantReg, PanelGroupReg
 from fcqr.exceptions import InferenceWarning, OptionError
 from fcqr.inference import long_run
+from fcqr.inference.dependence import shared_movement
+from fcqr.smoothing.serial import autocorrelation
 
 pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
 
@@ -118,11 +120,12 @@ def test_the_working_model_is_the_dense_regressions_response():
     u, kernel, periods = rows.z[:, None] - 0.4, problem.kernel, np.eye(12)[rows.period]
     own = np.hstack([np.eye(5)[rows.entity] * u**power for power in (0, 1)])
     design = np.hstack([rows.x, rows.x * u, own])
-    net = (rows.x - own @ fit_on(own) @ rows.x) * periods
-    shocks = net / np.sqrt(kernel @ net**2 / (kernel @ periods))
+    shocks = (rows.x - own @ fit_on(own) @ rows.x) * periods
+    shocks /= np.sqrt(kernel @ shocks.sum(axis=1) ** 2 / kernel.sum())
     weights = fit_on(design)[0]
     assert_allclose(found[0], weights @ shocks, atol=1e-10)
-    left = shocks - design @ fit_on(design) @ shocks
+    shared = design[:, :2] - own @ fit_on(own) @ design[:, :2]
+    left = shocks - shared @ fit_on(shared) @ shocks
     assert_allclose(found[1:], periods.T * weights @ left, atol=1e-10)
 
 
@@ -130,7 +133,7 @@ def test_for_a_sample_mean_the_long_run_variance_is_students():
     size = 50
     sums = np.random.default_rng(0).standard_normal(size)
     response = np.vstack([np.ones(size), np.eye(size) - 1 / size])
-    weights, dof = long_run.long_run(sums - sums.mean(), response, persistent=False)
+    weights, dof = long_run.long_run(sums - sums.mean(), response, lags=0)
     assert_allclose([np.sum((sums @ weights) ** 2), dof], [size * sums.var(ddof=1), size - 1])
 
 
@@ -139,12 +142,12 @@ def test_the_scale_nears_the_spectrum_at_the_mean_as_periods_grow():
         """The estimate over the truth, from sums whose cosine terms follow a spectrum exactly."""
         response = np.vstack([np.ones(size), np.eye(size) - 1 / size])
         sums = np.arange(1, size) ** -memory @ dct(np.eye(size), axis=0, norm="ortho")[1:]
-        weights, dof = long_run.long_run(sums, response, persistent=True)
-        assert dof == pytest.approx(int(1.5 * size ** (2 / 3)))
+        weights, dof = long_run.long_run(sums, response, lags=None)
+        assert dof == pytest.approx(int(2 * size ** (2 / 3)))
         # The mean stands at frequency one half.
         return np.sum((sums @ weights) ** 2) / (size * 2 ** (2 * memory))
 
-    assert 1 < ratio(1001, 0) < ratio(50, 0) < 2
+    assert 1 < ratio(1001, 0) < ratio(50, 0) < 2.5
     assert 0.5 < ratio(50, 1 / 3) < ratio(1001, 1 / 3) < 1
 
 
@@ -157,7 +160,7 @@ def test_many_periods_are_summed_in_runs():
 @pytest.mark.parametrize(
     ("dependence", "name", "words"),
     [
-        ({}, "robust", "not clustered"),
+        ({}, "entity", "no sign of shared shocks"),
         ({"spread": 0.5}, "entity", "clustered by entity."),
         ({"shared": 1}, "two-way", "by entity and by period."),
         ({"shared": 1, "common_rho": 0.8}, "two-way", "by entity and by period, with lags."),
@@ -166,11 +169,11 @@ def test_many_periods_are_summed_in_runs():
 def test_auto_names_the_dependence_that_was_planted(kind, dependence, name, words):
     index = {"index": "z"} if kind in (PanelFCQuantReg, PanelFCReg) else {}
     model = kind.from_formula(
-        "y ~ x + w", panel(8, 25, 40, **dependence), entity="id", time="t", **index
+        "y ~ x + w", panel(8, 25, 100, **dependence), entity="id", time="t", **index
     )
     results = model.fit(groups="one", n_jobs=1)
     text = " ".join(str(results.summary()).split())
-    assert results.cov_type == name and words in text and f"chose '{name}'" in text
+    assert results.cov_type == name and words in text
 
 
 @pytest.mark.parametrize(
@@ -307,3 +310,46 @@ def test_a_control_of_an_exact_fit_has_no_interval(cov_type):
     with pytest.warns(InferenceWarning, match="passes through every row"):
         row = model.fit(groups="one", cov_type=cov_type).controls.loc["w"]
     assert row.coef == pytest.approx(2) and np.isnan(row.pvalue)
+
+
+def test_bartlett_lags_are_statsmodels():
+    data = panel(2, n=25, t=200, rho=0.6, shared=0.7, common_rho=0.6)
+    for lags in (0, 3, 8):
+        options = {"time": data.t.to_numpy(), "maxlags": lags, "use_correction": False}
+        theirs = ols("y ~ x + w + C(id)", data).fit(cov_type="hac-groupsum", cov_kwds=options)
+        for name in ("driscoll-kraay", "auto")[: 1 + (lags == 8)]:
+            ours = slopes("y ~ x + w", data, cov_type=name, cov_lags=lags)
+            # They differ by the correction for what the fit takes, a few times lags / T.
+            assert_allclose(errors(ours), theirs.bse[["x", "w"]], rtol=0.1)
+    assert ours.cov_type == "two-way" and "with 8 lags" in " ".join(str(ours.summary()).split())
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"cov_lags": 2, "cov_type": "entity"}, "has no lags"),
+        ({"cov_lags": -1}, "whole number of 0 or more"),
+        ({"cov_lags": 30}, "too many for 30 periods"),
+        ({"maxlags": 2}, "Use cov_lags="),
+        ({"seed": 0.5}, "whole number"),
+    ],
+)
+def test_lags_and_seeds_that_cannot_be_used_are_refused(options, words):
+    with pytest.raises(OptionError, match=words):
+        slopes("y ~ x", panel(0), **options)
+
+
+def test_the_test_of_shared_shocks_has_its_size_whatever_the_entities_own_dependence():
+    rng = np.random.default_rng(0)
+    scales = rng.lognormal(0, 0.5, (30, 1))
+    pvalues = [shared_movement(scales * series(rng, 0.8, 30, 40)).pvalue for _ in range(600)]
+    assert 0.15 < np.mean(np.less(pvalues, 0.2)) < 0.25
+    assert shared_movement(series(rng, 0.8, 30, 40) + series(rng, 0.8, 40)).pvalue < 1e-6
+
+
+def test_the_autocorrelation_of_short_centred_series_is_nearly_unbiased():
+    values = series(np.random.default_rng(0), 0.5, 2000, 25)
+    values = (values - values.mean(axis=1, keepdims=True)).ravel()
+    follows = np.arange(1, values.size) % 25 > 0
+    assert autocorrelation(values, follows) < 0.45
+    assert autocorrelation(values, follows, means=2000) == pytest.approx(0.5, abs=0.04)

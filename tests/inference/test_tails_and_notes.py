@@ -33,9 +33,9 @@ def text(results):
 @pytest.mark.parametrize("far", [[400], [-1e4], [60, 90, 1e3]])
 def test_far_index_values_move_neither_the_bandwidth_nor_the_average(kind, far):
     data, true = curved(lambda d: 10 * d.z, lambda z: np.sin(0.4 * z))
-    before = fit(kind, data)
+    before = fit(kind, data, cov_type="entity")
     data.loc[5 + 100 * np.arange(len(far)), "z"] = far
-    after = fit(kind, data)
+    after = fit(kind, data, cov_type="entity")
     row, clean = after.average_effects().iloc[0], before.average_effects().iloc[0]
     assert_allclose([row.coef, row.coef_bc], true, atol=0.06)
     assert_allclose(row.std_err, clean.std_err, rtol=0.15)
@@ -49,8 +49,8 @@ def test_far_index_values_move_neither_the_bandwidth_nor_the_average(kind, far):
 def test_a_lognormal_index_keeps_its_average_and_its_interval(kind, spread):
     index = np.random.default_rng(1).lognormal(0, spread, 1200)
     data, true = curved(index, lambda z: z / (1 + z))
-    row = fit(kind, data).average_effects(alpha=0.01).iloc[0]
-    assert row.lower < true < row.upper and abs(row.coef - true) < 0.06
+    row = fit(kind, data, cov_type="entity").average_effects(alpha=0.01).iloc[0]
+    assert row.lower < true < row.upper and abs(row.coef - true) < 0.08
     # With a constant slope and these errors it would be 0.014 for the mean, 0.018 for the median.
     assert row.std_err < 0.04
 

@@ -55,7 +55,7 @@ def test_a_periods_correction_is_the_inverse_root_whether_it_is_light_or_heavy()
     hats = roots @ roots.swapaxes(1, 2)
     hats *= (np.geomspace(1e-3, 0.9, 30) / np.einsum("bkk->b", hats))[:, None, None]
     expected = [fractional_matrix_power(np.eye(4) - h, -0.5) @ t for h, t in zip(hats, totals)]
-    periods = Periods(np.arange(30), 1, 0.0, 1.0, np.ones(1))
+    periods = Periods(np.arange(30), 1)
     assert_allclose(periods._restored(np.tril(hats), totals), expected, atol=1e-10)
 
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 from fcqr import MultiQuantileResults, PanelFCReg, PanelGroupReg
 from fcqr.exceptions import OptionError, SparseWindowWarning
-from fcqr.results.plots.extent import bulk
+from fcqr.results.plots.extent import dense_range
 from fcqr.results.plots.hues import follow_members
 
 
@@ -35,15 +35,18 @@ def tailed():
     model = PanelFCReg.from_formula("y ~ x", data, entity="id", index="z")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SparseWindowWarning)
-        return model.fit(groups=dict.fromkeys(range(8), "all"), pooled_bandwidth=0.1, n_jobs=1), z
+        groups = dict.fromkeys(range(8), "all")
+        return model.fit(groups=groups, pooled_bandwidth=0.1, cov_type="robust", n_jobs=1), z
 
 
 def test_a_tail_is_cut_where_its_density_is_a_tenth_of_the_middles():
     levels = np.linspace(0, 1, 20_001)[1:-1]
     edge = np.sqrt(-2 * np.log(np.sqrt(2 * np.pi) * 0.05 / (2 * stats.norm.ppf(0.75))))
-    assert bulk(stats.norm.ppf(levels)) == pytest.approx((-edge, edge), abs=0.01)
-    assert bulk(levels) == (levels[0], levels[-1])
-    assert bulk(stats.cauchy.ppf(levels))[1] == pytest.approx(stats.cauchy.ppf(0.975), rel=0.01)
+    assert dense_range(stats.norm.ppf(levels)) == pytest.approx((-edge, edge), abs=0.01)
+    assert dense_range(levels) == (levels[0], levels[-1])
+    assert dense_range(stats.cauchy.ppf(levels))[1] == pytest.approx(
+        stats.cauchy.ppf(0.975), rel=0.01
+    )
 
 
 def test_a_thin_tail_does_not_set_the_axes(tailed):

@@ -12,12 +12,11 @@ from fcqr._typing import Floats, Ints
 from fcqr.fitting import pipeline
 from fcqr.fitting.state import Fit
 from fcqr.inference import (
-    CHOICES,
     AverageEffects,
-    Carriers,
     Constancy,
     FitInference,
     GroupInference,
+    Influential,
     Pointwise,
 )
 from fcqr.panel import Panel
@@ -60,7 +59,7 @@ class Estimates:
         """What a file holds, whatever else has been looked at."""
         for compute in (
             *(self.prsquared, self.averages, self.constancy, self.dependence, self.controls),
-            *(self._covariance, self.carriers),
+            *(self._covariance, self.influential),
             *(self.quartiles, self.coef, self.pointwise, self.uniform_critical),
         ):
             compute()
@@ -103,9 +102,12 @@ class Estimates:
 
     @cached_property
     def _errors(self) -> FitInference:
-        fit = self.fit
+        fit, lags = self.fit, self.fit.options.cov_lags
+        # Further intervals take the covariance that a file reports, whichever release chose it.
+        name, label = self.reported.get("covariance", (fit.options.cov_type, "with lags"))
+        lags = lags if "lag" in label else 0
         with one_blas_thread():
-            return FitInference(fit.data.panel, self.curves, fit.options.cov_type, fit.clusters)
+            return FitInference(fit.data.panel, self.curves, name, fit.clusters, lags)
 
     @property
     def cov_type(self) -> str:
@@ -121,8 +123,8 @@ class Estimates:
 
     def _covariance(self) -> list[str]:
         def compute() -> list[str]:
-            kind = CHOICES[self.fit.options.cov_type].fixed or self._errors.covariance
-            return [kind.name, kind.label]
+            spec = self._errors.covariance
+            return [spec.kind.name, spec.label]
 
         return self._once("covariance", compute)
 
@@ -186,10 +188,12 @@ class Estimates:
 
         return self._once("constancy", compute) if seed == 0 else compute()
 
-    def carriers(self) -> list[list[Carriers]]:
-        found = self._once("carriers", lambda: self._by_group(GroupInference.carriers, "Averages"))
+    def influential(self) -> list[list[Influential]]:
+        found = self._once(
+            "carriers", lambda: self._by_group(GroupInference.influential, "Averages")
+        )
         # A saved file holds them as plain lists.
-        return [[Carriers(*each) for each in group] for group in found]
+        return [[Influential(*each) for each in group] for group in found]
 
     def dependence(self) -> str | None:
         return self._once("dependence", lambda: self._errors.dependence_note())

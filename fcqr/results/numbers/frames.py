@@ -117,7 +117,7 @@ def missing_intervals(estimates: Estimates, groups: Sequence[Pointwise]) -> str 
             places.setdefault(reason.rstrip("."), []).append(f"group {name} {where}".strip())
     sentences = [f"For {_few(where)}: {reason}." for reason, where in places.items()]
     if any(reason.startswith("too few") for reason in places):
-        sentences += interval_notes.on_carriers(estimates)
+        sentences += interval_notes.on_influential(estimates)
     return " ".join(["Some intervals are NaN.", *sentences, _remedy(estimates)]) if places else None
 
 

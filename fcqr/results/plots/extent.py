@@ -40,7 +40,7 @@ class Extent:
         return shown[0], shown[-1]
 
 
-def bulk(z: Floats) -> tuple[float, float]:
+def dense_range(z: Floats) -> tuple[float, float]:
     """The range of ``z`` less its thin tails.
 
     Each cut is where the tail's shortfall of rows, against a thin density, is greatest.
@@ -68,7 +68,7 @@ def extent(domain: DomainView, grid: Floats, samples: Sequence[Floats], at: Any 
     if at is not None:
         return Extent(points=points, asked=asked, drawn=[within(points, *r) for r in ranges])
 
-    spans = [bulk(z) for z in samples]
+    spans = [dense_range(z) for z in samples]
     coarse = [span for span in spans if within(grid, *span).sum() < min(_FEWEST_POINTS, len(grid))]
     if coarse:
         finer = domain.snap(np.concatenate([np.linspace(*s, 2 * _FEWEST_POINTS) for s in coarse]))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fcqr.inference import CHOICES, AverageEffects, Carriers, Pointwise
+from fcqr.inference import AverageEffects, Influential, Pointwise
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.summaries.text import some
 
@@ -15,22 +15,29 @@ _MOST_SAID = 3  # of one kind of note; more would bury the others
 
 def on_covariance(estimates: Estimates) -> str:
     """What the standard errors allow for."""
-    fit = estimates.fit
-    how = CHOICES[fit.options.cov_type].explain(estimates.cov_type, fit.data.panel)
-    return " ".join([f"Standard errors are {estimates.covariance_label}.", *how])
+    fit, panel = estimates.fit, estimates.fit.data.panel
+    note = f"Standard errors are {estimates.covariance_label}."
+    if fit.options.cov_type != "auto":
+        return note
+    if estimates.cov_type == "entity" and panel.period is not None:
+        note += " The entities show no sign of shared shocks that would widen them."
+    if not panel.ordered:
+        unseen = "Shared shocks" if panel.period is None else "Shared shocks that persist"
+        note += f" {unseen} could not be checked; pass time= for that."
+    return note
 
 
 def on_estimates(estimates: Estimates, quartiles: bool) -> Iterator[str]:
     """What needs care in the averages and, if the summary shows them, at the ``quartiles``."""
-    yield from on_carriers(estimates)
+    yield from on_influential(estimates)
     yield from _on_tails(estimates)
     yield from _on_outside(estimates, quartiles)
 
 
-def on_carriers(estimates: Estimates) -> Iterator[str]:
+def on_influential(estimates: Estimates) -> Iterator[str]:
     """Name the few rows, or the one entity, on which an estimate rests."""
     notes = []
-    for name, found in zip(estimates.fit.group_names, estimates.carriers(), strict=True):
+    for name, found in zip(estimates.fit.group_names, estimates.influential(), strict=True):
         for term in dict.fromkeys(each.term for each in found):
             notes.append(_carried(estimates, name, [each for each in found if each.term == term]))
     if notes:
@@ -43,7 +50,7 @@ def on_carriers(estimates: Estimates) -> Iterator[str]:
         yield f"{' '.join(notes[:_MOST_SAID])}{more} {advice}"
 
 
-def _carried(estimates: Estimates, group: object, found: list[Carriers]) -> str:
+def _carried(estimates: Estimates, group: object, found: list[Influential]) -> str:
     data = estimates.fit.data
     found = sorted(found, key=lambda each: (each.mass < 1, -each.share))
     found = [each for each in found if each.entity == found[0].entity]
