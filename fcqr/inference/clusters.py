@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fcqr._typing import Floats, Ints
-from fcqr.inference.sandwich import Linearisation
+from fcqr.inference.sandwich import Linearisation, moments_by
 
 # A cluster that the fit leaves less than this share of has no degrees of freedom to speak of.
 _LEAST_LEFT = 1e-3
@@ -17,12 +17,11 @@ def jackknife_scores(linear: Linearisation, cluster: Ints, count: int) -> Floats
     With one regressor this is the jackknife that leaves out each cluster, CR3. CR2 would be
     unbiased under independent errors, but a fit can take more from persistent ones.
     """
-    regression, found = linear.regression, []
-    for terms, response in zip(linear.terms(), regression.design.response):
-        leverage = np.bincount(cluster, regression.curvature * response**2, count)
-        left = np.maximum(1 - leverage / (leverage.sum() or 1.0), _LEAST_LEFT)
-        found.append(np.bincount(cluster, terms, count) / left)
-    return np.asarray(np.sqrt(max(count - 1, 1) / count) * np.array(found))
+    regression = linear.regression
+    leverage = moments_by(cluster, count, regression.design.response, regression.curvature)[1]
+    total = leverage.sum(axis=1, keepdims=True)
+    left = np.maximum(1 - leverage / np.where(total > 0, total, 1.0), _LEAST_LEFT)
+    return np.asarray(np.sqrt(max(count - 1, 1) / count) * linear.sums(cluster, count) / left)
 
 
 def cluster_dof(loading: Floats, cluster: Ints) -> Floats:
@@ -30,7 +29,7 @@ def cluster_dof(loading: Floats, cluster: Ints) -> Floats:
 
     Clusters with equal shares give their number less one, and a single cluster gives zero.
     """
-    share = np.array([np.bincount(cluster, row**2) for row in loading])
+    share = moments_by(cluster, int(cluster.max()) + 1, loading, np.ones(len(cluster)))[1]
     share /= share.sum(axis=1, keepdims=True)
     odds = share**2 / np.maximum(1 - share, _LEAST_LEFT)
     dof = 1 / (np.sum(share**2 - odds**2, axis=1) + odds.sum(axis=1) ** 2)

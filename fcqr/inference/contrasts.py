@@ -77,7 +77,7 @@ def _weighted(parts: Sequence[Influence], weights: Floats, cancels: bool) -> Inf
 
 
 def all_zero(found: Joint, mass: Floats) -> Constancy:
-    """DependenceTest, for each term, that every estimate is zero, by their mean squared ``t``.
+    """Test, for each term, that every estimate is zero, by their mean squared ``t``.
 
     Each ``t`` becomes a normal score on its own degrees of freedom, and the mean square is
     referred to the scaled chi-squared with its variance (Satterthwaite). Estimates without an

@@ -266,7 +266,7 @@ class TwoWay(ByEntity):
     def auxiliary(self, linear: Linearisation) -> list[Floats]:
         rows, (count, size) = linear.regression.rows, self._shape
         cell = self._cluster[rows] * size + self._position[rows]
-        cells = np.array([np.bincount(cell, row, count * size) for row in linear.terms()])
+        cells = linear.sums(cell, count * size)
         fitted = linear.regression.fitted
         shocks = self._shocks.get(fitted) or SlopeShocks(
             linear.regression, self._position[rows], size

@@ -167,7 +167,7 @@ class GroupInference:
         return self._at_nodes.influential
 
     def constancy(self, seed: int = 0) -> Constancy:
-        """DependenceTest, for each term, that its curve is flat."""
+        """Test, for each term, that its curve is flat."""
         coef, errors, mass = self._at_nodes.coef, self._at_nodes.errors, self.nodes[1]
         outcome = np.full((2, coef.shape[1]), np.nan)
         reason = ""

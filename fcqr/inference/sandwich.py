@@ -11,6 +11,7 @@ from scipy import sparse
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference.projection import Projection
+from fcqr.solvers.jit import kernel
 from fcqr.solvers.loss import Loss
 
 
@@ -42,6 +43,27 @@ def sums_by(code: Ints, count: int, values: Floats, columns: Floats) -> Floats:
         return np.reshape([np.bincount(code, values * c, count) for c in columns.T], (-1, count)).T
     table = sparse.csc_array((values, code, np.arange(len(code) + 1)), (count, len(code)))
     return np.asarray(table @ columns)
+
+
+def moments_by(code: Ints, count: int, columns: Floats, weights: Floats) -> Floats:
+    """``(2, d, count)``: weighted sums of ``columns`` ``(d, r)``, and of their squares, by code."""
+    moments = np.zeros((2, len(columns), count))
+    _add_moments(code, np.ascontiguousarray(columns), weights, moments)
+    return moments
+
+
+@kernel
+def _add_moments(code: Ints, columns: Floats, weights: Floats, moments: Floats) -> None:
+    """Neighbouring rows of one code are summed in registers, which `np.bincount` does not do."""
+    for j in range(len(columns)):
+        first = second = 0.0
+        for r in range(len(code)):
+            term = weights[r] * columns[j, r]
+            first, second = first + term, second + term * columns[j, r]
+            if r + 1 == len(code) or code[r + 1] != code[r]:
+                moments[0, j, code[r]] += first
+                moments[1, j, code[r]] += second
+                first = second = 0.0
 
 
 def dense_overlaps(shared: Floats) -> Callable[[Ints, int, Floats], Floats]:
@@ -117,14 +139,14 @@ class Linearisation:
     loading: Floats
     bias: Floats
 
-    def terms(self) -> Floats:
-        """``(d, r)``: the rows' terms with no allowance for their own entity's effect.
+    def sums(self, code: Ints, count: int) -> Floats:
+        """``(d, count)``: the rows' terms by ``code``, with no allowance for their entity's effect.
 
         They suit sums over whole entities, from which that effect takes nothing.
         """
         design = self.regression.design
         errors = self.regression.errors * np.sqrt(np.maximum(design.retained, 0))
-        return np.asarray(design.response * errors * self.factor[:, None])
+        return moments_by(code, count, design.response, errors)[0] * self.factor[:, None]
 
 
 @dataclass(frozen=True, eq=False)

@@ -97,13 +97,18 @@ class StagedEstimates:
         self._errors, self.residuals, self._group, stage = errors, residuals, group, errors.stage
         self._rows: Ints | slice = slice(None)  # among the stage's
         self._members: Ints | slice = slice(None)  # the group's, among those
-        self._design = stage.design
+        # The equations that its rows take part in, and where their coefficients are in the stage's.
+        self._equations, self._places = errors.equations, np.arange(stage.design.size)
         if group is not None and stage.count > 1:
             if stage.panel.links_entities:
                 self._members = stage.members[group]
             else:
                 self._rows = stage.members[group]
-                self._design = stage.design.take(self._rows)
+                design, self._places = stage.design.part(self._rows)
+                self._equations = NormalEquations(design, errors.curvature[self._rows])
+        # Products with the design are several times quicker in another order of its rows.
+        self._joined, order = self._equations.design.joined()
+        self._rank = np.argsort(order)
         self._weights, self._curvature, self.scale, self._leverage = (
             values[self._rows]
             for values in (errors.weights, errors.curvature, errors.scale, errors.leverage)
@@ -114,17 +119,18 @@ class StagedEstimates:
 
     def local(self, problem: LocalProblem, terms: Ints) -> Regression:
         """A local fit, with the error of what was subtracted from its response."""
-        errors, design = self._errors, self._design
+        stage = self._errors.stage
         near = self._positions[self._members][problem.rows]
         window, curvature = problem.kernel * self._weights[near], self._curvature[near]
         local = project(
             problem.shared.T, problem.own.T, problem.starts, problem.kernel * curvature, len(terms)
         )
-        direct, pull = local.response * problem.kernel, np.zeros((len(terms), design.nobs))
+        direct, pull = local.response * problem.kernel, np.zeros((len(terms), len(self._rank)))
         for row, values in zip(pull, direct * curvature):
-            row[near] = values
-        products = errors.stage.through_subtracted(design.transposed_times(pull))
-        response = design.times(errors.equations.solve(-products))
+            row[self._rank[near]] = values
+        products = np.zeros((len(terms), stage.design.size))
+        products[:, self._places] = self._joined.transposed_times(pull)
+        response = self._response(-stage.through_subtracted(products))
         for row, values in zip(response, direct):
             row[near] += values
         whole = self._regression(response, terms, near, window, problem.loss)
@@ -133,9 +139,13 @@ class StagedEstimates:
 
     def flat(self, chosen: Ints, terms: Ints, loss: Loss) -> Regression:
         """The ``chosen`` constant terms, or controls, under the names ``terms``."""
-        selector = self._errors.stage.flat_selector(self._group)[chosen]
-        response = self._design.times(self._errors.equations.solve(selector))
+        response = self._response(self._errors.stage.flat_selector(self._group)[chosen])
         return self._regression(response, terms, self._members, self._weights[self._members], loss)
+
+    def _response(self, selector: Floats) -> Floats:
+        """How the combinations ``selector`` of the stage's coefficients respond to each row."""
+        coef = self._equations.solve(selector.take(self._places, axis=1))
+        return self._joined.times(coef).take(self._rank, axis=1)
 
     def _regression(
         self, response: Floats, terms: Ints, near: Ints | slice, window: Floats, loss: Loss
@@ -165,11 +175,11 @@ class StagedEstimates:
     @cached_property
     def _shared_leverage(self) -> Floats:
         """Each row's leverage on all the shared columns, once the effects are partialled out."""
-        equations, squares = self._errors.equations, np.zeros(len(self._curvature))
+        equations, squares = self._equations, np.zeros(len(self._curvature))
         basis = _shared_basis(equations)
         coef = np.hstack([-basis @ equations.absorbed, basis])
         for first in range(0, len(coef), _COLUMNS_AT_ONCE):
-            columns = self._design.times(coef[first : first + _COLUMNS_AT_ONCE])
+            columns = equations.design.times(coef[first : first + _COLUMNS_AT_ONCE])
             squares += np.einsum("kn,kn->n", columns, columns)
         return self._curvature * squares
 
@@ -190,17 +200,10 @@ class StagedEstimates:
                 span(columns, nuisance.sets[0].values, panel.starts, curvature)
             )
         else:
-            whole = (
-                self._design
-                if isinstance(self._members, slice)
-                else self._design.take(self._members)
-            )
-            banded = whole.banded._replace(
-                positions=whole.banded.positions - stage.splines.of_group(self._group)[:1].sum(),
-                width=len(stage.splines.of_group(self._group)),
-            )
-            equations = NormalEquations(TwoWayDesign(nuisance.sets, banded, whole.dense), curvature)
-            overlaps = _Overlaps(equations)
+            whole = self._equations.design
+            whole = whole if isinstance(self._members, slice) else whole.part(self._members)[0]
+            design = TwoWayDesign(nuisance.sets, whole.banded, whole.dense)
+            overlaps = _Overlaps(NormalEquations(design, curvature))
         return Fitted(
             rows=self._members,
             overlaps=overlaps,

@@ -25,11 +25,14 @@ def term_columns(panel: Panel) -> Floats:
     return np.hstack([panel.x, np.ones((panel.nobs, int(panel.group_trend))), panel.const])
 
 
-def largest_basis(panel: Panel) -> int:
-    """The most splines to a curve that the panel supports; one if it has no index."""
+def largest_basis(panel: Panel, pooled: bool = False) -> int:
+    """The most splines to a curve that an entity supports, or the ``pooled`` rows of many.
+
+    It is one if there is no index.
+    """
     values, curves = len(panel.index_ranks[0]), max(panel.n_terms + panel.group_trend, 1)
-    most = min(values // 2, int(np.median(panel.lengths)) // 4, _MOST_COLUMNS // curves)
-    return max(min(2, values), most)
+    rows = panel.nobs if pooled else int(np.median(panel.lengths))
+    return max(min(2, values), min(values // 2, rows // 4, _MOST_COLUMNS // curves))
 
 
 def polynomial(u: Floats, degree: int) -> Floats:

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 _SPLINES = 8
 # Under constant effects they grow as the cube root of a group's rows, from this many on. What too
 # few splines miss is the same for all entities in a period, and would pass for a shared shock.
-_ROWS_AT_FEWEST = 10_000
+_ROWS_AT_FEWEST = 5_000
 # A column that keeps less than 1 / this of its sum of squares is the others' but for rounding.
 _MOST_INFLATION = 1e8
 
@@ -77,7 +77,7 @@ class FirstStage:
         self._locks: dict[Loss, threading.Lock] = {}
         growth = np.cbrt(panel.nobs / self.count / _ROWS_AT_FEWEST) * estimator.constant_effects
         self.most_splines = known.splines if known else splines or round(_SPLINES * max(growth, 1))
-        size = min(self.most_splines, largest_basis(panel))
+        size = min(self.most_splines, largest_basis(panel, pooled=self.most_splines > _SPLINES))
         self.splines = GroupSplines(panel, self.members, size)
         degree = 0 if estimator.constant_effects else min(VARYING_DEGREE, size - 1)
         self.nuisance = Nuisance(panel, labels, degree)

@@ -36,10 +36,6 @@ class GroupSplines:
         self.curves = curves.reshape(len(members), d, size)
         self.const_scale = spread(panel, panel.const)
 
-    def of_group(self, group: int) -> Ints:
-        """The positions of all of one group's coefficients."""
-        return np.asarray(self._positions[group])
-
     def banded(self) -> Banded:
         panel, (distinct, codes) = self.panel, self.panel.index_ranks
         first, basis = (each.take(codes, axis=-1) for each in spline_bands(distinct, self.size))

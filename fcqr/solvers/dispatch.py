@@ -45,7 +45,9 @@ def solve_design(
     """The coefficients of ``design``. Any ``parts`` are sets of rows that share none of them."""
 
     def solve(rows: Ints) -> tuple[Floats, bool]:
-        return loss.solve_two_way(design.take(rows), y[rows], weights[rows])
+        (part, places), coef = design.part(rows), np.zeros(design.size)
+        coef[places], optimal = loss.solve_two_way(part, y[rows], weights[rows])
+        return coef, optimal
 
     runner.count(1)
     if solver == "auto":

@@ -141,10 +141,20 @@ class TwoWayDesign:
         sizes, widths = zip(*((each.size, len(each.values)) for each in self.effects))
         return plan_elimination(sizes, widths, self.nobs, lambda k: self.effects[k].matrix())
 
-    def take(self, rows: Ints) -> TwoWayDesign:
-        """Some rows, with the same coefficients."""
-        effects = [each.take(rows) for each in self.effects]
-        return TwoWayDesign(effects, self.banded.take(rows), self.dense.take(rows, axis=1))
+    def part(self, rows: Ints) -> tuple[TwoWayDesign, Ints]:
+        """Some rows with only the coefficients that they use, and the positions of those."""
+        effects, places = [], []
+        for each, where in zip(self.effects, self.of_effects):
+            levels, level = np.unique(each.level[rows], return_inverse=True)
+            effects.append(EffectSet(each.name, each.values.take(rows, axis=1), level, len(levels)))
+            places.append(np.arange(self.size)[where].reshape(each.n_levels, -1)[levels].ravel())
+        banded = self.banded.take(rows)
+        used = np.bincount(banded.positions.ravel(), minlength=banded.width) > 0
+        banded = banded._replace(
+            positions=(used.cumsum() - 1)[banded.positions], width=int(used.sum())
+        )
+        places += [self.of_banded.start + np.flatnonzero(used), np.arange(self.size)[self.of_dense]]
+        return TwoWayDesign(effects, banded, self.dense.take(rows, axis=1)), np.concatenate(places)
 
     def joined(self) -> tuple[TwoWayDesign, Ints]:
         """The design in the order of `Banded.joined`, and that order."""

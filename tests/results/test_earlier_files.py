@@ -57,3 +57,11 @@ def test_an_earlier_file_shows_what_was_published(version, name):
         close(results.predict(new, **expected["predict_options"]), expected["predicted"], 1e-5)
         assert repr(expected["averages"]["std_err"][0]) in loaded.summary().as_csv()
     assert loaded.plot_coefficients().axes[0].lines
+
+
+def test_new_intervals_take_the_covariance_that_the_file_reports():
+    """Today's default would cluster this panel, which gives a wider t interval."""
+    loaded = fcqr.load(SAVED / "v2" / "quantile.fcqr")
+    new = loaded.coef_frame(at=[loaded.coef_frame()["at"].median() + 1e-3])
+    assert loaded.cov_type == "robust"
+    close((new["upper"] - new["lower"]) / (2 * new["std_err"]), 1.959964, 1e-6)

@@ -234,7 +234,7 @@ def test_missing_intervals_come_with_their_reason(frame):
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        results = model.fit(0.5, groups="firm", pooled_bandwidth=0.01, n_jobs=1)
+        results = model.fit(0.5, groups="firm", pooled_bandwidth=0.01, entity_effects="varying")
     with pytest.warns(
         InferenceWarning, match=r"NaN\. For group f00 .*: \w+.*larger pooled_bandwidth"
     ):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from fcqr.exceptions import FcqrWarning
 from fcqr.runtime import Runner
 from fcqr.solvers import dispatch, tableau
 from fcqr.solvers.blocks import BlockDesign
@@ -92,6 +93,29 @@ def test_pooled_simplex_reaches_the_optimum_of_cvxpy(kind, degree):
         expected = check_loss(residuals(design, *theirs.solve(w, CheckLoss(q), gram)), w, q)
         reached = check_loss(residuals(design, shared, own), w, q)
         assert reached == pytest.approx(expected, rel=1e-7, abs=1e-10)
+
+
+@pytest.mark.parametrize("seed", [20, 45, 133, 154])
+def test_a_block_of_tiny_weight_that_holds_an_extra_is_balanced(seed):
+    """These draws fail the check if every block has the whole problem's tolerance."""
+    rng = np.random.default_rng(seed)
+    x, y = rng.integers(0, 2, (2, 120)), rng.normal(size=120)
+    design = BlockDesign(np.vstack([np.ones(120), x, y]), np.arange(0, 121, 4), 1)
+    w = np.repeat(np.r_[np.ones(4), 10 ** -rng.uniform(9, 12, 26)], 4)
+    gram = design.moments(w[None]).gram[0, :-1, :-1] + 1e-30 * np.eye(2)
+    shared, own, optimal = PooledSimplex(design).solve(w, 0.5, gram)
+    assert optimal
+    theirs = dispatch.PooledSolver(design, CheckLoss(), "cvxpy", Runner())
+    expected = check_loss(residuals(design, *theirs.solve(w, CheckLoss(), gram)), w, 0.5)
+    assert check_loss(residuals(design, shared, own), w, 0.5) == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("error")
+def test_handing_a_huge_problem_to_cvxpy_says_so_first():
+    ones = np.ones(50_000)
+    with pytest.warns(FcqrWarning, match="50,000 rows failed .* minutes to hours"):
+        Program({"coef": ones[:, None]}, ones, CheckLoss(), "auto")
+    Program({"coef": ones[:, None]}, ones, CheckLoss(), "cvxpy")  # asked for, so no surprise
 
 
 @pytest.mark.parametrize("slope", [0.0, 3.0, 30.0, 1000.0])
