@@ -161,6 +161,10 @@ def draw(seed):
         for name in ("bandwidth", "pooled_bandwidth"):
             if pick(0, 0, 1) and np.ptp(z):
                 options[name] = float(np.ptp(z) * pick(1e-4, 0.03, 0.3, 1e3))
+    if timed and pick(0, 0, 1):
+        keys["factors"] = pick(1, 1, 2, "auto", "auto")
+    if pick(0, 0, 0, 0, 0, 1):
+        options |= pick({"cov_lags": pick(0, 1, 3)}, {"seed": 7})
     about = f"{entities} x {periods}; index {index}; response {response}; regressors {kinds}"
     about += f"; weights {weights}"
     return frame, about, (model, formula, keys, options)
@@ -270,6 +274,9 @@ def run(seed):
             explained(lambda: results.controls, "controls")
         if "Time" in formula:
             explained(lambda: observed_effects(results, frame), "time_effects")
+        if "factors" in keys:
+            assert results.factors.notna().all(axis=None), "a factor is NaN"
+            assert results.loadings.notna().all(axis=None), "a loading is NaN"
         if seed % 10 == 0:  # each refits
             for name in ("test_homogeneity", "holdout"):
                 with suppress(InputError):

@@ -41,6 +41,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--max-groups", type=int, default=5)
     add("--group-alpha", type=float, default=0.05, help="at 1, the criterion chooses alone")
     add("--time-effects", action="store_true")
+    add("--factors", type=lambda text: text if text == "auto" else int(text), default=0)
     add("--cov-type", default="auto")
     add("--holdout", action="store_true", help="force two groups, and test them on later quarters")
     add(
@@ -65,9 +66,9 @@ def read_panel(path: Path, start: pd.Period | None, end: pd.Period | None) -> pd
     return data.assign(quarter=quarter)[inside]
 
 
-def build_model(data: pd.DataFrame, entity: str, formula: str) -> PanelFCQuantReg:
+def build_model(data: pd.DataFrame, entity: str, formula: str, factors: Any) -> PanelFCQuantReg:
     return PanelFCQuantReg.from_formula(
-        formula, data, entity=entity, index="inflation", time="quarter"
+        formula, data, entity=entity, index="inflation", time="quarter", factors=factors
     )
 
 
@@ -126,7 +127,7 @@ def main() -> None:
     names = ("method", "n_groups", "max_groups", "group_alpha", "cov_type", "n_jobs")
     options = {name: getattr(arguments, name) for name in names}
     formula = FORMULA + " + TimeEffects" * arguments.time_effects
-    build = partial(build_model, entity=entity, formula=formula)
+    build = partial(build_model, entity=entity, formula=formula, factors=arguments.factors)
     full = build(data).fit_quantiles(arguments.quantiles, **options)
     print(full.summary(), flush=True)
     write_report(full, arguments)

@@ -45,8 +45,22 @@ def co2(folder):
     return model, "group", {"pooled_bandwidth": CO2_BANDWIDTH}
 
 
+def elasticities(folder):
+    """Holly, Pesaran and Yamagata (2010): real house prices on real income, in 49 states."""
+    data = pd.read_csv(folder / "us_real_house_prices.csv")
+    for terms in ("", " + TimeEffects"):
+        for factors in (0, 1, 2, 3, 4, "auto"):
+            formula, keys = "np.log(price) ~ np.log(income)" + terms, {"entity": "state"}
+            model = PanelGroupReg.from_formula(formula, data, **keys, time="year", factors=factors)
+            results = model.fit(n_groups=1)
+            found = results.average_effects().iloc[0]
+            print(f"factors={factors}{terms}: {results.n_factors},", end=" ")
+            print(f"{found.coef:.4f} ({found.std_err:.4f})")
+
+
 def main():
     warnings.simplefilter("ignore", FcqrWarning)
+    elasticities(Path(os.environ["FCQR_PANELS"]))
     for build in (savings, democracy, co2):
         model, column, options = build(Path(os.environ["FCQR_PANELS"]))
         theirs = model.fit(groups=column, **options)

@@ -31,7 +31,7 @@ import fcqr  # noqa: E402
 
 BR, FNB, SFN, PINBALL, CVXPY, HIGHS, STATSMODELS = PEERS
 SECTIONS = ("entity", "pooled", "analysis", "threads", "scaling", "startup", "grid")
-SLOW_SECTIONS = ("release", "large")  # five to ten minutes each, and only when named
+SLOW_SECTIONS = ("release", "large", "factors")  # five to ten minutes each, and only when named
 FIRST_RELEASE = "d1233a1"
 LARGE_PANELS = ["10000x50", "100000x50", "2000x5000"]
 SMALL_FIT = """
@@ -197,6 +197,22 @@ class Bench:
         self.target(f"{panels[1]} over {panels[0]}", wide["seconds"] / small["seconds"], most=13)
         self.target(f"{panels[1]}, peak GB", wide["gigabytes"], most=8)
         self.target(f"{panels[2]}, peak GB", long["gigabytes"], most=12)
+
+    def factors(self):
+        """Groups beside common factors, against groupedpaneldatamodels and against TimeEffects."""
+        output, _ = run_python(Path(__file__).with_name("speed_factors.py"), self.repeats)
+        for panel, found in json.loads(output.splitlines()[-1]).items():
+            ours, theirs = found["fcqr"], found.get("peer", [np.nan, np.nan])
+            print(f"  {panel}: {ours[0]:.2f} s and Rand index {ours[1]:.2f};", end=" ")
+            print(f"the peer, {theirs[0]:.1f} s and {theirs[1]:.2f}")
+            self.target(f"{panel}, times faster", theirs[0] / ours[0], least=20)
+            self.target(f"{panel}, gain in the Rand index", ours[1] - theirs[1], least=0)
+        factored, timed = (
+            analyse(f"{self.panel}+{terms}", self.repeats, 2)["seconds"][0]
+            for terms in ("factors", "TimeEffects")
+        )
+        print(f"  Fit and summary: {factored:.2f} s with factors, {timed:.2f} s with TimeEffects")
+        self.target("Their ratio", factored / timed, most=2)
 
     def startup(self):
         """A new process that imports fcqr and fits 30 entities x 50 periods."""

@@ -2,7 +2,8 @@
 
     python speed_fit.py PANEL REPEATS N_JOBS...
 
-PANEL is ``uk`` or a size such as ``300x80``. Prints one line of JSON.
+PANEL is ``uk`` or a size such as ``300x80``. It may end in ``+TimeEffects`` or ``+factors``.
+Prints one line of JSON.
 """
 
 import functools
@@ -25,6 +26,8 @@ from fcqr.exceptions import FcqrWarning
 
 def model_maker(panel, terms=None, controls=None):
     """A function that builds a new model, so that no fit finds an earlier one's work."""
+    panel, _, ending = panel.partition("+")
+    terms = ending if ending == "TimeEffects" else terms
     if panel == "uk":
         data = pd.read_csv(Path(os.environ["FCQR_PANELS"], "uk_house_prices.csv"))
         formula, data = "hp ~ pop + lag(inc)", data[data.quarter <= "2016Q4"]
@@ -36,6 +39,7 @@ def model_maker(panel, terms=None, controls=None):
         columns = {"entity": "entity", "index": "z", "time": "time"}
     formula += f" + {terms}" if terms else ""
     columns |= {"controls": controls} if controls else {}
+    columns |= {"factors": "auto"} if ending == "factors" else {}
     return functools.partial(PanelFCQuantReg.from_formula, formula, data, **columns)
 
 

@@ -20,3 +20,4 @@ Dynamic = Literal["auto"] | bool
 Outside = Literal["nan", "edge"]
 Missing = Literal["drop", "raise"]
 Progress = Literal["auto"] | bool
+FactorCount = int | Literal["auto"]

@@ -20,6 +20,7 @@ __all__ = [
     "SizeLimitError",
     "SolverError",
     "SparseWindowWarning",
+    "SpuriousGroupsWarning",
     "TiesWarning",
 ]
 
@@ -78,6 +79,10 @@ class DynamicBiasWarning(FcqrWarning):
 
 class BoundaryWarning(FcqrWarning):
     """A bandwidth or the group count was chosen at the end of its range."""
+
+
+class SpuriousGroupsWarning(FcqrWarning):
+    """Common shocks or trending levels may have made the groups."""
 
 
 class TiesWarning(FcqrWarning):

@@ -142,6 +142,43 @@ COVARIANCES = [
         )
     ),
 ]
+AUTO = {"keywords": {"factors": "auto"}}
+SHOCKS = {
+    "confounded": drawn.confounded,
+    "confounded, blocs": partial(drawn.confounded, blocs=True),
+    "three shocks, unbalanced": partial(drawn.coming_and_going, drawn.three_shocks),
+}
+FACTORS = [
+    *(
+        Design(f"{title}, factors", draw, q=q, **AUTO)
+        for title, draw in (SHOCKS | {"UK": uk, "US": us, "Texas": texas}).items()
+        for q in (0.25, 0.5, None)
+    ),
+    counted("confounded, gap 0.5, factors", partial(drawn.confounded, gap=0.5), **AUTO),
+    counted("UK, gap 0.5, factors", partial(uk, gap=0.5), **AUTO),
+    Design("confounded, factors", drawn.confounded, q=0.1, **AUTO),
+    Design("confounded, no index, factors", drawn.confounded, q=None, indexed=False, **AUTO),
+    Design(
+        "three shocks, weights, time effects, factors",
+        drawn.three_shocks,
+        effects=TIME,
+        keywords={"factors": "auto", "weights": "weight"},
+    ),
+    Design("lag, common shocks, factors", partial(made, "dynamic", n=60), q=None, **AUTO),
+    *(
+        counted(f"{title}, no factors to find", draw, **AUTO)
+        for title, draw in (
+            ("independent", drawn.independent),
+            ("persistent", drawn.persistent),
+            ("volatile, unbalanced", partial(drawn.coming_and_going, partial(made, "volatile"))),
+        )
+    ),
+    *(
+        Design(f"{title}, left in", draw, measures.warned, q=q)
+        for title, draw in (("confounded", drawn.confounded), ("random walks", drawn.random_walks))
+        for q in (0.25, 0.5, None)
+    ),
+]
 TAILS = [
     Design(f"tails, {t} periods", partial(drawn.tails, q=q, t=t), q=q)
     for t in (40, 100)
@@ -192,5 +229,6 @@ HELD_OUT = [
     for name, load in heldout.PANELS.items()
     for q in (0.1, 0.5)
 ]
-SECTIONS = ONE_GROUP, DYNAMIC, ABSORBED, COVARIANCES, TAILS, GROUPS, TESTS, CURVES, HELD_OUT
+SECTIONS = ONE_GROUP, DYNAMIC, ABSORBED, COVARIANCES, FACTORS, TAILS, GROUPS, TESTS, CURVES
+SECTIONS += (HELD_OUT,)
 DESIGNS = {design.name: design for section in SECTIONS for design in section}

@@ -252,3 +252,41 @@ def hollow(seed, *, n=40, t=60):
     x, errors = 1.0 * (rng.random((n, t, 1)) < 0.2), rng.standard_normal((n, t))
     split = 0.75 * rng.choice([-1, 1], (n, t)) + 0.5 * errors
     return one_group(SLOPE * x[..., 0] + np.where(x[..., 0], split, errors), x, ar(rng, 0.5, t))
+
+
+def confounded(seed, *, n=100, t=60, gap=0.0, blocs=False):
+    """Two persistent shocks move the response and the regressors, with unequal loadings.
+
+    With ``blocs``, half of the entities feel the first shock and half do not.
+    """
+    rng = np.random.default_rng([21, seed])
+    shocks, group = ar(rng, 0.8, 2, t), (rng.random(n) < 1 / 3) * (gap > 0) * 1
+    loadings = rng.normal(1, 0.7, (n, 2))
+    if blocs:
+        loadings[:, 0] = 2 * (rng.random(n) < 0.5)
+
+    def regressor():
+        return ar(rng, 0.6, n, t) + (0.5 * loadings + rng.normal(0, 0.4, (n, 2))) @ shocks
+
+    x = np.stack([regressor(), regressor()], -1)
+    y = SLOPE * x.sum(2) + gap * group[:, None] * x[..., 0] + loadings @ shocks + ar(rng, 0.3, n, t)
+    data = long(y, x, ar(rng, 0.9, t), group)
+    return with_truth(data, lambda g, at: np.tile([SLOPE + gap * g, SLOPE], (len(at), 1)))
+
+
+def three_shocks(seed, *, n=80, t=70):
+    """A trend, a cycle and a passing shock, in errors of unequal scales with heavy tails."""
+    rng = np.random.default_rng(seed)
+    shocks = np.array([np.linspace(-2, 2, t), ar(rng, 0.7, t), rng.standard_t(5, t)])
+    loadings = rng.normal([0.5, 1, 0], [0.8, 0.6, 0.7], (n, 3))
+    x = ar(rng, 0.5, n, t) + (0.6 * loadings + rng.normal(0, 0.3, (n, 3))) @ shocks
+    errors = rng.lognormal(0, 0.3, (n, 1)) * rng.standard_t(5, (n, t))
+    data = one_group(SLOPE * x + loadings @ shocks + errors, x[..., None], ar(rng, 0.8, t))
+    return data.assign(weight=rng.lognormal(0, 0.4, n * t))
+
+
+def random_walks(seed, *, n=50, t=30):
+    """Levels that drift, each entity's regressor and error at rates of their own."""
+    rng = np.random.default_rng(seed)
+    x, errors = np.cumsum(rng.normal(rng.normal(0.3, 0.3, (2, n, 1)), 1, (2, n, t)), axis=2)
+    return one_group(SLOPE * x + errors, x[..., None], ar(rng, 0.8, t))

@@ -17,7 +17,9 @@ IDEALS = {"cover": 0.95, "rejects": 0.05, "count": 1, "Rand": 1, "confirms": 1, 
 #: The manual's tables. A design appears in each one that it has a figure for.
 TABLES = {
     "one_group": ["false groups", "test of groups rejects"],
-    "groups": ["right count", "adjusted Rand"],
+    "groups": ["right count", "adjusted Rand", "doubted groups"],
+    "factors": ["factors", "no factors"],
+    "warnings": ["warned groups", "unwarned groups"],
     "intervals": [
         *("pointwise cover", "average cover", "bands cover", "constancy rejects"),
         *("pointwise length", "average length", "bias"),
@@ -30,7 +32,7 @@ TABLES = {
     "curves": ["error over best bandwidth's"],
     "held_out": ["loss over linear", "below, beyond linear"],
 }
-SHARES = ("cover", "rejects", "groups", "count", "confirms", "detects")
+SHARES = ("cover", "rejects", "groups", "count", "confirms", "detects", "no factors")
 
 
 def columns(runs):
@@ -38,7 +40,8 @@ def columns(runs):
     if "held out" in runs[0]:
         blocks = np.array_split(np.array(runs[0]["held out"], float), PERIOD_BLOCKS, axis=1)
         return {"held out": np.array([block.sum(axis=1) for block in blocks])}
-    return {name: np.array([run[name] for run in runs], float) for name in runs[0]}
+    names = [name for name in runs[0] if all(name in run for run in runs)]
+    return {name: np.array([run[name] for run in runs], float) for name in names}
 
 
 def figures(found, q):
@@ -46,6 +49,8 @@ def figures(found, q):
     row = {name: values.mean() for name, values in found.items() if values.ndim == 1}
     if "average errors" in found:
         row["bias"] = np.nanmean(found["average errors"][:, 0])
+        row["average error"] = np.sqrt(np.nanmean(found["average errors"][:, 0] ** 2))
+        row["average width"] = np.nanmedian(found["average lengths"][:, 0])
         row["pointwise error"] = np.sqrt(np.nanmean(found["pointwise errors"] ** 2))
         for name in ("pointwise", "average"):
             errors, lengths = found[f"{name} errors"], found[f"{name} lengths"]
@@ -85,7 +90,7 @@ def shortfall(figure, value):
 def overall(by_design):
     """The mean of each figure over the designs that have it; of losses, the geometric mean."""
     stacked = pd.concat(by_design.values()).drop(
-        columns=["bias", "pointwise error"], errors="ignore"
+        columns=["bias", "pointwise error", "average error", "average width"], errors="ignore"
     )
     means = stacked.groupby(level=0).mean()
     if "loss over linear" in stacked:

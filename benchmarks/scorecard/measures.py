@@ -3,6 +3,7 @@
 A measure takes a design and its frame, and returns plain numbers, or lists of them, by name.
 """
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -35,7 +36,12 @@ def build(design, data):
 
 def fit(design, data, **options):
     level = {"q": design.q} if design.q and design.indexed else {}
-    return build(design, data).fit(**level | design.options | options, **ONE_THREAD)
+    with warnings.catch_warnings(record=True) as given:
+        warnings.simplefilter("always")
+        results = build(design, data).fit(**level | design.options | options, **ONE_THREAD)
+    results.factored = "factors" in design.keywords
+    results.doubted = any(each.category.__name__ == "SpuriousGroupsWarning" for each in given)
+    return results
 
 
 def truth_of(data):
@@ -45,13 +51,23 @@ def truth_of(data):
 
 def on_groups(results, data):
     true = data.groupby("id").g.first().dropna()
+    found = {"factors": results.n_factors} if results.factored else {}
+    found |= {"no factors": results.n_factors == 0} if found else {}
     if true.nunique() == 1:
         rejects = results.test_homogeneity().pvalue <= 0.05
-        return {"false groups": results.n_groups > 1, "test of groups rejects": rejects}
-    return {
+        return found | {"false groups": results.n_groups > 1, "test of groups rejects": rejects}
+    return found | {
         "right count": results.n_groups == true.nunique(),
         "adjusted Rand": metrics.adjusted_rand(results.groups[true.index], true),
+        "doubted groups": results.doubted,
     }
+
+
+def warned(design, data):
+    """Whether false groups are found, and whether they then come without a warning."""
+    results = fit(design, data)
+    found = results.n_groups > 1
+    return {"warned groups": found and results.doubted, "unwarned groups": found > results.doubted}
 
 
 def groups(design, data):

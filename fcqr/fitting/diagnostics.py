@@ -22,6 +22,7 @@ from fcqr.exceptions import (
 )
 from fcqr.fitting import dynamics
 from fcqr.fitting.entity_effects import FEWEST_ROWS
+from fcqr.fitting.factors import absorbed_terms
 from fcqr.fitting.state import Fit
 from fcqr.grouping import least_pvalue
 from fcqr.inference.density import quantile_shift
@@ -140,9 +141,20 @@ def require_stage(data: PanelData, stage: FirstStage) -> None:
         )
 
 
+def require_apart_from_factors(data: PanelData) -> None:
+    """Refuse terms that the factors could stand in for."""
+    if data.factors and (lost := absorbed_terms(data.panel, data.panel.n_factors)):
+        raise DataError(
+            f"{few(data.terms[j] for j in lost)} cannot be estimated beside factors, which absorb "
+            "it. It follows one or a few paths in time that all the entities share, so it is a "
+            "common shock itself. Remove it, or leave factors= out."
+        )
+
+
 def _absorbers(data: PanelData) -> str:
     timed = {"none": "", "common": ", the time effects", "group": ", the group's time effects"}
     absorbed = "".join(f", {name}" for name in data.absorbed_names)
+    absorbed += ", the factors" * bool(data.factors)
     return f"the entity effects{timed[data.panel.time_effects]}{absorbed} and the other terms"
 
 
@@ -155,14 +167,14 @@ def _why_unidentified(data: PanelData, curve: PooledCurve) -> str:
     return f"{_absorbers(data)} absorb {few(terms[lost].tolist())} there"
 
 
-def report_fit(
+def on_fit(
     fit: Fit,
     usable: Bools | None,
     curves: Sequence[PooledCurve],
     windows: Sequence[Floats],
     effects_vary: bool,
-) -> tuple[str, ...]:
-    """Give a fit's warnings, and return their texts with those of its notes.
+) -> list[Finding]:
+    """A fit's warnings and notes.
 
     The ``usable`` entities support fits of their own; it is ``None`` if no groups were sought.
     ``effects_vary`` is what the data showed, if they were asked.
@@ -176,16 +188,17 @@ def report_fit(
     findings += _on_terms(fit, curves)
     findings += _on_dynamics(fit)
     findings += _on_entity_effects(fit, effects_vary)
-    return _give(findings)
+    return findings
 
 
 def report_preliminary(data: PanelData, options: Options, curves: EntityCurves) -> None:
     """Give the warnings of the per-entity step."""
     lacking = _on_lacking(data, ~curves.usable, "They have no curves.")
-    _give([*_on_response(data, options), *lacking, *_on_entity_curves(curves)])
+    give([*_on_response(data, options), *lacking, *_on_entity_curves(curves)])
 
 
-def _give(findings: Iterable[Finding]) -> tuple[str, ...]:
+def give(findings: Iterable[Finding]) -> tuple[str, ...]:
+    """Give the warnings, and return their texts with those of the notes."""
     findings = list(findings)
     for category, message in findings:
         if category:

@@ -15,7 +15,7 @@ import numpy as np
 from fcqr._typing import Floats, Ints
 from fcqr.grouping.calendar import Calendar
 from fcqr.panel import Panel
-from fcqr.panel.samples import neutral_order, thinned
+from fcqr.panel.samples import rough_sample
 from fcqr.runtime import Runner
 from fcqr.smoothing import Estimator, FirstStage
 from fcqr.smoothing.design import polynomial
@@ -25,7 +25,6 @@ from fcqr.solvers.loss import SquaredLoss
 from fcqr.solvers.twoway import EffectSet
 
 _RUNS = 5  # of periods; shorter ones would let a persistent shock predict itself
-_MOST_ROWS, _FEWEST_ENTITIES = 50_000, 50  # of a sample, which gives a gain to a point or so
 _LARGEST = 5.0  # typical sizes, or about three standard deviations, which any value counts for
 _RIDGE = 1e-3  # rows; it only settles a curve that an entity's other periods leave free
 # Of the squared error. Curves cost a tail fit more than they cost the mean, and a shock that
@@ -40,10 +39,7 @@ FEWEST_ROWS = 30
 
 def effects_vary(panel: Panel, labels: Ints, estimator: Estimator, runner: Runner) -> bool:
     """Whether the data show that they do, for entities in the groups ``labels``."""
-    count = max(_MOST_ROWS * panel.n_entities // panel.nobs, _FEWEST_ENTITIES)
-    entities = np.sort(thinned(neutral_order(panel), count))
-    if len(entities) < panel.n_entities:
-        panel, labels = panel.take(entities), np.unique(labels[entities], return_inverse=True)[1]
+    panel, labels = rough_sample(panel, labels)
     mean = replace(estimator, loss=SquaredLoss(), solver="auto", constant_effects=True)
     resid = FirstStage(panel, labels, mean, Runner(runner.n_jobs)).effects().resid
     size = np.maximum(entity_medians(panel, np.abs(resid)), 0.1 * typical_size(resid))

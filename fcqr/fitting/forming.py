@@ -10,6 +10,8 @@ import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.fitting import diagnostics
+from fcqr.fitting.factors import MeanFit
+from fcqr.fitting.state import Fit
 from fcqr.grouping import (
     CountRule,
     Counts,
@@ -73,9 +75,17 @@ class Forming:
             options = replace(options, entity_effects="constant")
         if levels is not None:
             options = replace(options, q=float(levels[len(levels) // 2]))
-        self.data, self.options, self.levels = data, options, levels
+        self.data, self.options, self.levels = data.with_factors(None), options, levels
         self.estimator, self.runner = options.estimator, Runner(options.n_jobs, options.progress)
         self._latest: FirstStage | None = None
+        self._factored: dict[bytes, PanelData] = {}
+
+    @classmethod
+    def of(cls, fit: Fit) -> Forming:
+        """The way to ``fit``'s groups, with the factors that it found in them."""
+        forming = cls(fit.data, fit.options, fit.grouping.levels)
+        forming._factored[fit.grouping.labels.tobytes()] = fit.data
+        return forming
 
     def find(self, curves: EntityCurves | None = None) -> Formed:
         """Estimate the groups. ``curves`` are earlier preliminary fits.
@@ -141,18 +151,28 @@ class Forming:
         solved = runner.problems - problems, runner.handovers - handovers
         return EntityCurves(at, mass, coef, smoother.usable, bandwidth, widened, *solved)
 
+    def data_in(self, labels: Ints) -> PanelData:
+        """The data, with any factors that are asked for estimated in the groups ``labels``."""
+        data, key = self.data, labels.tobytes()
+        if data.factor_count and key not in self._factored:
+            factors = MeanFit(data.panel, labels, self.estimator).factors(data.factor_count)
+            self._factored[key] = data.with_factors(factors)
+            diagnostics.require_apart_from_factors(self._factored[key])
+        return self._factored.get(key, data)
+
     def stage(self, labels: Ints, known: Effects | None = None) -> FirstStage | None:
         """The first stage in the groups ``labels``. ``known`` is its earlier solution."""
         if not (self._latest and np.array_equal(self._latest.labels, labels)):
-            panel = self.data.panel
-            self._latest = first_stage_of(panel, labels, self.estimator, self.runner, known)
+            data = self.data_in(labels)
+            self._latest = first_stage_of(data.panel, labels, self.estimator, self.runner, known)
             if self._latest:
-                diagnostics.require_stage(self.data, self._latest)
+                diagnostics.require_stage(data, self._latest)
         return self._latest
 
     def net(self, labels: Ints | None = None) -> Panel:
         """The panel that groups are formed on, given ``labels`` or else one group."""
-        panel, labels = self.data.panel, self._whole if labels is None else labels
+        labels = self._whole if labels is None else labels
+        panel = self.data_in(labels).panel
         return net_panel(panel, self.stage(labels) if has_common_parts(panel) else None)
 
     def pilot(self, labels: Ints | None = None) -> Pilot:
@@ -171,7 +191,7 @@ class Forming:
 
     def widest(self, labels: Ints) -> list[PooledCurve]:
         """The groups' curves before their bandwidths are chosen."""
-        panel, bandwidths = self.data.panel, [np.inf] * (labels.max() + 1)
+        panel, bandwidths = self.data_in(labels).panel, [np.inf] * (labels.max() + 1)
         stage = self.stage(labels)
         return pooled_curves(panel, labels, self.estimator, bandwidths, self.runner, stage)
 

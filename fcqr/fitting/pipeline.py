@@ -12,6 +12,7 @@ from fcqr._typing import Floats, Ints
 from fcqr.fitting import diagnostics
 from fcqr.fitting.entity_effects import can_vary, effects_vary, widest_bandwidth
 from fcqr.fitting.forming import Formed, Forming
+from fcqr.fitting.shocks import on_shocks
 from fcqr.fitting.state import Fit
 from fcqr.grouping import given_groups
 from fcqr.inference import check_covariance
@@ -43,9 +44,9 @@ def estimate(
     fits.
     """
     forming = Forming(data, options)
-    panel, runner = data.panel, forming.runner
+    data, runner = forming.data, forming.runner
     codes = None if clusters is None else _codes(clusters)[0]
-    check_covariance(options.cov_type, options.cov_lags, panel, codes)
+    check_covariance(options.cov_type, options.cov_lags, data.panel, codes)
     with compile_notice(options.progress), one_blas_thread():
         if isinstance(known, pd.Series):
             labels, names = _codes(known)
@@ -55,6 +56,10 @@ def estimate(
             grouping, curves, usable = known or forming.find(curves)  # (3.1) to (3.3)
             names = pd.RangeIndex(1, grouping.labels.max() + 2)
 
+        lagged, data = data.found_feedback.names, forming.data_in(grouping.labels)
+        panel = data.panel
+        if data.factors:
+            check_covariance(options.cov_type, options.cov_lags, panel, codes)
         shown = options.effects_by_data and effects_vary(
             panel, grouping.labels, forming.estimator, runner
         )
@@ -80,13 +85,14 @@ def estimate(
             grid=grid,
             notes=(),
             effects=effects,
-            lagged=data.found_feedback.names,
+            lagged=lagged,
             clusters=codes,
             shapes=tuple(curve.shape for curve in groups if curve.shape),
             problems=runner.problems,
             handovers=runner.handovers,
         )
-        return replace(fit, notes=diagnostics.report_fit(fit, usable, groups, windows, shown))
+        findings = [*on_shocks(fit), *diagnostics.on_fit(fit, usable, groups, windows, shown)]
+        return replace(fit, notes=diagnostics.give(findings))
 
 
 def form_groups(data: PanelData, options: Options, levels: Floats | None = None) -> Formed:

@@ -21,6 +21,7 @@ from fcqr.grouping.scores import Draws, WorkingResiduals
 from fcqr.grouping.splits import best_splits, split_prices
 from fcqr.panel.arrays import Panel
 from fcqr.panel.samples import neutral_order, thinned
+from fcqr.smoothing.factors import largest_singular_values, over_noise
 
 _UNREMARKABLE = 0.2  # a p-value from the first draws that more could hardly bring down to 0.05
 # A larger group is tested on a sample, in which a subgroup of 1% still has twenty members. Long
@@ -33,6 +34,7 @@ _FIRST_CELLS, _LEAST_THINNING, _FEWEST_AT_FIRST = 30_000, 4, 10
 # effect of the index for one. It has this weight in logs, since a few wild periods make it noisy;
 # at one, the US placebo's groups are found less often. White's alone rejects 17% on Texas's.
 # Within groups that were fitted White's serves alone: caution there lets a scatter's cuts stand.
+# So it does where factors have taken all the shared shocks.
 _BY_PERIOD = 0.75
 
 #: Gives ``(versions, orders)``. The p-value is the largest of the versions'.
@@ -82,8 +84,10 @@ def _verdict(
     if not draws:
         return Verdict(statistic=0.0, pvalue=1.0)
     p = working.sieve.n_coef - (n_paths or 0)
-    together = not trend_is_a_shock(working.sieve.panel)
-    gain = partial(_studentised_gain, p=p, together=together, both=len(groups) == 1)
+    panel, resid = working.sieve.panel, working.values[len(working.values) // 2]
+    shocks = not panel.n_factors or over_noise(panel, resid, panel.n_factors) > 0
+    together = not trend_is_a_shock(panel)
+    gain = partial(_studentised_gain, p=p, together=together, both=shocks and len(groups) == 1)
     statistics: list[Statistic] = [gain] if p else []
     if n_paths is not None:
         statistics.append(_common_path)
@@ -193,7 +197,5 @@ def _common_path(group: Draws, orders: Ints) -> Floats:
         table[:, part, periods] = resid.swapaxes(0, 1)
     table -= seen * (table.sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=0), 1))
     table /= np.linalg.norm(table, axis=1, keepdims=True) + 1e-100  # a wild period is no path
-    turned = table.swapaxes(1, 2)
-    gram = turned @ table if len(seen) > seen.shape[1] else table @ turned
     noise = np.sqrt(np.mean(table**2, axis=(1, 2))) * np.sqrt(seen.shape).sum()
-    return np.asarray(np.sqrt(np.linalg.eigvalsh(gram)[:, -1]) / (noise + 1e-100))[None]
+    return np.asarray(largest_singular_values(table) / (noise + 1e-100))[None]

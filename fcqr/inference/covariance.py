@@ -133,7 +133,7 @@ class PlugIn(Robust):
         if flat or panel.weights is not None or panel.group_trend:
             raise OptionError(
                 "cov_type='paper' is the formula for the paper's model, which has no time effects, "
-                "trends, constant terms, controls or weights. Use another cov_type."
+                "factors, trends, constant terms, controls or weights. Use another cov_type."
             )
 
     def resolve(self, influence: Influence) -> tuple[Floats, Floats]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +12,14 @@ from scipy.special import chdtrc, ndtr
 from fcqr._typing import Floats, Ints
 from fcqr.inference.errors import Errors
 from fcqr.inference.long_run import cosines, timeline
+from fcqr.panel.arrays import Panel
 from fcqr.smoothing import serial
 
 # Cosine j has the weight j to this power, since slow shocks do most harm. Equal weights cost five
 # points of coverage on the scorecard's "volatile". A lagged response leaves a slow pattern of its
 # own in the sums by period, which set the test off in half of the panels with independent errors.
 _STATIC_POWER, _DYNAMIC_POWER = -1 / 3, 1.0
+_PLAIN = 0.01  # a p-value that leaves little doubt
 _RIDGE = 0.01  # of the mean period's variance; it keeps a period of rounding errors from counting
 
 
@@ -32,9 +34,14 @@ class Dependence:
     """What the groups' ``errors`` show, given the cluster of each of their entities.
 
     Each test is that of the most significant group and term, with Bonferroni's correction.
+    ``weak_factors`` says that shared shocks are left beside fitted factors. Those tests miss them,
+    since the fit has made the errors of each period add up to nothing.
     """
 
-    def __init__(self, errors: Sequence[Errors], clusters: Sequence[Ints], dynamic: bool) -> None:
+    def __init__(
+        self, errors: Sequence[Errors], clusters: Sequence[Ints], dynamic: bool, weak_factors: bool
+    ) -> None:
+        self.weak_factors = weak_factors
         self._power = _DYNAMIC_POWER if dynamic else _STATIC_POWER
         self._groups = [
             (each, np.unique(codes, return_inverse=True)[1][each.residuals.panel.entity])
@@ -58,21 +65,31 @@ class Dependence:
 
     @cached_property
     def across(self) -> DependenceTest:
-        """Whether the clusters' scores move together from period to period."""
-        tests = []
+        """Whether the clusters' scores move together from period to period.
+
+        They also do if the errors and a regressor both do, which is often far easier to see.
+        """
+        tests: list[DependenceTest] = []
         for errors, cluster in self._groups:
-            if (panel := errors.residuals.panel).period is None:
-                continue
-            period = timeline(panel.period)
-            count, size = cluster.max() + 1, period.max() + 1
-            waves = cosines(size)[1:].T * np.arange(1, size) ** (panel.ordered * self._power / 2)
-            for scores in errors.scores():
-                table = np.bincount(cluster * size + period, scores, count * size).reshape(-1, size)
-                # Each period is put on one scale, or a few wild ones would hide the rest.
-                squares = np.einsum("it,it->t", table, table)
-                scale = np.sqrt(squares + _RIDGE * squares.mean() + 1e-300)
-                tests.append(shared_movement(table @ (waves / scale[:, None])))
+            if errors.residuals.panel.period is not None:
+                moves = partial(self._moves_together, errors.residuals.panel, cluster)
+                tests += map(moves, errors.scores())
+                if (shocks := moves(errors.centred())).pvalue < _PLAIN:
+                    regressors = map(moves, errors.residuals.regressors)
+                    if any(each.pvalue < _PLAIN for each in regressors):
+                        tests.append(tests[-1]._replace(pvalue=shocks.pvalue))
         return _strongest(tests)
+
+    def _moves_together(self, panel: Panel, cluster: Ints, values: Floats) -> DependenceTest:
+        assert panel.period is not None
+        period = timeline(panel.period)
+        count, size = cluster.max() + 1, period.max() + 1
+        waves = cosines(size)[1:].T * np.arange(1, size) ** (panel.ordered * self._power / 2)
+        table = np.bincount(cluster * size + period, values, count * size).reshape(-1, size)
+        # Each period is put on one scale, or a few wild ones would hide the rest.
+        squares = np.einsum("it,it->t", table, table)
+        scale = np.sqrt(squares + _RIDGE * squares.mean() + 1e-300)
+        return shared_movement(table @ (waves / scale[:, None]))
 
     @cached_property
     def persistent(self) -> DependenceTest:

@@ -79,7 +79,7 @@ class Errors(ABC):
         """``(d, n)``: the rows' scores in a fit to the whole group, up to a factor by term."""
         if self._scores is None:
             scores = self.residuals.regressors * (
-                self._centred() * row_weights(self.residuals.panel)
+                self.centred() * row_weights(self.residuals.panel)
             )
             self._scores = scores - scores.mean(axis=1, keepdims=True)
         return self._scores
@@ -90,13 +90,13 @@ class Errors(ABC):
 
     def comovement(self) -> float:
         """The correlation of two entities' errors in one period."""
-        errors = self._centred() / self.score_scale(self.scale)
+        errors = self.centred() / self.score_scale(self.scale)
         period, own = np.asarray(self.residuals.panel.period), errors @ errors
         sums, count = np.bincount(period, errors), np.bincount(period)
         most = count @ (count - 1) * own / len(errors)
         return float(np.clip((sums @ sums - own) / most, 0, 1)) if most else 0.0
 
-    def _centred(self) -> Floats:
+    def centred(self) -> Floats:
         """The loss's slope at each residual. Where many rows tie, their signs are off centre."""
         errors = self.slope(self.resid, self.residuals.estimator.loss)
         return np.asarray(errors - errors.mean())

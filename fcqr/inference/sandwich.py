@@ -109,6 +109,8 @@ class Regression:
     describe_fit: Callable[[], Fitted]
     #: Each row's leverage on the shared columns, where those are more than the design's.
     shared_leverage: Callable[[], Floats] | None = None
+    #: What each row's score is enlarged by in sums over entities or periods.
+    enlarged: Floats | float = 1.0
 
     @property
     def fitted(self) -> Fitted:
@@ -144,8 +146,8 @@ class Linearisation:
 
         They suit sums over whole entities, from which that effect takes nothing.
         """
-        design = self.regression.design
-        errors = self.regression.errors * np.sqrt(np.maximum(design.retained, 0))
+        regression, design = self.regression, self.regression.design
+        errors = regression.errors * np.sqrt(np.maximum(design.retained, 0)) * regression.enlarged
         return moments_by(code, count, design.response, errors)[0] * self.factor[:, None]
 
 

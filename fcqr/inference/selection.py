@@ -59,16 +59,15 @@ def choose(
 ) -> CovarianceSpec:
     """The covariance of a fit, which is ``clustered`` if the caller gave ``cluster``."""
     kind, fewest = COVARIANCES.get(cov_type), found.fewest_clusters
+    shared = kind in (None, TwoWay) and (found.weak_factors or found.across.pvalue < _LEVEL)
     if kind is None:
         periods = _count_periods(panel) >= FEWEST_PERIODS
-        if lags is not None or (
-            periods and (fewest < _FEW_CLUSTERS or found.across.pvalue < _LEVEL)
-        ):
+        if lags is not None or (periods and (fewest < _FEW_CLUSTERS or shared)):
             kind = TwoWay
         else:
             kind = ByEntity if clustered or fewest >= _FEWEST_CLUSTERS else Robust
     if kind is TwoWay and lags is None:
-        doubt = found.across.pvalue < _LEVEL < found.pvalue_of_persistence(_HARMLESS)
+        doubt = shared and found.pvalue_of_persistence(_HARMLESS) > _LEVEL
         lags = None if doubt or found.persistent.pvalue < _LEVEL else 0
     return CovarianceSpec(kind, lags)
 

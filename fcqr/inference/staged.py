@@ -30,6 +30,7 @@ from fcqr.solvers.normal_equations import NormalEquations
 from fcqr.solvers.twoway import EffectSet, TwoWayDesign
 
 _REDUNDANT = 1e-8  # of a column's sum of squares; what the effects leave below it is rounding
+_LEAST_RETAINED = 0.25  # a row that the effects all but fit says nothing of its error
 _COLUMNS_AT_ONCE = 8  # bounds the memory
 
 
@@ -114,6 +115,10 @@ class StagedEstimates:
             for values in (errors.weights, errors.curvature, errors.scale, errors.leverage)
         )
         self._positions, self._retained = np.arange(len(self.scale)), 1 - self._leverage
+        # Factors take their share of every sum over an entity or a period, which the jackknife
+        # would restore. Without that, averages on the US placebo cover 80%.
+        factored = stage.panel.n_factors
+        self._enlarged = 1 / np.maximum(self._retained, _LEAST_RETAINED) if factored else 1.0
         self._fitted: dict[bytes, Fitted] = {}
         self._latest: tuple[Loss, Floats, Floats] | None = None
 
@@ -170,6 +175,7 @@ class StagedEstimates:
             incidental=float(window @ self._leverage[near] / window.sum()),
             describe_fit=partial(self._describe, terms),
             shared_leverage=lambda: self._shared_leverage,
+            enlarged=self._enlarged,
         )
 
     @cached_property

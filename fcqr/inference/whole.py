@@ -17,6 +17,7 @@ from fcqr.inference.staged import StageErrors
 from fcqr.inference.windows import Windows
 from fcqr.panel.arrays import Panel
 from fcqr.smoothing import PooledCurve
+from fcqr.smoothing.factors import over_noise
 
 
 class FitInference:
@@ -43,7 +44,9 @@ class FitInference:
         if panel.controls.shape[1]:
             errors.append(Errors.of(self._stages[0].of_controls.residuals))
             by_group.append(self._clusters)
-        self._dependence = Dependence(errors, by_group, dynamic=curves[0].halves is not None)
+        count, dynamic = panel.n_factors, curves[0].halves is not None
+        weak = bool(count and over_noise(panel, fits[0].effects().resid, count))
+        self._dependence = Dependence(errors, by_group, dynamic=dynamic, weak_factors=weak)
         self.covariance = choose(cov_type, lags, panel, self._dependence, clusters is not None)
 
     def groups(self, bias: Bias | None, grid: Floats) -> list[GroupInference]:

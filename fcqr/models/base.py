@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NoReturn, TypeVar
 import pandas as pd
 
 from fcqr import panel
-from fcqr._typing import Missing
+from fcqr._typing import FactorCount, Missing
 from fcqr.exceptions import DataError, OptionError
 from fcqr.fitting import diagnostics, dynamics, pipeline
 from fcqr.grouping import has_common_parts
@@ -96,7 +96,7 @@ class Model:
 
     def _key(self, options: Options) -> Hashable:
         """What the per-entity fits depend on. The effects matter through what is subtracted."""
-        if not has_common_parts(self._data.panel):
+        if not (has_common_parts(self._data.panel) or self._data.factor_count):
             options = replace(options, entity_effects="varying")
         return options.estimator, options.bandwidth
 
@@ -127,6 +127,7 @@ class IndexedModel(Model):
         time_effects: bool = False,
         group_time_effects: bool = False,
         group_trend: bool = False,
+        factors: FactorCount = 0,
         missing: Missing = "drop",
     ) -> None:
         _require_index(index)
@@ -143,6 +144,7 @@ class IndexedModel(Model):
         time: Hashable | None = None,
         controls: str | None = None,
         weights: Hashable | None = None,
+        factors: FactorCount = 0,
         subset: Any = None,
         missing: Missing = "drop",
         eval_env: Any = 0,
@@ -170,6 +172,9 @@ class IndexedModel(Model):
             one coefficient for the whole panel, and forms no groups.
         weights
             A column of sampling weights, zero or more. Their scale does not matter.
+        factors
+            The number of shocks that all entities share, each with loadings of its own; or
+            ``"auto"``, which may find none. It needs ``time``. See :doc:`factors`.
         subset
             A boolean mask, or row labels, of the rows to use.
         missing
@@ -198,6 +203,7 @@ class LinearModel(Model):
         weights: Any = None,
         time_effects: bool = False,
         group_time_effects: bool = False,
+        factors: FactorCount = 0,
         missing: Missing = "drop",
     ) -> None:
         self._hold(panel.from_arrays(**_given(locals())))
@@ -212,6 +218,7 @@ class LinearModel(Model):
         time: Hashable | None = None,
         controls: str | None = None,
         weights: Hashable | None = None,
+        factors: FactorCount = 0,
         subset: Any = None,
         missing: Missing = "drop",
         eval_env: Any = 0,

@@ -30,7 +30,9 @@ def fit_levels(
         for message, category in held:
             warn(message, category)
         # The levels share the caller's panel, and not a copy each.
-        results = PanelResults(Fit(data=model._data, **made), model)
+        results = PanelResults(
+            Fit(**made | {"data": model._data.with_factors(made["data"])}), model
+        )
         results._estimates.reported.update(reported)
         return results
 
@@ -42,5 +44,4 @@ def _work(fit: Callable[[float], PanelResults], q: float) -> tuple[Fields, Field
     with quiet() as held:
         estimates = fit(q)._estimates
         reported = estimates.complete()
-    made = {name: value for name, value in vars(estimates.fit).items() if name != "data"}
-    return made, reported, held
+    return vars(estimates.fit) | {"data": estimates.fit.data.factors}, reported, held

@@ -42,6 +42,8 @@ class PanelFCQuantReg(IndexedModel):
         ``(n,)`` sampling weights.
     time_effects, group_time_effects, group_trend
         Whether to add ``TimeEffects``, ``GroupTimeEffects`` or ``GroupTrend``.
+    factors
+        The number of common shocks, or ``"auto"``.
     missing
         ``"drop"`` leaves out rows with missing values; ``"raise"`` refuses them.
     """

@@ -65,12 +65,15 @@ class Absorbed:
         Each row's category, if there is one, and whether each entity has levels of its own.
     listed
         Whether the panel's ``controls`` hold its dummies too, so that they can be reported.
+    estimated
+        Whether ``values`` are estimates, as those of common factors are.
     """
 
     values: Floats
     level: Ints | None = None
     by_entity: bool = True
     listed: bool = False
+    estimated: bool = False
 
     @property
     def is_own(self) -> bool:
@@ -168,6 +171,10 @@ class Panel:
     def links_entities(self) -> bool:
         """Whether there are time effects or controls, which are fitted to all entities at once."""
         return bool(self.controls.shape[1] or self.absorbed) or self.time_effects != "none"
+
+    @property
+    def n_factors(self) -> int:
+        return sum(t.values.shape[1] for t in self.absorbed if t.estimated and t.is_own)
 
     def bare(self, y: Floats) -> Panel:
         """The panel whose response is ``y``, from which those terms have been subtracted."""

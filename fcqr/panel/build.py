@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from fcqr._typing import Bools, Floats, Ints, Missing
+from fcqr._typing import Bools, FactorCount, Floats, Ints, Missing
 from fcqr.exceptions import DataError, FcqrWarning, InputError, OptionError
 from fcqr.panel import limits, notices
 from fcqr.panel.absorption import check_absorption
@@ -29,6 +29,7 @@ from fcqr.panel.effects import (
     shown_feedback,
     suit_effects,
 )
+from fcqr.panel.factors import check_factors
 from fcqr.panel.formula import Terms, blaming, parse, time_effects_of
 from fcqr.panel.frame import Frame
 from fcqr.panel.keys import Keys, common_ranks, follows_time, period_codes
@@ -65,6 +66,7 @@ def from_formula(
     time: Hashable | None = None,
     controls: str | None = None,
     weights: Hashable | None = None,
+    factors: FactorCount = 0,
     subset: Any = None,
     missing: Missing = "drop",
     eval_env: Any = 0,
@@ -82,7 +84,7 @@ def from_formula(
         note = f"A dummy for each period is fitted like any other term. {advice}"
         terms = replace(terms, notes=(*terms.notes, note))
     try:
-        return _build(frame, terms, formula, chosen, missing, **names)
+        return _build(frame, terms, formula, chosen, missing, factors, **names)
     except InputError as error:
         if isinstance(error, AbsorbedError):
             advice = pointer_to_indicators(frame, terms, names["entity"]) or advice
@@ -103,6 +105,7 @@ def from_arrays(
     time_effects: bool = False,
     group_time_effects: bool = False,
     group_trend: bool = False,
+    factors: FactorCount = 0,
     missing: Missing = "drop",
 ) -> PanelData:
     """Check arrays with a row for each entity and period, and build their panel.
@@ -123,7 +126,7 @@ def from_arrays(
         raise DataError("exog has no columns. At least one regressor is needed.")
     kind = time_effects_of(time_effects, group_time_effects)
     terms = replace(terms, time_effects=kind, group_trend=bool(group_trend))
-    return _build(frame, terms, None, frame.select(None), missing, **names)
+    return _build(frame, terms, None, frame.select(None), missing, factors, **names)
 
 
 def _build(
@@ -132,6 +135,7 @@ def _build(
     formula: str | None,
     chosen: Bools,
     missing: Missing,
+    factors: FactorCount,
     *,
     entity: Hashable,
     index: Hashable | None = None,
@@ -242,6 +246,7 @@ def _build(
         period_positions=period_positions,
         notes=tuple(dict.fromkeys(notes)),
         feedback=shown_feedback(terms, design),
+        factor_count=check_factors(factors, panel),
     )
 
 

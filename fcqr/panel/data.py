@@ -4,20 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
-from fcqr._typing import Bools, Floats, Ints
+from fcqr._typing import Bools, FactorCount, Floats, Ints
 from fcqr.exceptions import DataError, FcqrWarning, FileFormatError
 from fcqr.panel.arrays import Absorbed, Panel, TimeEffects
 from fcqr.panel.axis import Axis
 from fcqr.panel.clock import Clock
 from fcqr.panel.columns import factorize, in_pandas, read_column
 from fcqr.panel.design import DesignSpec
+from fcqr.panel.factors import Factors, check_factors, with_factors
 from fcqr.panel.feedback import Feedback, find_feedback
 from fcqr.panel.formula import blaming
 from fcqr.panel.frame import Frame
@@ -51,7 +52,7 @@ class NewRows:
         Whether the row is complete. ``z`` may still lie outside the fitted range.
     period
         Each row's code in ``Panel.period``; -1 for a period that the fit did not see.
-        ``None`` unless the model has time effects.
+        ``None`` unless the model has time effects or factors.
     absorbed
         The absorbed terms, with the level -1 where the fit did not see a category.
     """
@@ -95,6 +96,8 @@ class PanelData:
     feedback
         The columns that the formula shows to hold past values of the response, and the response
         itself if it has a lead.
+    factor_count, factors
+        The caller's ``factors=``, and in a fit the estimates that ``panel`` has as absorbed terms.
     """
 
     panel: Panel
@@ -119,6 +122,14 @@ class PanelData:
     period_positions: Floats | None = None
     notes: tuple[str, ...] = ()
     feedback: tuple[str, ...] = ()
+    factor_count: FactorCount = 0
+    factors: Factors | None = None
+
+    def with_factors(self, factors: Factors | None) -> PanelData:
+        """The same data, with these estimates in place of any that they have."""
+        if factors is self.factors:
+            return self
+        return replace(self, panel=with_factors(self.panel, factors), factors=factors)
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -249,7 +260,7 @@ class PanelData:
             z = self.axis.encode_column(frame.column(frame.resolve(self.index_name, "index")))
         valid = (keys.entity >= 0) & np.isfinite(z)
         period = None
-        if self.panel.time_effects != "none":
+        if self.panel.time_effects != "none" or self.factors:
             period = self._periods_of(keys)
             valid &= ~keys.time.missing
         for factor in self.design.factors:
@@ -263,10 +274,15 @@ class PanelData:
                 f"leave their rows out. The fitted entities are {few(self.entities)}."
             )
         matrix = np.full((len(frame), len(self.design.names)), np.nan)
-        absorbed = tuple(term.select(np.zeros(len(frame), int)) for term in self.panel.absorbed)
+        given = self.with_factors(None).panel.absorbed
+        absorbed = tuple(term.select(np.zeros(len(frame), int)) for term in given)
         if valid.any():
             _, matrix[valid], found = self.design.apply(keys.scope, np.flatnonzero(valid))
             absorbed = tuple(term.select(np.maximum(np.cumsum(valid) - 1, 0)) for term in found)
+        if self.factors and period is not None and self.panel.period is not None:
+            absorbed += self.factors.terms(
+                entity, np.unique(self.panel.period).searchsorted(period)
+            )
         for values in (matrix, *(term.values for term in absorbed)):
             valid &= np.isfinite(values).all(axis=1)
         x, const, controls = self.design.split(matrix)
@@ -300,8 +316,8 @@ class PanelData:
         return state | {"frame": None, "entity_columns": kept}
 
     def to_state(self) -> tuple[Json, Arrays]:
-        """Everything but the frame, as JSON and numeric arrays."""
-        panel = self.panel
+        """Everything but the frame and the estimated factors, as JSON and numeric arrays."""
+        panel = self.with_factors(None).panel
         entities, arrays = encode_labels(self.entities, "entities")
         row_labels, more = encode_labels(self.row_labels, "row_labels")
         arrays |= more | {name: getattr(panel, name) for name in _FLOATS + _INTS}
@@ -333,6 +349,7 @@ class PanelData:
             "period_labels": period_labels,
             "notes": list(self.notes),
             "feedback": list(self.feedback),
+            "factors": self.factor_count,
             "n_dropped": self.n_dropped,
             "n_lag_dropped": self.n_lag_dropped,
             "axis": asdict(self.axis),
@@ -388,6 +405,7 @@ class PanelData:
                 feedback=tuple(map(str, state.get("feedback", ()))),
             )
             data._check_shapes()
+            data = replace(data, factor_count=check_factors(state.get("factors", 0), data.panel))
         except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
             raise FileFormatError(
                 f"The saved panel is damaged, or from a newer release ({error!r}). Upgrade fcqr, "

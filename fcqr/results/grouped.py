@@ -18,7 +18,7 @@ from fcqr.options import check_count, check_fraction
 from fcqr.panel import PanelData
 from fcqr.results.files import storage
 from fcqr.results.grouping import GroupEvidence
-from fcqr.results.numbers import frames, prediction
+from fcqr.results.numbers import factors, frames, prediction
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.plots import Plots
 from fcqr.results.preliminary import PreliminaryResults
@@ -65,7 +65,7 @@ class PanelResults(GroupEvidence, Regressions, Plots):
         """The model that was fitted. Loaded results rebuild it from the rows that they hold."""
         if self._model is None:
             options = self._fit.options
-            self._model = MODELS[options.loss, options.domain](self._fit.data)
+            self._model = MODELS[options.loss, options.domain](self._fit.data.with_factors(None))
         return self._model
 
     @property
@@ -283,8 +283,9 @@ class PanelResults(GroupEvidence, Regressions, Plots):
 
     @property
     def entity_effects(self) -> pd.Series:
-        """Each row's entity effect, with any direct effect of the index."""
-        return self._by_row(prediction.fitted(self._estimates)[1], "entity_effect")
+        """Each row's entity effect, with any direct effect of the index, and without factors."""
+        effects = prediction.fitted(self._estimates)[1] - factors.by_row(self._fit)
+        return self._by_row(effects, "entity_effect")
 
     @property
     def controls(self) -> pd.DataFrame:
@@ -304,6 +305,29 @@ class PanelResults(GroupEvidence, Regressions, Plots):
         :class:`~fcqr.PanelGroupQuantReg` gives those of the median.
         """
         return frames.time_effects_frame(self._fit)
+
+    @property
+    def n_factors(self) -> int:
+        """The number of common factors in the fit."""
+        return self._fit.data.panel.n_factors
+
+    @property
+    def factors(self) -> pd.DataFrame:
+        """The common factors by period, strongest first.
+
+        They are uncorrelated, with mean zero and unit variance. Any rotation of them fits as well,
+        so one of several has no meaning by itself.
+        """
+        return factors.paths_frame(self._fit)
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """Each entity's response to one standard deviation of each factor.
+
+        Beside time effects they have mean zero. :class:`~fcqr.PanelGroupQuantReg` gives those of
+        the median.
+        """
+        return factors.loadings_frame(self._fit)
 
     @property
     def prsquared(self) -> float:

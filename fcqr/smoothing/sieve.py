@@ -17,6 +17,7 @@ from scipy.linalg import block_diag
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Batch, Panel
+from fcqr.panel.factors import index_is_common
 from fcqr.runtime import Runner
 from fcqr.smoothing.design import LocalDesign, interact, polynomial, spline_table
 from fcqr.smoothing.estimator import Estimator
@@ -86,9 +87,12 @@ class Sieve:
     ) -> Sieve:
         """The design, with the loss of ``like``, or else one that suits the response itself.
 
-        A group's trend takes the place of the entities' own splines.
+        A group's trend takes the place of the entities' own splines. So do factors, since the
+        entities' curves in a common index would be among them.
         """
-        own_splines, nuisance = 1 if panel.group_trend else own_splines, Nuisance(panel)
+        if panel.group_trend or (panel.n_factors and index_is_common(panel)):
+            own_splines = 1
+        nuisance = Nuisance(panel)
         n_own = own_splines + nuisance.n_own
         (values, codes), factor = panel.index_ranks, row_factors(panel, estimator.loss)
         splines, effects = spline_table(values, size), spline_table(values, own_splines)

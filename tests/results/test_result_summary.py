@@ -40,12 +40,10 @@ def test_every_model_has_a_statsmodels_summary_that_fits_a_terminal(each):
     assert str(pickle.loads(pickle.dumps(summary))) == str(summary)
 
 
-def test_the_summary_names_the_method_and_the_ratios_choice(results):
+def test_the_summary_names_the_method_and_what_was_dropped(results):
     summary = results.summary()
     assert ["Dep. Variable:", "y", "Method:", "refined"] in summary.tables[0].data
     assert ["Dropped, missing:", "1"] in [row[:2] for row in summary.tables[0].data]
-    choice = results.selection["ratio"].idxmin()
-    assert f"The paper's ratio would have chosen {choice}." in summary.extra_txt
 
 
 def test_the_summary_prints_what_the_frames_hold(results, frame):
@@ -135,7 +133,7 @@ def test_the_summary_reads_from_the_model_to_the_members_to_the_estimates(result
     assert titles == ["Groups", "Group 1 (7 entities)", "Group 2 (5 entities)"]
     members = [row[-1] for row in table(summary, "Groups").data]
     assert members[0] == "members" and members[2] == "f00, f01, f02, f03, f04"
-    assert "inf" not in str(summary).split() and str(summary).count("paper's ratio") == 1
+    assert "inf" not in str(summary).split() and "ratio" not in str(summary).split()
     paper = model.fit(method="paper", bandwidth=0.3, pooled_bandwidth=0.3, n_jobs=1).summary()
     assert table(paper, "Group selection").data[0][:3] == ["groups", "deviation", "ratio"]
 

@@ -20,6 +20,7 @@ from fcqr.grouping import Grouping, Selection
 from fcqr.inference import AverageEffects, Constancy, Pointwise
 from fcqr.options import Options
 from fcqr.panel import PanelData, decode_labels, encode_labels
+from fcqr.panel.factors import Factors
 from fcqr.results.files import archive
 from fcqr.results.files.migrations import migrate
 from fcqr.results.numbers.estimates import Estimates
@@ -71,6 +72,7 @@ def _fit_tree(estimates: Estimates) -> Tree:
     fit = estimates.fit
     names = [f.name for f in dataclasses.fields(fit) if f.name not in ("data", "group_names")]
     tree = {name: _plain(getattr(fit, name)) for name in names}
+    tree["factors"] = _plain(fit.data.factors)
     tree["group_names"] = dict(zip(("description", "arrays"), encode_labels(fit.group_names)))
     tree["reported"] = {name: _plain(value) for name, value in sorted(estimates.complete().items())}
     return tree
@@ -78,6 +80,8 @@ def _fit_tree(estimates: Estimates) -> Tree:
 
 def _estimates(tree: Tree, data: PanelData) -> Estimates:
     reported = tree.pop("reported")
+    if factors := tree.pop("factors", None):
+        data = data.with_factors(Factors(**factors))
     for name, record in _RECORDS_BY_GROUP.items():
         reported[name] = [record(**_tuples(fields)) for fields in reported[name]]
     if "controls" in reported:

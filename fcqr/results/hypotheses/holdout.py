@@ -31,7 +31,7 @@ def held_out(fit: Fit) -> Fit:
             "These groups were not formed on these rows, so there is nothing to hold out. Call "
             "test_difference directly."
         )
-    data, count = fit.data, len(fit.group_names)
+    data, count = fit.data.with_factors(None), len(fit.group_names)
     entity, options = data.panel.entity, replace(fit.options, n_groups=count)
     forming, testing = split_periods(data.panel)
     placed, tested = (np.bincount(entity, rows) > 0 for rows in (forming, testing))

@@ -65,10 +65,6 @@ class Evidence:
             **self._once("tree", lambda: asdict(forming.tree(count, self._preliminary)))
         )
 
-    def routine_tree(self) -> Selection | None:
-        """The tree, unless the panel is so large that it waits to be asked for."""
-        return None if self._on_request else self.tree()
-
     def counts(self) -> Counts:
         """The criterion and p-value of every candidate count, or NaN where there is none."""
         if made := self._grouping.selection:
@@ -117,7 +113,7 @@ class Evidence:
             return self._keep(name, compute)
 
     def _forming(self) -> Forming:
-        return Forming(self._fit.data, self._fit.options, self._grouping.levels)
+        return Forming.of(self._fit)
 
     def _fitted_pilot(self) -> Pilot:
         forming, labels = self._forming(), self._grouping.labels

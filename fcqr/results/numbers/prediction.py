@@ -45,9 +45,11 @@ def predict(
             PredictionWarning,
         )
     if new.period is not None and (unseen := usable & (new.period < 0)).any():
+        lacking = "The factors are unknown there" if sample.factors else "Those have no time effect"
         warn(
-            f"{unseen.sum():,} of {len(at):,} rows lie in periods that the fit did not see. Those "
-            "have no time effect, so their predictions are NaN.",
+            f"{unseen.sum():,} of {len(at):,} rows lie in periods that the fit did not see. "
+            f"{lacking}, so their predictions are NaN. To predict new periods, use a model "
+            "without time effects or factors.",
             PredictionWarning,
         )
         usable &= ~unseen

@@ -56,15 +56,6 @@ def headline_of_levels(levels: Sequence[Estimates]) -> str:
     return " ".join(sentences)
 
 
-def on_groups(estimates: Estimates) -> Iterator[str]:
-    """What else a reader of estimated groups must know."""
-    fit, evidence = estimates.fit, estimates.evidence
-    tree = None if fit.options.method == "paper" else evidence.routine_tree()
-    if tree and tree.ratio_choice:
-        yield f"The paper's ratio would have chosen {tree.ratio_choice}."
-    yield from cautions(estimates)
-
-
 def cautions(estimates: Estimates) -> Iterator[str]:
     """A continuum, short series, and the dependence that the test could not allow for."""
     fit, evidence = estimates.fit, estimates.evidence

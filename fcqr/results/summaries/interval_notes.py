@@ -20,7 +20,8 @@ def on_covariance(estimates: Estimates) -> str:
     if fit.options.cov_type != "auto":
         return note
     if estimates.cov_type == "entity" and panel.period is not None:
-        note += " The entities show no sign of shared shocks that would widen them."
+        shocks = "further shared shocks" if panel.n_factors else "shared shocks"
+        note += f" The entities show no sign of {shocks} that would widen them."
     if not panel.ordered:
         unseen = "Shared shocks" if panel.period is None else "Shared shocks that persist"
         note += f" {unseen} could not be checked; pass time= for that."

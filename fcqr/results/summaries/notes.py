@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from fcqr.fitting import dynamics
+from fcqr.panel import PanelData
 from fcqr.results.numbers import frames
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.numbers.repeats import same_groups
@@ -25,7 +26,7 @@ def on_method(estimates: Estimates) -> Iterator[str]:
     yield _on_intervals(estimates)
     yield interval_notes.on_covariance(estimates)
     yield from _on_model(estimates)
-    yield from group_notes.on_groups(estimates)
+    yield from group_notes.cautions(estimates)
 
 
 def on_flat(estimates: Estimates) -> Iterator[str]:
@@ -74,6 +75,7 @@ def _on_intervals(estimates: Estimates) -> str:
 def on_fit(estimates: Estimates, quartiles: bool) -> Iterator[str]:
     """What needs care in this fit. ``quartiles`` says whether the summary shows them."""
     fit = estimates.fit
+    yield from _on_factors(fit.data)
     yield from fit.data.notes
     yield from fit.notes
     if len(fit.data.lost_entities):
@@ -96,6 +98,18 @@ def on_fit(estimates: Estimates, quartiles: bool) -> Iterator[str]:
     yield from interval_notes.on_estimates(estimates, quartiles)
     if fit.handovers:
         yield f"cvxpy took over {fit.handovers:,} of the {fit.problems:,} problems in the fit."
+
+
+def _on_factors(data: PanelData) -> Iterator[str]:
+    if data.factors:
+        count = data.panel.n_factors
+        held = "One common factor holds" if count == 1 else f"{count} common factors hold"
+        yield (
+            f"{held} {data.factors.share:.0%} of the residual variation. The intervals allow for "
+            f"estimating {'it' if count == 1 else 'them'}; see factors and loadings."
+        )
+    elif data.factor_count:
+        yield "The residuals show no common factor, so the model has none."
 
 
 def _on_extrapolation(estimates: Estimates) -> Iterator[str]:

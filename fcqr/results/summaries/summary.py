@@ -80,7 +80,7 @@ def _header(levels: Sequence[Estimates], facts: Facts) -> Table:
         ("Method", options.method if fit.grouping.estimated else given),
         *facts,
         *domain.settings(options),
-        *_model_facts(estimates),
+        *_model_facts(levels),
         ("Covariance Type", ", ".join(dict.fromkeys(each.cov_type for each in levels))),
         ("Solver", options.solver),
     ]
@@ -92,10 +92,13 @@ def _header(levels: Sequence[Estimates], facts: Facts) -> Table:
     return Table(rows, None, title, "lrlr", " ".join((data.formula or "").split()))
 
 
-def _model_facts(estimates: Estimates) -> Iterator[tuple[str, object]]:
-    data = estimates.fit.data
+def _model_facts(levels: Sequence[Estimates]) -> Iterator[tuple[str, object]]:
+    data = levels[0].fit.data
     if data.panel.time_effects != "none":
         yield "Time effects", {"common": "common", "group": "by group"}[data.panel.time_effects]
+    if data.factor_count:
+        counts = ", ".join(dict.fromkeys(str(each.fit.data.panel.n_factors) for each in levels))
+        yield "Factors" + " (auto)" * (data.factor_count == "auto"), counts
     for name in data.absorbed_names:
         yield "Absorbed", name
     if data.panel.weights is not None:

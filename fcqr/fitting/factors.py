@@ -1,0 +1,201 @@
+"""Common factors: Bai's (2009) least squares, and their count by parallel analysis.
+
+The factors come from a fit to the mean, so they are the same at every quantile. The least squares
+is plain only where it is the model itself. Elsewhere it gives less weight to outliers, and to noisy
+entities, whose errors would enter the factors and bias the slopes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fcqr._typing import FactorCount, Floats, Ints
+from fcqr.panel import Panel
+from fcqr.panel.factors import Factors, index_is_common, most_factors, positions, with_factors
+from fcqr.runtime import Runner
+from fcqr.smoothing import Estimator, FirstStage, Nuisance
+from fcqr.smoothing.design import term_columns
+from fcqr.smoothing.factors import OUTLYING, Components, over_noise, principal_components, table_of
+from fcqr.smoothing.scaling import centred, entity_medians, row_weights, typical_size
+from fcqr.solvers.loss import SquaredLoss
+from fcqr.solvers.normal_equations import NormalEquations
+from fcqr.solvers.twoway import TwoWayDesign
+
+_MOST_CHOSEN, _ROWS_TO_EACH = 6, 5  # what "auto" goes up to, and leaves each factor
+_LARGEST = 4.0  # times the response's variation; no real shock is larger
+_QUIETEST = 0.25  # of the typical variance, added to each, or a factor would fit one entity exactly
+# In rows. It steadies the loadings of short entities, and in plain least squares only settles them.
+_PRIOR, _SLIGHTEST_PRIOR = 0.1, 1e-5
+_MOST_STEPS, _ROUNDS = 50, 20  # guards; a fit takes about five steps
+# The share of the objective that a last step gains. A quantile fit goes on from a rough one.
+_ROUGH, _EXACT = 1e-3, 1e-9
+# A factor counts if it holds this much of the variation, or else stands this far above noise. Real
+# panels have many weaker ones, which lengthen a fit and blur its groups.
+STRONG, _CLEAR = 0.1, 1.25
+_LEFT = 1e-6  # of a term's variation; what factors leave below it is rounding
+
+
+class _State(NamedTuple):
+    """``left`` is the response less all but the factors, and ``resid`` is less those too."""
+
+    left: Floats
+    resid: Floats
+    components: Components | None = None
+
+
+class MeanFit:
+    """The fit of ``panel`` in the groups ``labels``, with any count of factors."""
+
+    def __init__(self, panel: Panel, labels: Ints, estimator: Estimator) -> None:
+        self.panel, self._labels = panel, labels
+        self._robust = estimator.loss != SquaredLoss() or estimator.domain.degree > 0
+        self._stage = FirstStage(panel, labels, replace(estimator, loss=SquaredLoss()), Runner())
+        self._cells = panel.entity, positions(panel)
+        y = panel.y - entity_medians(panel, panel.y)[panel.entity]
+        self._unit = typical_size(y)
+        y, self._largest = y / self._unit, np.inf
+        self._plain = self._descend(_State(y, y), 0, _ROUGH)
+        if self._robust:
+            # A curve in a common index and a factor could grow without end, cancelling each other.
+            self._largest = _LARGEST * float(self._weights(self.resid) @ y**2)
+
+    @property
+    def resid(self) -> Floats:
+        """The residuals without factors, in no particular units."""
+        return self._plain.resid
+
+    def factors(self, count: FactorCount) -> Factors | None:
+        """So many; ``"auto"`` adds one for as long as the residuals hold another."""
+        state, found = self._plain, 0
+        while found < (most_chosen(self.panel) if count == "auto" else count):
+            if count == "auto" and not next_factor(self.panel, state.resid, found):
+                break
+            found += 1
+            state = self._descend(state, found, _ROUGH)
+        if not found:
+            return None
+        # On trending levels, adding factors one by one or all at once can end in a local minimum.
+        starts = [state, *([self._descend(self._plain, found, _ROUGH)] if found > 1 else [])]
+        power, weights = 1 if self._robust else 2, row_weights(self.panel)
+        state = min(starts, key=lambda each: float(weights @ np.abs(each.resid) ** power))
+        return self._normalised(state if self._robust else self._descend(state, found, _EXACT))
+
+    def _weights(self, resid: Floats) -> Floats:
+        panel, weights = self.panel, row_weights(self.panel)
+        if not self._robust:
+            return weights
+        limit = OUTLYING * typical_size(resid)
+        variance = panel.entity_means(np.minimum(np.abs(resid), limit) ** 2)
+        variance = (variance + _QUIETEST * typical_size(variance))[panel.entity]
+        weights = weights / variance * limit / np.maximum(np.abs(resid), limit)
+        return np.asarray(weights / weights.mean())
+
+    def _descend(self, state: _State, count: int, tolerance: float) -> _State:
+        """Alternate principal components with Gauss-Newton steps in everything at once.
+
+        Holding the factors fixed in those steps, as Bai does, takes hundreds of them on levels.
+        """
+        weights = self._weights(state.resid)
+        state = self._with_components(state, state.left, weights, count)
+        for _ in range(_MOST_STEPS):
+            weights = self._weights(state.resid)
+            before = after = weights @ state.resid**2
+            step = self._step(state, weights)
+            for share in 0.25 ** np.arange(4):
+                if weights @ (left := state.left - share * step) ** 2 > self._largest:
+                    continue
+                trial = self._with_components(state, left, weights, count)
+                if (after := weights @ trial.resid**2) < before:
+                    state = trial
+                    break
+            if before - after <= tolerance * after or not (count or self._robust):
+                break
+        return state
+
+    def _with_components(self, near: _State, left: Floats, weights: Floats, count: int) -> _State:
+        if not count:
+            return _State(left, left)
+        size = np.sqrt(np.average(near.resid**2, weights=weights)) or 1.0
+        table, mass = table_of(self._cells, left / size), table_of(self._cells, weights)
+        start = near.components.factors if near.components else np.empty((len(table.T), 0))
+        if more := count - start.shape[1]:
+            rest = table_of(self._cells, near.resid / size)
+            start = np.hstack([start, principal_components(rest, mass, more).factors])
+        prior = _PRIOR if self._robust else _SLIGHTEST_PRIOR
+        loadings, factors = principal_components(table, mass, count, start, _ROUNDS, prior)
+        resid = left - size * (loadings @ factors.T)[self._cells]
+        return _State(left, resid, Components(size * loadings, factors))
+
+    def _step(self, state: _State, weights: Floats) -> Floats:
+        """The change in all but the factors' part, in a linear fit that lets that move too."""
+        base, panel, found = self._stage.design, self.panel, state.components
+        if not found:
+            return base.times(NormalEquations(base, weights).least_squares(state.resid))
+        panel = with_factors(panel, Factors(paths=found.factors, loadings=found.loadings))
+        nuisance = Nuisance(panel, self._labels, self._stage.nuisance.degree)
+        design = TwoWayDesign(nuisance.sets, base.banded, base.dense)
+        coef = NormalEquations(design, weights).solve(
+            design.transposed_times(weights * state.resid)
+        )
+        effects = [coef[part] for part in design.of_effects]
+        tables = nuisance.read(effects, np.zeros(panel.controls.shape[1]))[1]
+        return design.times(coef) - factor_part(nuisance, tables)
+
+    def _normalised(self, state: _State) -> Factors:
+        assert state.components
+        loadings, paths = state.components
+        basis, triangle = np.linalg.qr(paths - paths.mean(axis=0))
+        root, loadings = np.sqrt(len(paths)), loadings @ triangle.T
+        axes = np.linalg.eigh(loadings.T @ loadings)[1][:, ::-1]
+        axes = axes * np.where(np.sum((loadings @ axes) ** 3, axis=0) < 0, -1, 1)
+        weights = self._weights(state.resid)
+        total = weights @ self.resid**2
+        return Factors(
+            paths=basis @ axes * root,
+            loadings=loadings @ axes * self._unit / root,
+            share=float(1 - weights @ state.resid**2 / total) if total else 0.0,
+            hold_curve=self.panel.time_effects == "none" and index_is_common(self.panel),
+        )
+
+
+def most_chosen(panel: Panel) -> int:
+    """The count that ``"auto"`` goes up to."""
+    return min(_MOST_CHOSEN, most_factors(panel, _ROWS_TO_EACH))
+
+
+def factor_part(nuisance: Nuisance, tables: Sequence[Floats]) -> Floats:
+    """What the factors add to each row, given the ``tables`` of all the absorbed terms."""
+    panel = nuisance.panel
+    theirs = [table * term.estimated for table, term in zip(tables, panel.absorbed, strict=True)]
+    return nuisance.absorbed_part(theirs, panel.entity, panel)
+
+
+def next_factor(panel: Panel, resid: Floats, fitted: int = 0) -> float:
+    """The residuals' share in a further factor, beyond so many ``fitted``; zero if none counts."""
+    if not (strength := over_noise(panel, resid, fitted)):
+        return 0.0
+    cells, values = (panel.entity, positions(panel)), resid / typical_size(resid)
+    values = np.clip(values, -2 * OUTLYING, 2 * OUTLYING)
+    found = principal_components(table_of(cells, values), table_of(cells, np.ones(panel.nobs)), 1)
+    share = float(1 - np.var(values - (found.loadings @ found.factors.T)[cells]) / np.var(values))
+    return share * (share >= STRONG or strength > _CLEAR)
+
+
+def absorbed_terms(panel: Panel, count: int) -> list[int]:
+    """The terms that are themselves so many factors, as one that all the entities share is."""
+    cells = panel.entity, positions(panel)
+    found = [panel.n_terms] if panel.group_trend and index_is_common(panel) else []
+    seen, columns = table_of(cells, np.ones(panel.nobs)), term_columns(panel)
+    for j in np.flatnonzero(centred(panel, columns).any(axis=0)).tolist():
+        # Only in a balanced panel does the loss of each entity's mean leave the rank alone.
+        for column in (columns[:, j], panel.within(columns[:, j])):
+            table = table_of(cells, column / panel.within(column).std())
+            loadings, factors = principal_components(table, seen, count, None, _ROUNDS, _LEFT)
+            if np.mean((table - loadings @ factors.T)[cells] ** 2) < _LEFT:
+                found.append(j)
+                break
+    return found
