@@ -274,6 +274,11 @@ def run(seed):
             explained(lambda: results.controls, "controls")
         if "Time" in formula:
             explained(lambda: observed_effects(results, frame), "time_effects")
+        if len(results._estimates.entities.terms):
+            explained(results.entity_coef, "entity_coef")
+            results.entity_coef(shrink=False), results.heterogeneity()
+        by_entity = results.predict(by="entity")
+        assert by_entity.isna().equals(results.fittedvalues.isna()), "by='entity' is NaN"
         if "factors" in keys:
             assert results.factors.notna().all(axis=None), "a factor is NaN"
             assert results.loadings.notna().all(axis=None), "a loading is NaN"

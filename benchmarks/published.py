@@ -58,9 +58,25 @@ def elasticities(folder):
             print(f"{found.coef:.4f} ({found.std_err:.4f})")
 
 
+def mean_groups(folder):
+    """The means of the entities' own slopes, with the usual error and with the default's."""
+    for name, formula, entity in (
+        ("tobin_q", "ikn ~ qn", "cusip"),
+        ("us_real_house_prices", "np.log(price) ~ np.log(income)", "state"),
+    ):
+        data = pd.read_csv(folder / f"{name}.csv")
+        model = PanelGroupReg.from_formula(formula, data, entity=entity, time="year")
+        usual, default = (
+            model.fit(n_groups=1, cov_type=each).heterogeneity().iloc[0]
+            for each in ("entity", "auto")
+        )
+        print(f"{name}: {usual['mean']:.4f} ({usual.std_err:.4f}; {default.std_err:.4f})")
+
+
 def main():
     warnings.simplefilter("ignore", FcqrWarning)
     elasticities(Path(os.environ["FCQR_PANELS"]))
+    mean_groups(Path(os.environ["FCQR_PANELS"]))
     for build in (savings, democracy, co2):
         model, column, options = build(Path(os.environ["FCQR_PANELS"]))
         theirs = model.fit(groups=column, **options)

@@ -21,3 +21,4 @@ Outside = Literal["nan", "edge"]
 Missing = Literal["drop", "raise"]
 Progress = Literal["auto"] | bool
 FactorCount = int | Literal["auto"]
+By = Literal["group", "entity"]

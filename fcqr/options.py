@@ -170,6 +170,13 @@ def check_fraction(name: str, value: Any, below: float = 1, example: float = 0.5
     return float(value)
 
 
+def check_flag(name: str, value: object) -> bool:
+    """Require a boolean."""
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name}={value!r} is not valid. Use True or False.")
+    return bool(value)
+
+
 def check_count(name: str, value: Any, least: int = 1) -> int:
     """Require a whole number."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:

@@ -6,7 +6,7 @@ from functools import partial
 
 from scorecard import drawn, heldout, measures
 from scorecard.curves import RandomCurves
-from scorecard.placebo import made, real
+from scorecard.placebo import SLOPE, made, real
 
 TIME = "TimeEffects"
 WHOLE = {"n_groups": 1}
@@ -179,6 +179,29 @@ FACTORS = [
         for q in (0.25, 0.5, None)
     ),
 ]
+ENTITIES = [
+    *(
+        Design(f"{title}, entities", draw, measures.entities, q=q)
+        for title, draw in {
+            "continuum": drawn.continuum,
+            "skewed": partial(drawn.continuum, skewed=True),
+            "continuum, unbalanced": partial(drawn.coming_and_going, drawn.continuum),
+            "alike": partial(drawn.continuum, spread=0),
+            "UK": uk,
+            "US": us,
+            "Texas": texas,
+        }.items()
+        for q in (0.25, 0.5, None)
+    ),
+    Design("continuum, entities", drawn.continuum, measures.entities, q=0.1),
+    Design("factor, entities", factor, measures.entities),
+    Design("returns, entities", drawn.returns, measures.entities, q=None, indexed=False),
+    Design("own curves, entities", drawn.own_curves, measures.entities),
+    Design("confounded, factors, entities", drawn.confounded, measures.entities, **AUTO),
+    Design("lag, entities", partial(drawn.lagged, rho=SLOPE), measures.entities, q=None),
+    Design("law, entities", drawn.law, measures.entities, q=None, indexed=False, effects=TIME),
+    Design("weights 1, entities", partial(drawn.uneven, weights=1), measures.entities, **WEIGHTED),
+]
 TAILS = [
     Design(f"tails, {t} periods", partial(drawn.tails, q=q, t=t), q=q)
     for t in (40, 100)
@@ -229,6 +252,6 @@ HELD_OUT = [
     for name, load in heldout.PANELS.items()
     for q in (0.1, 0.5)
 ]
-SECTIONS = ONE_GROUP, DYNAMIC, ABSORBED, COVARIANCES, FACTORS, TAILS, GROUPS, TESTS, CURVES
-SECTIONS += (HELD_OUT,)
+SECTIONS = ONE_GROUP, DYNAMIC, ABSORBED, COVARIANCES, FACTORS, ENTITIES, TAILS, GROUPS
+SECTIONS += TESTS, CURVES, HELD_OUT
 DESIGNS = {design.name: design for section in SECTIONS for design in section}

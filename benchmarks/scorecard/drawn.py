@@ -290,3 +290,21 @@ def random_walks(seed, *, n=50, t=30):
     rng = np.random.default_rng(seed)
     x, errors = np.cumsum(rng.normal(rng.normal(0.3, 0.3, (2, n, 1)), 1, (2, n, t)), axis=2)
     return one_group(SLOPE * x + errors, x[..., None], ar(rng, 0.8, t))
+
+
+def continuum(seed, *, n=100, t=60, spread=0.3, skewed=False):
+    """Slopes scatter around 0.5, and are lower where the regressor varies more. b holds each one.
+
+    If they are ``skewed`` they are exponential, and the errors have heavy tails and unequal scales.
+    """
+    rng = np.random.default_rng([24, seed])
+    size = rng.standard_normal((n, 1))
+    slope = SLOPE + spread * (0.8 * rng.standard_normal((n, 1)) - 0.6 * size)
+    x = np.exp(0.5 * size) * ar(rng, 0.6, n, t)
+    errors = 0.8 * ar(rng, 0.4, n, t) + rng.normal(0.5, 0.3, (n, 1)) * ar(rng, 0.6, t)
+    if skewed:
+        slope = SLOPE + spread * (rng.exponential(size=(n, 1)) - 1)
+        x = ar(rng, 0.7, n, t) + 0.5 * ar(rng, 0.7, t)
+        errors = errors + rng.lognormal(0, 0.4, (n, 1)) * rng.standard_t(4, (n, t)) * 0.8
+    data = one_group(slope * x + errors, x[..., None], ar(rng, 0.8, t))
+    return data.assign(b=np.repeat(slope, t))

@@ -14,6 +14,7 @@ RESAMPLES = 200
 PERIOD_BLOCKS = 12
 #: The best value of a figure, by the end of its name. Lengths and losses are best when least.
 IDEALS = {"cover": 0.95, "rejects": 0.05, "count": 1, "Rand": 1, "confirms": 1, "detects": 1}
+LOSSES = ["loss over linear", "by entity, over linear", "LightGBM, over linear"]
 #: The manual's tables. A design appears in each one that it has a figure for.
 TABLES = {
     "one_group": ["false groups", "test of groups rejects"],
@@ -28,9 +29,13 @@ TABLES = {
         *("joint test rejects", "joint test detects", "contrast rejects", "equality rejects"),
         *("holdout rejects", "holdout confirms"),
     ],
+    "entities": [
+        *("shrunk error over next best", "shrunk cover", "shrunk length", "own cover"),
+        *("mean cover", "spread over true", "spread test detects", "spread test rejects"),
+    ],
     "jackknife": ["error over uncorrected"],
     "curves": ["error over best bandwidth's"],
-    "held_out": ["loss over linear", "below, beyond linear"],
+    "held_out": [*LOSSES, "below, beyond linear", "by entity, below"],
 }
 SHARES = ("cover", "rejects", "groups", "count", "confirms", "detects", "no factors")
 
@@ -56,13 +61,19 @@ def figures(found, q):
             errors, lengths = found[f"{name} errors"], found[f"{name} lengths"]
             needed = 3.92 * np.nanstd(errors, axis=0)
             row[f"{name} length"] = np.mean(np.nanmedian(lengths, axis=0) / needed)
+    if "entity errors" in found:
+        shrunk, own, pooled = np.sqrt(found["entity errors"].mean(axis=0))
+        row["shrunk error over next best"] = shrunk / min(own, pooled)
+        row["shrunk length"] = np.sqrt(found["shrunk widths"].mean()) / (3.92 * shrunk)
+        row["own length"] = np.sqrt(found["own widths"].mean()) / (3.92 * own)
     if "curve errors" in found:
         chosen, *fixed = np.sqrt(found["curve errors"].mean(axis=0))
         row["error over best bandwidth's"] = chosen / min(fixed)
     if "held out" in found:
-        ours, theirs, below, rival_below, rows = found["held out"].sum(axis=0)
-        row["loss over linear"] = ours / theirs
-        row["below, beyond linear"] = abs(below / rows - q) - abs(rival_below / rows - q)
+        losses, below, (rows,) = np.split(found["held out"].sum(axis=0), [4, 8])
+        row |= dict(zip(LOSSES, losses[[0, 1, 3]] / losses[2]))
+        misses = abs(below / rows - q)
+        row["below, beyond linear"], row["by entity, below"] = misses[:2] - misses[2]
     return row
 
 
@@ -93,10 +104,8 @@ def overall(by_design):
         columns=["bias", "pointwise error", "average error", "average width"], errors="ignore"
     )
     means = stacked.groupby(level=0).mean()
-    if "loss over linear" in stacked:
-        means["loss over linear"] = np.exp(
-            np.log(stacked["loss over linear"]).groupby(level=0).mean()
-        )
+    for name in stacked.columns.intersection(LOSSES):
+        means[name] = np.exp(np.log(stacked[name]).groupby(level=0).mean())
     return means
 
 

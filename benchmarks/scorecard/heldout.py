@@ -119,11 +119,26 @@ def linear(seen, new, q):
     return design(new) @ -fit.eqlin.marginals
 
 
+def trees(seen, new, q):
+    """LightGBM's quantile loss, untuned, with the entity as a category; NaN if it is absent."""
+    try:
+        import lightgbm
+    except ImportError:
+        return np.full(len(new), np.nan)
+    columns = ["id", *(name for name in seen if name[0] in "xz")]
+    rows = lightgbm.Dataset(seen[columns], seen.y, categorical_feature=["id"])
+    settings = {"objective": "quantile", "alpha": q, "verbose": -1, "num_threads": 1}
+    return lightgbm.train(settings, rows).predict(new[columns])
+
+
 def by_period(data, q, predict):
-    """For each period: the summed loss and the count below, of ours and the rival's; its rows."""
+    """For each period: the summed loss and the count below, of each method; and its rows.
+
+    ``predict`` gives ours by group and by entity. The linear rival and the trees follow.
+    """
     parts = []
     for seen, new in splits(data):
-        errors = new.y.to_numpy() - [predict(seen, new), linear(seen, new, q)]
+        errors = new.y.to_numpy() - [*predict(seen, new), linear(seen, new, q), trees(seen, new, q)]
         loss, below = errors * (q - (errors < 0)), errors < 0
         columns = np.vstack([loss, below, np.ones(len(new))])
         periods = np.unique(new.t, return_inverse=True)[1]

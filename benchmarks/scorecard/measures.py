@@ -115,6 +115,24 @@ def intervals(design, data):
     return found
 
 
+def entities(design, data):
+    """x1's slope in each entity, fitted in one group, against the column b or else the usual."""
+    results = fit(design, data, n_groups=1)
+    true = data.groupby("id").b.first().to_numpy() if "b" in data else SLOPE
+    shrunk, own = (results.entity_coef(shrink=each).query("term == 'x1'") for each in (True, False))
+    table = results.heterogeneity()
+    first, pooled = table.iloc[0], results.average_effects().coef.iloc[0]
+    errors = [np.nanmean((each - true) ** 2) for each in (shrunk.coef, own.coef, pooled)]
+    found = {"entity errors": errors, "mean cover": first.lower <= SLOPE <= first.upper}
+    for name, frame in {"shrunk": shrunk, "own": own}.items():
+        found[f"{name} cover"] = ((frame.lower <= true) & (frame.upper >= true)).mean()
+        found[f"{name} widths"] = [np.mean((frame.upper - frame.lower) ** 2)]
+    if np.ptp(true):
+        found |= {"spread over true": first.spread / true.std()}
+        return found | {"spread test detects": first.pvalue <= 0.05} | groups(design, data)
+    return found | {"spread test rejects": (table.pvalue <= 0.05).mean()}
+
+
 def smoothing(design, data):
     """The squared error of x1's curve: the default's, then that at each fixed bandwidth."""
     at = np.quantile(data.z, np.linspace(0.025, 0.975, 20))
@@ -172,6 +190,8 @@ def held_out(design, data):
     """The sums of `heldout.by_period`, on a real panel."""
 
     def predict(seen, new):
-        return fit(design, seen).predict(new).to_numpy()
+        results = fit(design, seen)
+        by = {"by": "entity"} if hasattr(results, "entity_coef") else {}
+        return results.predict(new).to_numpy(), results.predict(new, **by).to_numpy()
 
     return {"held out": heldout.by_period(data, design.q, predict)}

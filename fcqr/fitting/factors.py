@@ -36,6 +36,7 @@ _ROUGH, _EXACT = 1e-3, 1e-9
 # A factor counts if it holds this much of the variation, or else stands this far above noise. Real
 # panels have many weaker ones, which lengthen a fit and blur its groups.
 STRONG, _CLEAR = 0.1, 1.25
+_ROUNDING = 1e-9  # of the response's typical size; a perfect fit leaves less
 _LEFT = 1e-6  # of a term's variation; what factors leave below it is rounding
 
 
@@ -88,9 +89,9 @@ class MeanFit:
         panel, weights = self.panel, row_weights(self.panel)
         if not self._robust:
             return weights
-        limit = OUTLYING * typical_size(resid)
-        variance = panel.entity_means(np.minimum(np.abs(resid), limit) ** 2)
-        variance = (variance + _QUIETEST * typical_size(variance))[panel.entity]
+        limit = OUTLYING * max(typical_size(resid), _ROUNDING)
+        variance = panel.entity_means(np.minimum(np.abs(resid) / limit, 1) ** 2)
+        variance = (variance + _QUIETEST * max(typical_size(variance), _ROUNDING))[panel.entity]
         weights = weights / variance * limit / np.maximum(np.abs(resid), limit)
         return np.asarray(weights / weights.mean())
 

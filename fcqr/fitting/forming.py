@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
+from fcqr.entities import scatter_left
 from fcqr.fitting import diagnostics
 from fcqr.fitting.factors import MeanFit
 from fcqr.fitting.state import Fit
@@ -208,4 +209,5 @@ class Forming:
             max_groups=1 if short else options.max_groups,
             floor=Floor(options.min_group_size),
             alpha=options.group_alpha,
+            scatter_left=scatter_left,
         )

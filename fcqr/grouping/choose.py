@@ -7,18 +7,22 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
 from fcqr._typing import Ints
+from fcqr.grouping.calendar import FEWEST_DRAWS
 from fcqr.grouping.homogeneity import Verdict
 from fcqr.grouping.pilot import Pilot
 from fcqr.grouping.reassign import Solution, at_labels, evaluate, reassign
 from fcqr.grouping.records import Counts, Grouping
 from fcqr.grouping.refine import Solutions, calibrated, one_group
 from fcqr.grouping.sampling import Sample
-from fcqr.grouping.scatter import distinct_count
+from fcqr.grouping.scatter import lie_apart
 from fcqr.grouping.sizes import Floor
 from fcqr.grouping.tree import by_falling_size
 
+# Two normal scores for what is left within groups, added as by Stouffer: a level of about 2%.
+_MOST_LEFT = 3.0
 _MOST_REFITS = 10  # a guard; the groups settle in two or three
 
 #: The pilot of the panel less its common parts, as they are fitted in the groups that it is given.
@@ -27,12 +31,13 @@ Refit = Callable[[Ints], Pilot]
 
 @dataclass(frozen=True)
 class CountRule:
-    """The options that bear on the count."""
+    """The options that bear on the count, and a measure of what groups leave beyond noise."""
 
     n_groups: int | None
     max_groups: int
     floor: Floor
     alpha: float
+    scatter_left: Callable[[Pilot, Ints], float]
 
     def most(self, n_entities: int) -> int:
         """The largest candidate count."""
@@ -74,11 +79,18 @@ class Search:
         if self.rule.n_groups:
             return self.rule.n_groups
         count = self.by_count.best_count(self.admitted) if self.admitted > 1 else 1
-        # Two groups that leave no more than noise cannot be told from a scatter, and stand.
-        if count == 1 or self.rule.alpha == 1 or self.pvalue(3) > self.rule.alpha:
-            return count
-        solutions = [self.by_count[k + 1] for k in range(count)]
-        return distinct_count(self.by_count.likelihood.sieve, solutions)
+        while count > 1 and self.rule.alpha < 1 and not self._distinct(count):
+            count -= 1
+        return count
+
+    def _distinct(self, count: int) -> bool:
+        """Whether so many groups are more than pieces of a cloud of entities."""
+        found, pilot = self.by_count[count], self._sample.pilot
+        if lie_apart(self.by_count.likelihood, found):
+            return True
+        members = np.where(found.members.any(axis=0), found.labels, -1)
+        split = -ndtri(min(self.pvalue(count + 1), 1 - 1 / FEWEST_DRAWS))
+        return bool(split + self.rule.scatter_left(pilot, members) < _MOST_LEFT)
 
     @property
     def forced(self) -> bool:

@@ -1,39 +1,39 @@
-"""The count of groups whose members scatter around their group's curves.
+"""Whether groups lie far apart, beside the spread of their own members.
 
 The criterion takes a group's members to be alike. Where they are not, it gains from cutting a
-single cloud of entities into pieces, and the pieces' curves then owe much to the cut. A normal
-mixture with a free covariance within its groups gains nothing from that.
+cloud into pieces, whose curves then owe much to the cut. Such pieces touch, and real groups do not.
 """
 
 from __future__ import annotations
-
-import math
-from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import logsumexp
 
 from fcqr._typing import Floats, Ints
+from fcqr.grouping.likelihood import Likelihood
 from fcqr.grouping.reassign import Solution
-from fcqr.smoothing.sieve import Sieve
 
-_ROUNDS = 30  # of EM; distinct groups settle in a few, and the pieces of one cloud gain no more
+ROUNDS = 30  # of EM; distinct groups settle in a few, and the pieces of one cloud gain no more
 _NEWTON_STEPS = 6
 _RIDGE = 1e-6
 _SLIGHTEST = 0.01  # of the groups' widest spread in squares; a thinner axis holds only noise
+# Groups are distinct if they lie so many of their own standard deviations apart. The two pieces of
+# a normal cloud lie about three apart, and those of an exponential one about five.
+_APART = 5.5
 
 
-def distinct_count(sieve: Sieve, solutions: Sequence[Solution]) -> int:
-    """Schwarz's choice among ``solutions`` with 1, 2, ... groups, each a start for a mixture."""
-    members = solutions[-1].members.any(axis=0)
-    points = _positions(sieve, solutions[-1])[members]
-    price = (points.shape[1] + 1) * math.log(len(points)) / 2
-    costs = [price * each.count - _mixture(points, each.labels[members]) for each in solutions]
-    return int(np.argmin(costs)) + 1
+def lie_apart(likelihood: Likelihood, solution: Solution) -> bool:
+    """Whether each of the groups is far from every other."""
+    members, (places, noise) = solution.members.any(axis=0), _positions(likelihood, solution)
+    return _separation(places[members], noise[members], solution.labels[members]) >= _APART
 
 
-def _positions(sieve: Sieve, solution: Solution) -> Floats:
-    """``(N, r)``: each entity's own best curves, along the axes on which the groups differ."""
+def _positions(likelihood: Likelihood, solution: Solution) -> tuple[Floats, Floats]:
+    """Each entity's own best curves ``(N, r)`` on the axes along which the groups differ.
+
+    Their covariances ``(N, r, r)`` follow.
+    """
+    sieve = likelihood.sieve
     coef, fit, sizes = solution.coef[solution.labels], solution.fit, solution.members.sum(axis=1)
     gaps = solution.coef - np.average(solution.coef, axis=0, weights=sizes)
     weight, _ = sieve.quadratic(fit, coef)
@@ -53,19 +53,31 @@ def _positions(sieve: Sieve, solution: Solution) -> Floats:
         points, coef = points + step, coef + np.einsum("ir,rlc->ilc", step, lines)
         before, fit = fit.loss, sieve.losses(np.arange(len(coef)), coef, fit.own)
         stride[fit.loss > before] /= 2
-    return np.asarray(points)
+    return points, inverse / likelihood.rate
 
 
-def _mixture(points: Floats, labels: Ints) -> float:
-    """The log likelihood of normal groups with one covariance, by EM from ``labels``."""
-    chance = (labels == np.unique(labels)[:, None]).astype(float)
-    floor = _RIDGE * points.var(axis=0).sum() * np.eye(points.shape[1]) + 1e-100
-    for _ in range(_ROUNDS):
-        sizes = chance.sum(axis=1, keepdims=True) + 1e-100
-        gaps = points - (chance @ points / sizes)[:, None]
-        covariance = np.einsum("kn,kna,knb->ab", chance, gaps, gaps) / len(points) + floor
-        distance = np.sum(gaps @ np.linalg.inv(covariance) * gaps, axis=2)
-        joint = np.log(sizes / len(points)) - (distance + np.linalg.slogdet(covariance)[1]) / 2
-        total = logsumexp(joint, axis=0)
-        chance = np.exp(joint - total)
-    return float(total.sum())
+def _separation(places: Floats, noise: Floats, labels: Ints) -> float:
+    """The least distance between two groups, in standard deviations within them, net of noise.
+
+    It is from the normal mixture with one covariance, by EM from ``labels``.
+    """
+    chance, unit = (labels == np.unique(labels)[:, None]).astype(float), np.eye(places.shape[1])
+    gaps = places - (chance @ places / chance.sum(axis=1, keepdims=True))[:, None]
+    within = np.einsum("kn,kna,knb->ab", chance, gaps, gaps) / len(places) / 2
+    for _ in range(ROUNDS):
+        precision = np.linalg.inv(noise + within)
+        sums = np.einsum("kn,nab,nb->ka", chance, precision, places, optimize=True)[..., None]
+        means = np.linalg.solve(np.tensordot(chance, precision, 1) + _RIDGE * unit, sums)[..., 0]
+        gaps = places - means[:, None]
+        pulls = np.einsum("nab,knb->kna", precision, gaps)
+        chance = posterior(chance, np.sum(pulls * gaps, axis=2))
+        excess = np.einsum("kn,kna,knb->ab", chance, pulls, pulls) - precision.sum(axis=0)
+        within = within + within @ excess @ within / len(places)
+    steps = (means[:, None] - means)[np.triu_indices(len(means), 1)]
+    return float(np.sqrt(np.sum(steps @ np.linalg.inv(within + 1e-100 * unit) * steps, 1).min()))
+
+
+def posterior(chance: Floats, distances: Floats) -> Floats:
+    """Each entity's chance of each group, given its squared ``distances`` ``(K, N)``."""
+    joint = np.log(chance.mean(axis=1, keepdims=True) + 1e-100) - distances / 2
+    return np.asarray(np.exp(joint - logsumexp(joint, axis=0)))

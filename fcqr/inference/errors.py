@@ -173,9 +173,9 @@ class QuantileErrors(Errors):
         bias = loading.sum(axis=1) * quantile_shift(q, regression.incidental) / density
         loading *= spread[:, None]
         # The variance of a quantile's score is known; the signs supply only its correlations.
-        factor = np.sqrt(
-            np.einsum("jr,jr->j", loading, loading) / np.einsum("jr,jr->j", terms, terms)
-        )
+        if not (squares := np.einsum("jr,jr->j", terms, terms)).all():
+            raise Unsupported("the fit passes through every row that carries the estimate")
+        factor = np.sqrt(np.einsum("jr,jr->j", loading, loading) / squares)
         return Linearisation(
             regression=regression,
             factor=factor,

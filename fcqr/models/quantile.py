@@ -17,7 +17,7 @@ from fcqr.fitting import pipeline
 from fcqr.fitting.forming import Formed
 from fcqr.models.base import IndexedModel
 from fcqr.models.levels import fit_levels
-from fcqr.options import Options, check_fraction
+from fcqr.options import Options, check_flag, check_fraction
 from fcqr.results import MultiQuantileResults, PanelResults, PreliminaryResults
 
 
@@ -178,10 +178,8 @@ class PanelFCQuantReg(IndexedModel):
             raise OptionError(
                 f"q={q!r} is not valid. Give a list of different levels, such as [0.25, 0.5, 0.75]."
             )
-        if not isinstance(shared_groups, bool | np.bool_):
-            raise OptionError(f"shared_groups={shared_groups!r} is not valid. Use True or False.")
         fit: Callable[[float], PanelResults] = partial(self.fit, **options)
-        if shared_groups and options.get("groups") is None:
+        if check_flag("shared_groups", shared_groups) and options.get("groups") is None:
             fit = self._with_shared_groups(levels, options)
         return MultiQuantileResults(fit_levels(self, levels, fit))
 

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from fcqr import metrics
-from fcqr._typing import Outside
+from fcqr._typing import By, Outside
 from fcqr.exceptions import InferenceWarning, OptionError
 from fcqr.fitting import pipeline
 from fcqr.fitting.state import Fit
 from fcqr.options import check_count, check_fraction
 from fcqr.panel import PanelData
+from fcqr.results.entities import EntityEffects
 from fcqr.results.files import storage
 from fcqr.results.grouping import GroupEvidence
 from fcqr.results.numbers import factors, frames, prediction
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 MODELS: dict[tuple[str, str], Callable[[PanelData], Any]] = {}
 
 
-class PanelResults(GroupEvidence, Regressions, Plots):
+class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
     """Groups, coefficient curves and intervals, as ``fit`` returns them.
 
     Curves, intervals and fitted values are computed when first asked for, and kept.
@@ -339,7 +340,12 @@ class PanelResults(GroupEvidence, Regressions, Plots):
         return self._estimates.prsquared()
 
     def predict(
-        self, data: pd.DataFrame | None = None, *, q: float | None = None, outside: Outside = "nan"
+        self,
+        data: pd.DataFrame | None = None,
+        *,
+        q: float | None = None,
+        by: By = "group",
+        outside: Outside = "nan",
     ) -> pd.Series:
         """Predict the response's quantile or mean for entities that were in the fit.
 
@@ -350,6 +356,9 @@ class PanelResults(GroupEvidence, Regressions, Plots):
             is the fitted rows.
         q
             For the linear model only: the level to predict, the median by default.
+        by
+            ``"entity"`` uses each entity's shrunk slopes, as in :meth:`entity_coef`, and shrinks
+            its level too. That usually predicts new periods better, most of all in the tails.
         outside
             For rows beyond the index's range in the fit: ``"nan"``, or ``"edge"`` to hold the
             curves and effects at their values at the nearer end.
@@ -359,7 +368,7 @@ class PanelResults(GroupEvidence, Regressions, Plots):
         pandas.Series
             In the order and with the labels of the rows. NaN where a value is missing.
         """
-        return prediction.predict(self._estimates, data, q, outside)
+        return prediction.predict(self._estimates, data, q, outside, by)
 
     def cvxpy_problem(
         self,

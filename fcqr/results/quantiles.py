@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fcqr._typing import Floats, Outside
+from fcqr._typing import By, Floats, Outside
 from fcqr.exceptions import OptionError
 from fcqr.options import check_fraction
 from fcqr.results import regressions
@@ -139,6 +139,15 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
         """Stack each level's :meth:`PanelResults.average_effects`, with rows (q, group, term)."""
         return pd.concat(self._each(lambda fit: fit.average_effects(alpha)), names=["q"])
 
+    def entity_coef(self, at: Any = None, shrink: bool = True, alpha: float = 0.05) -> pd.DataFrame:
+        """Stack each level's :meth:`PanelResults.entity_coef`, with a first column ``q``."""
+        parts = self._each(lambda fit: fit.entity_coef(at, shrink, alpha))
+        return pd.concat(parts, names=["q"]).reset_index("q").reset_index(drop=True)
+
+    def heterogeneity(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Stack each level's :meth:`PanelResults.heterogeneity`, with rows (q, group, term)."""
+        return pd.concat(self._each(lambda fit: fit.heterogeneity(alpha)), names=["q"])
+
     def test_equality(self) -> pd.DataFrame:
         """Test that each curve is the same at every level; a small p-value says that it is not.
 
@@ -152,13 +161,18 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
         return [flat for flats in self._each(PanelResults.to_list).values() for flat in flats]
 
     def predict(
-        self, data: pd.DataFrame | None = None, *, rearrange: bool = True, outside: Outside = "nan"
+        self,
+        data: pd.DataFrame | None = None,
+        *,
+        rearrange: bool = True,
+        by: By = "group",
+        outside: Outside = "nan",
     ) -> pd.DataFrame:
         """Predict every level for the fitted rows, or for the rows of ``data``.
 
         Parameters
         ----------
-        data, outside
+        data, by, outside
             As for :meth:`PanelResults.predict`.
         rearrange
             Sort each row's predictions, so that quantiles do not cross.
@@ -169,7 +183,7 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
             A column per level. ``attrs["crossing_share"]`` is the share of predicted
             rows whose quantiles crossed before sorting.
         """
-        columns = list(self._each(lambda fit: fit.predict(data, outside=outside)).values())
+        columns = list(self._each(lambda fit: fit.predict(data, by=by, outside=outside)).values())
         values = np.column_stack(columns)
         known = np.isfinite(values)
         ordered = np.sort(values, axis=1)

@@ -6,7 +6,7 @@ and predicts from them. A further kind of own column is an `Absorbed` term by en
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -289,18 +289,29 @@ class Nuisance:
         timed = draw(plain._time_set.n_levels)[plain._time_set.level]
         tables = [draw((each.n_levels, len(each.columns))) for each in plain._terms]
         drawn = timed + plain.absorbed_part(tables, self.panel.entity, self.panel)
-        found, found_tables = plain._fit(drawn)
-        periods = plain.period_table(timed - found)
-        tables = [a - b for a, b in zip(tables, found_tables, strict=True)]
+        fitted, periods = plain.projection(drawn), plain.period_table(timed)
 
         def missed(entity: Ints, rows: Panel) -> Floats:
-            return plain.time_part(periods, entity, rows) + plain.absorbed_part(
+            true = plain.time_part(periods, entity, rows) + plain.absorbed_part(
                 tables, entity, rows
             )
+            return true - fitted(entity, rows)
 
         levels = self.panel.entity_means(missed(self.panel.entity, self.panel))
-        gap = missed(entity, rows) - levels[entity]
-        return np.asarray(np.abs(gap) < _UNDETERMINED)
+        return np.asarray(np.abs(missed(entity, rows) - levels[entity]) < _UNDETERMINED)
+
+    def projection(self, values: Floats) -> Callable[[Ints, Panel], Floats]:
+        """The least squares of ``values`` on the effects, as a function of entities and rows."""
+        panel, (timed, tables) = self.panel, self._fit(values)
+        periods = self.period_table(timed)
+
+        def effects(entity: Ints, rows: Panel) -> Floats:
+            return self.time_part(periods, entity, rows) + self.absorbed_part(tables, entity, rows)
+
+        weights = row_weights(panel)
+        left = panel.entity_means(weights * (values - effects(panel.entity, panel)))
+        levels = left / panel.entity_means(weights)
+        return lambda entity, rows: effects(entity, rows) + levels[entity]
 
     def claim(self, values: Floats, rival: TwoWayDesign) -> tuple[Floats, list[Floats]]:
         """`read`, of the part of ``values`` that both the effects and a ``rival`` design can fit.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.special import comb
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
-from fcqr.smoothing.design import LocalDesign, polynomial
+from fcqr.smoothing.design import LocalDesign, interact, polynomial
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.records import LocalFits
 from fcqr.solvers.blocks import BlockDesign, Moments
@@ -19,6 +20,7 @@ from fcqr.solvers.dispatch import PooledSolver
 
 _WIDENING = 1.25  # small steps keep a widened window near the narrowest that will do
 _LEAST_EIGENVALUE = 1e-10  # of the columns' correlations; below it, rounding decides the fit
+_MOST_INFLATION = 100  # of a slope's variance in a window, under constant effects
 # Points in one task start from each other's optimum. They are few enough to share out and to keep
 # all their weights, and near enough for one polynomial to be well scaled at all of them.
 _CHUNK_POINTS, _CHUNK_ROW_VISITS, _CHUNK_BANDWIDTHS = 12, 40_000_000, 8.0
@@ -180,9 +182,15 @@ class PooledSmoother:
         grams = np.empty((len(at), design.n_shared, design.n_shared))
         while len(thin):
             table[thin] = tried = kernel.shape((reach.values - at[thin, None]) / used[thin, None])
-            moments = design.moments(self._by_row(tried * (tried >= kernel.edge), reach))
+            moments = design.moments(cores := self._by_row(tried * (tried >= kernel.edge), reach))
             grams[thin] = moments.gram[:, :-1, :-1]
-            thin = thin[~_identifies(moments)]
+            enough = _identifies(moments)
+            if self.estimator.constant_effects and self.panel.n_terms:
+                asked = np.flatnonzero(enough & (used[thin] < widest[thin]))
+                powers = polynomial((at[thin[asked]] - centre) / unit, degree).T
+                plain = cores @ interact(basis, basis).T
+                enough[asked] = self._varies(grams[thin[asked]], plain[asked], powers)
+            thin = thin[~enough]
             if len(thin) and len(reach.codes) < self.panel.nobs:
                 return self._windows(at, bandwidths, degree, least, whole=True)
             used[thin] = np.where(used[thin] < 2 * widest[thin], used[thin] * _WIDENING, np.nan)
@@ -190,6 +198,27 @@ class PooledSmoother:
         return _Windows(
             design, centre, unit, used, self._by_row(table * (table > least), reach), grams
         )
+
+    def _varies(self, grams: Floats, plain: Floats, powers: Floats) -> Bools:
+        """Whether the regressors keep a fair part of their usual variation in each window.
+
+        One that all the entities share has next to none at a lone value of the index. The variance
+        of each slope, at the point with these ``powers``, is set against that of a mean, whose Gram
+        matrix is ``plain``.
+        """
+        (count, m), d = powers.shape, self.panel.n_terms
+        inverse = np.linalg.inv(grams).reshape(count, m, d, m, d)
+        slopes = np.einsum("ga,gajbj,gb->gj", powers, inverse, powers)
+        means = np.einsum(
+            "ga,gab,gb->g", powers, np.linalg.pinv(plain.reshape(count, m, m)), powers
+        )
+        return np.asarray(np.all(slopes <= _MOST_INFLATION * np.outer(means, self._usual), axis=1))
+
+    @cached_property
+    def _usual(self) -> Floats:
+        """Each slope's variance from one row, over the whole panel."""
+        x = self.design.x
+        return np.asarray(np.diag(np.linalg.pinv(x @ x.T / self.panel.nobs, 1e-14, hermitian=True)))
 
     def _by_row(self, table: Floats, reach: Reach) -> Floats:
         """``(G, r)``: the rows' weights, from the kernel's at each value."""

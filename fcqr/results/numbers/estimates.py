@@ -21,6 +21,7 @@ from fcqr.inference import (
 )
 from fcqr.panel import Panel
 from fcqr.results.numbers.domain import DomainView, view_of
+from fcqr.results.numbers.entities import Entities
 from fcqr.results.numbers.evidence import Evidence
 from fcqr.runtime import one_blas_thread
 from fcqr.smoothing import EntityCurves, PooledCurve
@@ -64,7 +65,12 @@ class Estimates:
         ):
             compute()
         self.evidence.complete()
-        left_out = self.evidence.unsaved.difference(self._restored)
+        unsaved = self.evidence.unsaved
+        if self.entities.real().any():
+            self.entities.deviations()
+        else:  # the summary does without them
+            unsaved.add("deviations")
+        left_out = unsaved.difference(self._restored)
         return {name: value for name, value in self.reported.items() if name not in left_out}
 
     def prepare_summary(self) -> None:
@@ -73,7 +79,8 @@ class Estimates:
             self._side_by_side(lambda step: step(), [lambda: self.inference, self.fitted], "Errors")
         self.averages()
 
-    def _once(self, name: str, compute: Callable[[], Value]) -> Value:
+    def once(self, name: str, compute: Callable[[], Value]) -> Value:
+        """What ``compute`` gives, kept in ``reported`` under ``name``."""
         if name not in self.reported:
             self.reported[name] = compute()
         value: Value = self.reported[name]
@@ -126,11 +133,15 @@ class Estimates:
             spec = self._errors.covariance
             return [spec.kind.name, spec.label]
 
-        return self._once("covariance", compute)
+        return self.once("covariance", compute)
 
     @property
     def evidence(self) -> Evidence:
-        return Evidence(self.fit, self._once, self.preliminary)
+        return Evidence(self.fit, self.once, self.preliminary)
+
+    @cached_property
+    def entities(self) -> Entities:
+        return Entities(self)
 
     @property
     def grid(self) -> Floats:
@@ -148,7 +159,7 @@ class Estimates:
 
     def preliminary(self) -> EntityCurves:
         fit = self.fit
-        return fit.preliminary or self._once(
+        return fit.preliminary or self.once(
             "preliminary",
             lambda: pipeline.preliminary(fit.data, fit.options),
         )
@@ -156,17 +167,17 @@ class Estimates:
     def coef(self, at: Floats | None = None) -> Floats:
         """The curves alone, ``(K, G, d)``."""
         if at is None:
-            return self._once("coef", lambda: self.coef(self.grid))
+            return self.once("coef", lambda: self.coef(self.grid))
         return np.stack(self._side_by_side(lambda c: c.coef(at), self.curves, "Group curves"))
 
     def pointwise(self, at: Floats | None = None) -> list[Pointwise]:
         def compute() -> list[Pointwise]:
             return self._by_group(lambda group: group.pointwise(at), "Intervals")
 
-        return self._once("pointwise", compute) if at is None else compute()
+        return self.once("pointwise", compute) if at is None else compute()
 
     def quartiles(self) -> list[Pointwise]:
-        return self._once("quartiles", lambda: self.pointwise(self.domain.quartiles()))
+        return self.once("quartiles", lambda: self.pointwise(self.domain.quartiles()))
 
     def uniform_critical(
         self, at: Floats | None = None, alpha: float = _USUAL_ALPHA, seed: int = 0
@@ -175,10 +186,10 @@ class Estimates:
             return np.stack(self._by_group(lambda g: g.uniform_critical(at, alpha, seed), "Bands"))
 
         usual = at is None and alpha == _USUAL_ALPHA and seed == 0
-        return self._once("uniform_critical", compute) if usual else compute()
+        return self.once("uniform_critical", compute) if usual else compute()
 
     def averages(self) -> list[AverageEffects]:
-        return self._once(
+        return self.once(
             "averages", lambda: self._by_group(GroupInference.average_effects, "Averages")
         )
 
@@ -186,17 +197,17 @@ class Estimates:
         def compute() -> list[Constancy]:
             return self._by_group(lambda group: group.constancy(seed), "Constancy")
 
-        return self._once("constancy", compute) if seed == 0 else compute()
+        return self.once("constancy", compute) if seed == 0 else compute()
 
     def influential(self) -> list[list[Influential]]:
-        found = self._once(
+        found = self.once(
             "carriers", lambda: self._by_group(GroupInference.influential, "Averages")
         )
         # A saved file holds them as plain lists.
         return [[Influential(*each) for each in group] for group in found]
 
     def dependence(self) -> str | None:
-        return self._once("dependence", lambda: self._errors.dependence_note())
+        return self.once("dependence", lambda: self._errors.dependence_note())
 
     def controls(self) -> AverageEffects:
         def compute() -> AverageEffects:
@@ -205,7 +216,7 @@ class Estimates:
             with one_blas_thread():
                 return self._errors.controls()
 
-        return self._once("controls", compute)
+        return self.once("controls", compute)
 
     def evaluate(self, entity: Ints, rows: Panel, at: Floats) -> Floats:
         """Predictions for ``rows``, and the entity effects within them, ``(2, n)``.
@@ -237,12 +248,10 @@ class Estimates:
     def fitted(self) -> Floats:
         """``evaluate`` on the panel's own rows."""
         panel, domain = self.fit.data.panel, self.fit.options.estimator.domain
-        return self._once(
-            "fitted", lambda: self.evaluate(panel.entity, panel, domain.locate(panel))
-        )
+        return self.once("fitted", lambda: self.evaluate(panel.entity, panel, domain.locate(panel)))
 
     def prsquared(self) -> float:
-        return self._once("prsquared", self._prsquared)
+        return self.once("prsquared", self._prsquared)
 
     def _prsquared(self) -> float:
         panel, loss = self.fit.data.panel, self.fit.options.estimator.loss

@@ -8,7 +8,7 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from fcqr._typing import Floats, Ints, Outside
+from fcqr._typing import By, Floats, Ints, Outside
 from fcqr.exceptions import PredictionWarning
 from fcqr.options import check_choice
 from fcqr.panel import Panel
@@ -20,10 +20,15 @@ from fcqr.smoothing import Nuisance
 
 
 def predict(
-    estimates: Estimates, data: pd.DataFrame | None, q: float | None, outside: Outside = "nan"
+    estimates: Estimates,
+    data: pd.DataFrame | None,
+    q: float | None,
+    outside: Outside = "nan",
+    by: By = "group",
 ) -> pd.Series:
     """One prediction for each of the caller's rows, NaN where there can be none."""
     check_choice("outside", outside, get_args(Outside))
+    check_choice("by", by, get_args(By))
     domain, sample = estimates.domain, estimates.fit.data
     if data is None:
         panel, at = sample.panel, domain.of_rows(sample.panel.z, q)
@@ -32,6 +37,8 @@ def predict(
         else:
             values = estimates.evaluate(panel.entity, panel, at)[0]
             _warn_unidentified(values)
+        if by == "entity":
+            values = values + estimates.entities.adjustment(panel.entity, panel, at)
         return by_row(values, sample.rows, sample.row_labels, "predicted")
 
     new = sample.new_rows(data)
@@ -82,6 +89,8 @@ def predict(
         _warn_remote(estimates, new.entity[usable], rows.z)
     values = estimates.evaluate(new.entity[usable], rows, rows.z)[0]
     _warn_unidentified(values)
+    if by == "entity":
+        values += estimates.entities.adjustment(new.entity[usable], rows, rows.z)
     return by_row(values, usable, new.row_labels, "predicted")
 
 

@@ -77,7 +77,7 @@ def coefficients(
     """Each group's curves with their intervals."""
     names = frames.term_index(estimates.fit.data)
     rows = style.chosen(names, terms, "terms")
-    columns = style.chosen(estimates.fit.group_names, groups, "groups")
+    columns, fewer = style.chosen_groups(estimates, groups)
     panels, shown = _group_panels(estimates, names[rows], columns, at, sharey=sharey, size=size)
     drawn = dict(zip(columns, shown.drawn))
     values, missing = _intervals(estimates, shown.asked, drawn, alpha, uniform)
@@ -99,7 +99,8 @@ def coefficients(
     if corrected:
         handles.append(Line2D([], [], color="0.2", lw=0.8, ls="--", label="Bias-corrected"))
     handles += [_band_patch(alpha, uniform), *panels.marks]
-    style.legend_below(panels.figure, handles, shown.note and shown.note + _HOW_TO_SEE_MORE)
+    note = fewer + (shown.note and shown.note + _HOW_TO_SEE_MORE)
+    style.legend_below(panels.figure, handles, note)
     return panels.figure
 
 
@@ -129,13 +130,14 @@ def across_levels(
     keys: list[list[Line2D]] = []
     for column, estimates in enumerate(levels):
         drawn = {k: next(masks) for k in range(len(estimates.sizes))}
+        listed, fewer = style.chosen_groups(estimates, None)
         values, reason = _intervals(estimates, shown.asked, drawn, alpha, uniform)
         missing += [f"At {titles[column]}: {reason}"] if reason else []
         for ax in panels.axes[:, column]:
             style.rug(ax, domain, data.panel.z, shown.limits)
         keys.append([])
-        for k, colour in enumerate(style.group_colours(estimates)):
-            place = style.hues(estimates).places[k]
+        for k in listed:
+            colour, place = style.group_colours(estimates)[k], style.hues(estimates).places[k]
             look: dict[str, Any] = {"color": colour, "ls": _DASHES[place % len(_DASHES)], "lw": 1.4}
             label = style.group_label(estimates.fit.group_names[k], estimates.sizes[k])
             keys[-1].append(Line2D([], [], label=label, **look))
@@ -153,7 +155,10 @@ def across_levels(
         handles = [*keys[0], *handles]
     else:
         _key_above(panels.axes[0], keys)
-    style.legend_below(panels.figure, handles, shown.note and shown.note + _HOW_TO_SEE_MORE)
+    note = fewer.replace("with groups=", "in one level's plot") + (
+        shown.note and shown.note + _HOW_TO_SEE_MORE
+    )
+    style.legend_below(panels.figure, handles, note)
     return panels.figure
 
 
@@ -172,15 +177,33 @@ def _key_above(axes: Sequence[Axes], keys: Sequence[Sequence[Line2D]]) -> None:
         ax.set_title(ax.get_title(), fontsize=style.NORMAL, pad=7 + 9 * lines)
 
 
-def _entity_lines(panels: Panels, row: int, column: int, x: Floats, y: Floats, colour: str) -> None:
-    """Thin lines for the curves ``y``, on a scale that the wildest few do not set."""
-    if not np.isfinite(y).any():
+def _entity_lines(
+    panels: Panels, cell: tuple[int, int], x: Floats, y: Floats, names: pd.Index, colour: str
+) -> None:
+    """Thin lines for the curves ``y``. The lowest and the highest are named, and set the scale.
+
+    Only a curve's wildest stretches, which are mostly at its ends, may run off the panel.
+    """
+    if not (seen := np.isfinite(y).any(axis=1)).any():
         return
-    panels.include(row, column, np.nanquantile(y, [0.02, 0.98]))
+    y, names, middle = y[seen], names[seen], np.nanmedian(y[seen], axis=1)
+    ends = np.array([middle.argmin(), middle.argmax()])
+    at = np.nanargmin(np.abs(y[ends] - middle[ends, None]), axis=1)
+    panels.include(
+        *cell,
+        np.nanquantile(y, [0.02, 0.98]),
+        np.nanquantile(y[ends], [0.25, 0.75], 1),
+        y[ends, at],
+    )
+    ax: Axes = panels.axes[cell]
+    if len(y) > 1:
+        style.name_ends(
+            ax, names[ends].tolist(), np.column_stack([x[at], y[ends, at]]), ha="center"
+        )
+        ax.plot(x, y[ends].T, color=colour, lw=0.9, gid="extremes")
     y = y[np.unique(np.linspace(0, len(y) - 1, _MOST_LINES).round().astype(int))]
     lines = list(np.stack(np.broadcast_arrays(x, y), axis=-1))
     alpha = min(0.6, 2.2 / math.sqrt(len(y)))
-    ax: Axes = panels.axes[row, column]
     ax.add_collection(LineCollection(lines, colors=colour, lw=0.6, alpha=alpha, gid="entities"))
 
 
@@ -207,7 +230,7 @@ def preliminary(estimates: Estimates, terms: Any, groups: Any, size: Size) -> Fi
     fit, curves, domain = estimates.fit, estimates.preliminary(), estimates.domain
     names = frames.term_index(fit.data)
     rows = style.chosen(names, terms, "terms")
-    columns = style.chosen(fit.group_names, groups, "groups")
+    columns, fewer = style.chosen_groups(estimates, groups)
     panels, shown = _group_panels(estimates, names[rows], columns, None, sharey=True, size=size)
     colours, pooled = style.group_colours(estimates), estimates.coef(shown.asked)
     inside = within(curves.at, *shown.limits)
@@ -215,11 +238,14 @@ def preliminary(estimates: Estimates, terms: Any, groups: Any, size: Size) -> Fi
     for (row, column), ax in np.ndenumerate(panels.axes):
         j, k, drawn = rows[row], columns[column], shown.drawn[column]
         members = (fit.grouping.labels == k) & curves.usable
-        _entity_lines(panels, row, column, x, own[members][:, inside, j], colours[k])
+        who = fit.data.entities[members]
+        _entity_lines(panels, (row, column), x, own[members][:, inside, j], who, colours[k])
         line = pooled[k, drawn, j]
         ax.plot(style.positions(domain, shown.points)[drawn], line, "k", lw=1.6, gid="coef")
         panels.include(row, column, line)
-    _entity_legend(panels.figure, estimates.sizes[columns].max(), "Pooled estimate", shown.note)
+    _entity_legend(
+        panels.figure, estimates.sizes[columns].max(), "Pooled estimate", fewer + shown.note
+    )
     return panels.figure
 
 
@@ -234,7 +260,7 @@ def ungrouped(
     shown = Extent(points=curves.at, asked=None, drawn=[np.isfinite(curves.at)])
     panels = Panels(domain, shown, names[rows], [title], True, size)
     for row, j in enumerate(rows):
-        _entity_lines(panels, row, 0, x, coef[:, :, j], style.GREY)
+        _entity_lines(panels, (row, 0), x, coef[:, :, j], data.entities[curves.usable], style.GREY)
         median = pd.DataFrame(coef[:, :, j]).median().to_numpy()
         panels.axes[row, 0].plot(x, median, "k", lw=1.6)
         panels.include(row, 0, median)

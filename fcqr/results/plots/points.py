@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from fcqr._typing import Floats
 from fcqr.panel import PanelData
 from fcqr.results.numbers import frames
 from fcqr.results.numbers.domain import DomainView
@@ -62,7 +62,7 @@ def coefficients(
     estimates.domain.points(at)
     names = frames.term_index(estimates.fit.data)
     shown = style.chosen(names, terms, "terms")
-    codes = style.chosen(estimates.fit.group_names, groups, "groups")
+    codes, fewer = style.chosen_groups(estimates, groups)
     values = frames.curve_columns(estimates, None, alpha)
     figure, axes = _panels(names[shown], _group_labels(estimates, codes), size)
     colours, corrected = style.group_colours(estimates), notes.corrects_bias(estimates)
@@ -78,7 +78,7 @@ def coefficients(
     if corrected:
         handles.append(Line2D([], [], color="0.2", label="Bias-corrected", **_RING))
     handles.append(Line2D([], [], color="0.2", lw=1.5, label=f"{100 * (1 - alpha):g}% interval"))
-    style.legend_below(figure, handles)
+    style.legend_below(figure, handles, fewer)
     return figure
 
 
@@ -87,14 +87,15 @@ def preliminary(estimates: Estimates, terms: Any, groups: Any, size: Size) -> Fi
     fit, curves = estimates.fit, estimates.preliminary()
     names = frames.term_index(fit.data)
     shown = style.chosen(names, terms, "terms")
-    codes = style.chosen(fit.group_names, groups, "groups")
+    codes, fewer = style.chosen_groups(estimates, groups)
     figure, axes = _panels(names[shown], _group_labels(estimates, codes), size)
     colours = style.group_colours(estimates)
     for ax, j in zip(axes, shown, strict=True):
         for y, k in enumerate(codes):
-            own = curves.coef[(fit.grouping.labels == k) & curves.usable, 0, j]
+            members = (fit.grouping.labels == k) & curves.usable
+            own = pd.Series(curves.coef[members, 0, j], fit.data.entities[members])
             _strip(ax, y, own, estimates.coef()[k, 0, j], colours[k])
-    _legend(figure, "Pooled estimate")
+    _legend(figure, "Pooled estimate", fewer)
     return figure
 
 
@@ -106,17 +107,27 @@ def ungrouped(
     shown = style.chosen(names, terms, "terms")
     figure, axes = _panels(names[shown], [f"N = {len(coef)}"], size)
     for ax, j in zip(axes, shown, strict=True):
-        _strip(ax, 0, coef[:, j], np.median(coef[:, j]), style.GREY)
+        _strip(
+            ax,
+            0,
+            pd.Series(coef[:, j], data.entities[curves.usable]),
+            np.median(coef[:, j]),
+            style.GREY,
+        )
     _legend(figure, "Median")
     return figure
 
 
-def _strip(ax: Any, y: int, values: Floats, centre: float, colour: str) -> None:
+def _strip(ax: Any, y: int, values: pd.Series, centre: float, colour: str) -> None:
     spread = 0.6 * (np.arange(len(values)) * _GOLDEN % 1 - 0.5)
-    ax.plot(values, y + spread, color=colour, gid="entities", **_DOT)
+    ax.plot(values.to_numpy(), y + spread, color=colour, gid="entities", **_DOT)
+    if values.count() > 1:
+        ends = [values.argmin(), values.argmax()]
+        places = np.column_stack([values.iloc[ends], y + spread[ends]])
+        style.name_ends(ax, values.index[ends].tolist(), places, ha="center")
     ax.plot(centre, y, gid="coef", **_BAR)
 
 
-def _legend(figure: Figure, heavy: str) -> None:
+def _legend(figure: Figure, heavy: str, note: str = "") -> None:
     dots = Line2D([], [], color=style.GREY, label="Entities", **_DOT)
-    style.legend_below(figure, [dots, Line2D([], [], label=heavy, **_BAR | {"ms": 9})])
+    style.legend_below(figure, [dots, Line2D([], [], label=heavy, **_BAR | {"ms": 9})], note)

@@ -33,6 +33,7 @@ _PALETTE = (
 )
 GREY = "#8C8C8C"
 SMALL, NORMAL = 8, 9
+MOST_GROUPS = 15  # in one figure, unless they are asked for by name
 _MOST_IN_RUG = 400
 _NOTE_CHARACTERS_TO_AN_INCH = 17
 
@@ -83,6 +84,34 @@ def chosen(names: pd.Index, wanted: Any, argument: str, what: str = "") -> list[
     if not listed:
         raise OptionError(f"{argument}= is empty. Name at least one, or leave it out.")
     return [frames.position(names, name, what or argument[:-1]) for name in listed]
+
+
+def chosen_groups(estimates: Estimates, wanted: Any) -> tuple[list[int], str]:
+    """The groups to draw, and a note if those are only the largest."""
+    count = len(estimates.sizes)
+    if wanted is not None or count <= MOST_GROUPS:
+        return chosen(estimates.fit.group_names, wanted, "groups"), ""
+    largest = np.sort(np.argsort(-estimates.sizes, kind="stable")[:MOST_GROUPS])
+    return (
+        largest.tolist(),
+        f"The {MOST_GROUPS} largest of {count:,} groups; choose others with groups=. ",
+    )
+
+
+def name_ends(ax: Axes, names: Sequence[object], places: Floats, **look: Any) -> None:
+    """Name the lowest entity and the highest, at their ``places`` ``(2, 2)``."""
+    for name, place, side in zip(names, places, (-1, 1), strict=True):
+        upright = "bottom" if side > 0 else "top"
+        ax.annotate(
+            for_plot(name),
+            place,
+            (0, 2 * side),
+            textcoords="offset points",
+            va=upright,
+            fontsize=6.5,
+            gid="extreme",
+            **look,
+        )
 
 
 def group_label(name: object, size: int | None = None) -> str:

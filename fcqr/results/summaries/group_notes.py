@@ -62,11 +62,12 @@ def cautions(estimates: Estimates) -> Iterator[str]:
     if not fit.grouping.estimated:
         return
     count = len(fit.group_names)
-    if (pvalue := evidence.within()) <= _UNEVEN and (count > 1 or _tested(estimates)):
+    uneven = (count > 1 or _tested(estimates)) and not estimates.entities.real().any()
+    if uneven and (pvalue := evidence.within()) <= _UNEVEN:
         yield (
             f"Entities still differ within their group{'s' * (count > 1)} ({_p(pvalue)}). They may "
             f"differ by degree, so read {'the groups' if count > 1 else 'its curves'} as a summary "
-            "of a continuum."
+            "of a continuum, and see heterogeneity()."
         )
     short = short_series(fit.data)
     if short and fit.options.n_groups != 1 and not any(short in note for note in fit.notes):

@@ -11,7 +11,7 @@ from fcqr.panel import PanelData
 from fcqr.results.numbers import frames
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.numbers.repeats import same_groups
-from fcqr.results.summaries import group_notes, interval_notes
+from fcqr.results.summaries import entities, group_notes, interval_notes
 from fcqr.results.summaries.text import some
 
 
@@ -75,6 +75,12 @@ def _on_intervals(estimates: Estimates) -> str:
 def on_fit(estimates: Estimates, quartiles: bool) -> Iterator[str]:
     """What needs care in this fit. ``quartiles`` says whether the summary shows them."""
     fit = estimates.fit
+    yield from entities.on_extremes(estimates)
+    if (count := len(fit.group_names)) > entities.MOST_GROUPS:
+        yield (
+            f"Only the {entities.MOST_GROUPS} largest of the {count:,} groups are listed. "
+            "average_effects() and coef_frame() have them all."
+        )
     yield from _on_factors(fit.data)
     yield from fit.data.notes
     yield from fit.notes

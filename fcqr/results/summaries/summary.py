@@ -13,7 +13,7 @@ from fcqr.results.grouping import selection_frame
 from fcqr.results.numbers import frames
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.numbers.repeats import same_groups
-from fcqr.results.summaries import group_notes, notes
+from fcqr.results.summaries import entities, group_notes, notes
 from fcqr.results.summaries.tables import Report, Table
 from fcqr.results.summaries.text import Number, fitting, number, numbers
 
@@ -35,7 +35,8 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
     tables = [_header([estimates], facts)]
     if options.method == "paper" and fit.grouping.selection is not None:
         tables.append(_selection(estimates))
-    tables += [_groups(estimates), *_effects(estimates, alpha), *_controls(estimates, alpha)]
+    tables += [_groups(estimates), *_effects(estimates, alpha), *entities.range_table(estimates)]
+    tables += [*entities.spread_table(estimates, alpha), *_controls(estimates, alpha)]
     return Report(tables, remarks)
 
 
@@ -146,13 +147,13 @@ def _groups(estimates: Estimates) -> Table:
     for label in estimates.domain.bandwidth_labels():
         columns[label] = [number(choice.value) for choice in fit.bandwidths]
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
-    members = _members(estimates)
+    rows, members = [rows[k] for k in entities.listed_groups(estimates)], _members(estimates)
     return _with_members(rows, list(columns), members, "Groups", group_notes.headline(estimates))
 
 
 def _members(estimates: Estimates) -> list[pd.Index]:
     fit = estimates.fit
-    return [fit.data.entities[fit.grouping.labels == k] for k in range(len(fit.group_names))]
+    return [fit.data.entities[fit.grouping.labels == k] for k in entities.listed_groups(estimates)]
 
 
 def _with_members(
@@ -187,6 +188,9 @@ def _effects(estimates: Estimates, alpha: float) -> Iterator[Table]:
     """A table for each group: every term's average, and its value at the quartiles."""
     fit, domain = estimates.fit, estimates.domain
     averages = frames.tested_columns(estimates.averages(), alpha)
+    if len(fit.group_names) > entities.MOST_GROUPS:
+        yield from _averages_by_level([estimates], alpha)
+        return
     quartiles = frames.tested_columns(estimates.quartiles(), alpha)
     headers = ["term", domain.name, *_effect_headers(estimates, alpha)]
     average, points = domain.row_labels(estimates.quartiles()[0].at)
@@ -214,7 +218,8 @@ def _groups_by_level(levels: Sequence[Estimates]) -> Table:
     for estimates in levels[:1] if same else levels:
         q = "all" if same else number(estimates.fit.options.q or 0, "g")
         names, sizes = estimates.fit.group_names, estimates.sizes
-        rows += [["" if k else q, names[k], _count(size)] for k, size in enumerate(sizes)]
+        listed = entities.listed_groups(estimates)
+        rows += [["" if k > listed[0] else q, names[k], _count(sizes[k])] for k in listed]
         members += _members(estimates)
     headlines = group_notes.headline_of_levels(levels)
     headers = ["quantile", "group", "entities"]
@@ -231,20 +236,20 @@ def _transitions(counts: pd.DataFrame) -> Table:
 
 def _averages_by_level(levels: Sequence[Estimates], alpha: float) -> Iterator[Table]:
     averages = [frames.tested_columns(e.averages(), alpha) for e in levels]
-    cells = [(i, k) for i, each in enumerate(levels) for k in range(len(each.sizes))]
+    cells = [(i, k) for i, each in enumerate(levels) for k in entities.listed_groups(each)]
     if same_groups(levels):
         cells.sort(key=lambda cell: cell[1])
     rows = [
         [
             "" if place else term,
-            number(levels[i].fit.options.q or 0, "g"),
+            *[number(levels[i].fit.options.q or 0, "g")] * (len(levels) > 1),
             levels[i].fit.group_names[k],
             *_effect(levels[i], averages[i], (k, j)),
         ]
         for j, term in enumerate(levels[0].fit.data.terms)
         for place, (i, k) in enumerate(cells)
     ]
-    headers = ["term", "q", "group", *_effect_headers(levels[0], alpha)]
+    headers = ["term", *["q"] * (len(levels) > 1), "group", *_effect_headers(levels[0], alpha)]
     if rows:
         yield Table(rows, headers, "Average effects", "l" + "r" * (len(headers) - 1))
 
