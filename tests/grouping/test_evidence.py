@@ -167,8 +167,9 @@ class TestNotes:
         data = frame(40, 60)
         slopes = np.random.default_rng(0).normal(0, 0.3, (40, 2))[data.id]
         spread = data.assign(y=data.y + np.sum(slopes * data[["x", "w"]], axis=1))
-        assert "continuum" in said(fit(spread, "y ~ x + w", PanelGroupReg))
-        assert "continuum" not in said(fit(frame(40, 60, 1.5), "y ~ x + w", PanelGroupReg))
+        assert "Differences between entities" in said(fit(spread, "y ~ x + w", PanelGroupReg))
+        distinct = said(fit(frame(40, 60, 1.5), "y ~ x + w", PanelGroupReg))
+        assert "continuum" not in distinct and "Differences between entities" not in distinct
 
     def test_levels_with_one_verdict_share_a_sentence(self):
         levels = build(frame(), cls=PanelFCQuantReg).fit_quantiles([0.3, 0.7], pooled_bandwidth=9)
