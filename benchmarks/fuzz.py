@@ -255,6 +255,18 @@ def observed_effects(results, frame):
     return [effects.at[period, column] for period, column in zip(rows.t, columns)]
 
 
+def look_ahead(model, options, rng):
+    """Horizons, a forecast and a backtest, any of which may be refused."""
+    horizons = rng.choice(np.arange(1, 6), 2, replace=False)
+    response, shared = rng.choice(["level", "change", "mean"]), rng.random() < 0.7
+    paths = model.fit_horizons(horizons, str(response), shared, **options)
+    explained(lambda: without_trend(paths.average_effects()), "the responses")
+    assert str(paths.summary())
+    explained(lambda: paths.forecast().forecast, "forecast")
+    backtest = paths[horizons[0]].backtest(step=6)
+    assert np.isfinite(backtest.scores.loss).all() and str(backtest.summary())
+
+
 def run(seed):
     """The outcome for one panel; a fault raises."""
     frame, _, (model, formula, keys, options) = draw(seed)
@@ -286,6 +298,9 @@ def run(seed):
             for name in ("test_homogeneity", "holdout"):
                 with suppress(InputError):
                     str(getattr(results, name)())
+        if seed % 4 == 1:
+            with suppress(InputError):
+                look_ahead(results.model, options, np.random.default_rng(seed))
         used = results._fit.data.rows
         fitted = explained(lambda: results.fittedvalues.iloc[used], "fittedvalues")
         again = results.predict(frame[frame.id.isin(results.groups.index)])[fitted.index]

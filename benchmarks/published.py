@@ -1,5 +1,6 @@
-"""Set fcqr beside three published groupings of real panels, read from the folder FCQR_PANELS.
+"""Set fcqr beside published results on real panels, read from the folder FCQR_PANELS.
 
+Elasticities, projections and backtests come first, and then three published groupings.
 For each it prints the coefficients in the published groups, with and without the jackknife, and
 then how fcqr's own groups of the same count compare. The squared errors are those of the same
 model, and bandwidth, fitted in each grouping.
@@ -9,12 +10,13 @@ model, and bandwidth, fitted in each grouping.
 
 import os
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from fcqr import PanelFCReg, PanelGroupReg
+from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupReg
 from fcqr.exceptions import FcqrWarning
 
 SAVINGS = ["saving", "lagsaving", "cpi", "interest", "gdp"]
@@ -73,10 +75,54 @@ def mean_groups(folder):
         print(f"{name}: {usual['mean']:.4f} ({usual.std_err:.4f}; {default.std_err:.4f})")
 
 
+def distress(folder):
+    """Romer and Romer (2017): output after a rise of 7 in financial distress, by half-year."""
+    lags = "+".join(f"lag({name}, {k})" for name in ("lngdp", "distress") for k in range(1, 5))
+    data, keys = pd.read_csv(folder / "romer_romer.csv"), {"entity": "country", "time": "halfyear"}
+    model = PanelGroupReg.from_formula(
+        "lngdp ~ distress + TimeEffects", data, **keys, controls=lags
+    )
+    found = model.fit_horizons(range(11), n_groups=1).average_effects()
+    print((7 * found[["coef", "coef_bc", "lower", "upper"]]).round(3))
+
+
+def quarterly(path):
+    return pd.read_csv(path).assign(quarter=lambda data: pd.PeriodIndex(data.quarter, freq="Q"))
+
+
+def growth_at_risk(folder):
+    """Brownlees and Souza (2021): the 5% quantile of growth, refitted yearly."""
+    data = quarterly(folder / "growth_at_risk.csv").assign(today=lambda data: data.growth)
+    keys = {"entity": "country", "time": "quarter", "index": "nfci"}
+    paths = PanelFCQuantReg.from_formula("growth ~ today", data, **keys).fit_horizons(
+        [1, 4], q=0.05
+    )
+    print(pd.concat({h: paths[h].backtest("1983Q4", step=4).scores for h in paths}).round(4))
+
+
+def house_prices_at_risk(folder):
+    """The loss over the linear rival's, by horizon, for several price-to-income gaps."""
+    data = quarterly(folder / "us_state_house_prices.csv")
+    data["last_year"] = data.groupby("state").hp.transform(lambda v: v.rolling(4).sum())
+    ratio = (data.hp - data.inc).groupby(data.state).cumsum()
+    norms = {
+        "five-year mean": lambda v: v.rolling(20).mean(),
+        "ten-year mean": lambda v: v.rolling(40, min_periods=20).mean(),
+        "mean so far": lambda v: v.expanding().mean(),
+    }
+    for (name, norm), first in product(norms.items(), ("1975Q1", "1986Q1")):
+        rows = data.assign(gap=ratio - ratio.groupby(data.state).transform(norm))
+        keys = {"entity": "state", "time": "quarter", "index": "gap"}
+        model = PanelFCQuantReg.from_formula("hp ~ last_year", rows[rows.quarter >= first], **keys)
+        paths = model.fit_horizons(range(1, 9), "mean", q=0.05)
+        losses = [each.backtest("2001Q1", step=4).scores.loss for each in paths.values()]
+        print(f"{name}, from {first}:", *(f"{v['model'] / v['linear']:.3f}" for v in losses))
+
+
 def main():
     warnings.simplefilter("ignore", FcqrWarning)
-    elasticities(Path(os.environ["FCQR_PANELS"]))
-    mean_groups(Path(os.environ["FCQR_PANELS"]))
+    for report in (elasticities, mean_groups, distress, growth_at_risk, house_prices_at_risk):
+        report(Path(os.environ["FCQR_PANELS"]))
     for build in (savings, democracy, co2):
         model, column, options = build(Path(os.environ["FCQR_PANELS"]))
         theirs = model.fit(groups=column, **options)

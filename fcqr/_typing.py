@@ -22,3 +22,4 @@ Missing = Literal["drop", "raise"]
 Progress = Literal["auto"] | bool
 FactorCount = int | Literal["auto"]
 By = Literal["group", "entity"]
+Response = Literal["level", "change", "mean"]

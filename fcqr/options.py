@@ -45,6 +45,7 @@ class Options:
 
     ``q`` and ``bias`` are ``None`` for a model that does not take them. ``effects_by_data`` says
     that ``entity_effects`` was left to the data, and is constant until the groups are known.
+    ``automatic`` names the options that were ``"auto"`` before they were settled.
     """
 
     loss: LossName = "check"
@@ -70,6 +71,7 @@ class Options:
     effects_by_data: bool = False
     cov_lags: int | None = None
     seed: int = 0
+    automatic: str = ""
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -168,6 +170,31 @@ def check_fraction(name: str, value: Any, below: float = 1, example: float = 0.5
             f"{below:g}, such as {name}={example:g}."
         )
     return float(value)
+
+
+def check_levels(q: Any) -> list[float]:
+    """Require a list of different quantile levels."""
+    given = list(q) if isinstance(q, Iterable) and not isinstance(q, str) else []
+    levels = [check_fraction("q", level) for level in given]
+    if not levels or len(set(levels)) < len(levels):
+        raise OptionError(
+            f"q={q!r} is not valid. Give a list of different levels, such as [0.25, 0.5, 0.75]."
+        )
+    return levels
+
+
+def check_horizons(horizons: Any, least: int) -> list[int]:
+    """Require different whole numbers from ``least`` up, and put them in order."""
+    given = list(horizons) if isinstance(horizons, Iterable) else []
+    whole = all(
+        isinstance(h, Integral) and not isinstance(h, bool) and int(h) >= least for h in given
+    )
+    if not (given and whole and len(set(given)) == len(given)):
+        raise OptionError(
+            f"horizons={horizons!r} is not valid. Give a list of different whole numbers from "
+            f"{least} up, such as range({least}, 9)."
+        )
+    return sorted(map(int, given))
 
 
 def check_flag(name: str, value: object) -> bool:

@@ -15,3 +15,18 @@ def panels():
     if not directory:
         pytest.skip("FCQR_PANELS is not set")
     return Path(directory)
+
+
+@pytest.fixture
+def dask_client():
+    """The client of a cluster of two local workers."""
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+    with cluster, distributed.Client(cluster) as client:
+        yield client

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-from scorecard import drawn, heldout, measures
+from scorecard import drawn, heldout, measures, projections
 from scorecard.curves import RandomCurves
 from scorecard.placebo import SLOPE, made, real
 
@@ -252,6 +252,29 @@ HELD_OUT = [
     for name, load in heldout.PANELS.items()
     for q in (0.1, 0.5)
 ]
+responding = projections.responding
+projected = partial(Design, measure=projections.responses)
+HORIZONS = [
+    projected("horizons", responding),
+    projected("horizons, shared shocks", partial(responding, shared=0.3), q=0.1),
+    projected("horizons, persistent x", partial(responding, memory=0.6, shared=0.3), q=None),
+    projected("horizons, change", responding, q=None, options={"response": "change"}),
+    projected("horizons, no index", partial(responding, memory=0.6), q=None, indexed=False),
+    Design("horizons, gap 1", partial(responding, rho=0.7, gap=1), projections.shared_groups),
+    Design(
+        "horizons, later gap", partial(responding, rho=0.5, later_gap=1), projections.shared_groups
+    ),
+    *(
+        Design(
+            f"horizon {lead}, equal losses",
+            partial(projections.rival_forecasts, lead=lead),
+            projections.equal_loss,
+            q=q,
+        )
+        for lead in (1, 4, 8)
+        for q in (0.05, 0.5)
+    ),
+]
 SECTIONS = ONE_GROUP, DYNAMIC, ABSORBED, COVARIANCES, FACTORS, ENTITIES, TAILS, GROUPS
-SECTIONS += TESTS, CURVES, HELD_OUT
+SECTIONS += TESTS, CURVES, HELD_OUT, HORIZONS
 DESIGNS = {design.name: design for section in SECTIONS for design in section}

@@ -33,11 +33,18 @@ TABLES = {
         *("shrunk error over next best", "shrunk cover", "shrunk length", "own cover"),
         *("mean cover", "spread over true", "spread test detects", "spread test rejects"),
     ],
+    "horizons": [
+        *("largest bias", "least cover", "response cover", "response length", "quartiles cover"),
+        *("states detects", "states rejects", "groups in noise"),
+    ],
+    "horizon_groups": ["both found", "Rand over horizons"],
+    "equal_loss": ["equal loss rejects"],
     "jackknife": ["error over uncorrected"],
     "curves": ["error over best bandwidth's"],
     "held_out": [*LOSSES, "below, beyond linear", "by entity, below"],
 }
 SHARES = ("cover", "rejects", "groups", "count", "confirms", "detects", "no factors")
+SHARES += ("found", "in noise")
 
 
 def columns(runs):
@@ -61,6 +68,12 @@ def figures(found, q):
             errors, lengths = found[f"{name} errors"], found[f"{name} lengths"]
             needed = 3.92 * np.nanstd(errors, axis=0)
             row[f"{name} length"] = np.mean(np.nanmedian(lengths, axis=0) / needed)
+    if "response errors" in found:
+        errors, cover = found["response errors"], found["response covers"].mean(axis=0)
+        row["largest bias"] = np.abs(errors.mean(axis=0)).max()
+        row["least cover"], row["response cover"] = cover.min(), cover.mean()
+        lengths = np.median(found["response lengths"], axis=0)
+        row["response length"] = np.mean(lengths / (3.92 * errors.std(axis=0)))
     if "entity errors" in found:
         shrunk, own, pooled = np.sqrt(found["entity errors"].mean(axis=0))
         row["shrunk error over next best"] = shrunk / min(own, pooled)
@@ -150,4 +163,5 @@ def for_manual(table):
         return f"{scale * row.value:.{digits}f} ({scale * row.error:.{digits}f})"
 
     cells = table.apply(cell, axis=1).unstack().reindex(table.index.unique("design"))
-    return {name: cells.filter(shown).dropna(how="all") for name, shown in TABLES.items()}
+    tables = {name: cells.filter(shown).dropna(how="all") for name, shown in TABLES.items()}
+    return {name: each for name, each in tables.items() if len(each)}

@@ -34,6 +34,8 @@ def resolve(data: PanelData, options: Options) -> Options:
         as_printed = "paper" in (options.method, options.cov_type) or options.domain != "index"
         by_data = not (dynamic or panel.group_trend or as_printed)
         effects = "constant" if dynamic or panel.group_trend or by_data else "varying"
+    automatic = [name for name in ("dynamic", "entity_effects") if getattr(options, name) == "auto"]
+    options = replace(options, automatic=" ".join(automatic))
     return replace(options, dynamic=dynamic, entity_effects=effects, effects_by_data=by_data)
 
 

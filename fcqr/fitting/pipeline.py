@@ -37,11 +37,12 @@ def estimate(
     known: pd.Series | Formed | None = None,
     curves: EntityCurves | None = None,
     clusters: pd.Series | None = None,
+    looks: bool = True,
 ) -> Fit:
     """Fit the model.
 
     ``known`` are labels by entity, or groups formed elsewhere; ``curves`` are earlier preliminary
-    fits.
+    fits. Unless it ``looks``, the fit says nothing of common shocks that it leaves in.
     """
     forming = Forming(data, options)
     data, runner = forming.data, forming.runner
@@ -91,7 +92,8 @@ def estimate(
             problems=runner.problems,
             handovers=runner.handovers,
         )
-        findings = [*on_shocks(fit), *diagnostics.on_fit(fit, usable, groups, windows, shown)]
+        findings = list(on_shocks(fit) if looks else ())
+        findings += diagnostics.on_fit(fit, usable, groups, windows, shown)
         return replace(fit, notes=diagnostics.give(findings))
 
 

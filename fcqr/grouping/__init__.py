@@ -4,7 +4,7 @@ from fcqr.grouping.choose import CountRule, Search, given_groups, refined_groups
 from fcqr.grouping.homogeneity import Verdict, least_pvalue, unchecked
 from fcqr.grouping.net import has_common_parts, net_panel
 from fcqr.grouping.paper import describing_tree, paper_groups
-from fcqr.grouping.periods import restrict, split_periods
+from fcqr.grouping.periods import split_periods
 from fcqr.grouping.pilot import Pilot
 from fcqr.grouping.records import Counts, Grouping, Selection
 from fcqr.grouping.sizes import Floor
@@ -25,7 +25,6 @@ __all__ = [
     "Counts",
     "unchecked",
     "least_pvalue",
-    "restrict",
     "Search",
     "split_periods",
 ]

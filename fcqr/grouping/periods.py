@@ -23,17 +23,20 @@ def split_periods(panel: Panel) -> tuple[Bools, Bools]:
     of the index's range, many entities, or the variation of a term.
     """
     calendar = Calendar(panel)
-    halves = _blocks(calendar, 2)
+    halves = _blocks(calendar, 2, panel.lead)
     if all(_represents(panel, rows) for rows in halves):
         return halves
-    pairs = np.clip(calendar.length // (2 * _SHORTEST_BLOCK), 2, _MOST_BLOCKS // 2)
-    return _blocks(calendar, 2 * int(pairs))
+    pairs = np.clip(calendar.length // (2 * (_SHORTEST_BLOCK + panel.lead)), 2, _MOST_BLOCKS // 2)
+    return _blocks(calendar, 2 * int(pairs), panel.lead)
 
 
-def _blocks(calendar: Calendar, count: int) -> tuple[Bools, Bools]:
-    """Alternate ``count`` blocks. The gaps grow at the usual rate of a long-run variance's lags."""
+def _blocks(calendar: Calendar, count: int, lead: int) -> tuple[Bools, Bools]:
+    """Alternate ``count`` blocks. The gaps grow at the usual rate of a long-run variance's lags.
+
+    They also cover the ``lead`` of the response, so that no outcome serves both parts.
+    """
     length = calendar.length
-    gap = min(round(length ** (1 / 3)), length // (4 * count))
+    gap = min(round(length ** (1 / 3)), length // (4 * count)) + lead
     stride = (length + gap) / count
     block, place = np.divmod(calendar.period + 0.5, stride)
     kept = place < stride - gap
@@ -43,7 +46,7 @@ def _blocks(calendar: Calendar, count: int) -> tuple[Bools, Bools]:
 def _represents(panel: Panel, rows: Bools) -> bool:
     if np.mean(panel.entity_means(rows.astype(float)) >= _FAIR_SHARE) < _PRESENT:
         return False
-    part = restrict(panel, rows)
+    part = panel.restricted(rows)
     spanned = np.mean((part.z.min() <= panel.z) & (panel.z <= part.z.max()))
     return bool(spanned >= _SPANNED and (_variation(part) >= _FAIR_SHARE * _variation(panel)).all())
 
@@ -51,9 +54,3 @@ def _represents(panel: Panel, rows: Bools) -> bool:
 def _variation(panel: Panel) -> Floats:
     columns = np.hstack([panel.x, panel.const, panel.controls])
     return np.asarray(np.mean(np.abs(centred(panel, columns)), axis=0))
-
-
-def restrict(panel: Panel, rows: Bools) -> Panel:
-    """The panel of ``rows``, without the entities that have none of them."""
-    lengths = np.bincount(panel.entity[rows])
-    return panel.select(np.flatnonzero(rows), np.r_[0, np.cumsum(lengths[lengths > 0])])

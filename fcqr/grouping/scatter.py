@@ -74,7 +74,8 @@ def _separation(places: Floats, noise: Floats, labels: Ints) -> float:
         excess = np.einsum("kn,kna,knb->ab", chance, pulls, pulls) - precision.sum(axis=0)
         within = within + within @ excess @ within / len(places)
     steps = (means[:, None] - means)[np.triu_indices(len(means), 1)]
-    return float(np.sqrt(np.sum(steps @ np.linalg.inv(within + 1e-100 * unit) * steps, 1).min()))
+    spreads, axes = np.linalg.eigh(within)  # rounding can leave one below zero
+    return float(np.sqrt(((steps @ axes) ** 2 @ (1 / np.maximum(spreads, 1e-100))).min()))
 
 
 def posterior(chance: Floats, distances: Floats) -> Floats:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -211,7 +212,9 @@ class DriscollKraay(ByPeriod):
         in_window = float(len(np.unique(panel.period)))
         if panel.index_is_time:
             in_window *= min(1.0, _WINDOW_BANDWIDTHS * residuals.bandwidth / float(np.ptp(panel.z)))
-        return Periods.long_run(self.sample.period, self.errors.persistence(), in_window, length)
+        choose = partial(Periods.long_run, self.sample.period, self.errors.persistence(), in_window)
+        found = choose(length)
+        return found if found.length > panel.lead else choose(panel.lead + 1)
 
 
 class ByEntity(Covariance):
@@ -257,6 +260,7 @@ class TwoWay(ByEntity):
         self._shape = (self._count, int(self._position.max()) + 1)
         if lags:  # in the timeline's units, which may be runs of periods
             self.lags = -(-lags * self._shape[1] // len(np.unique(sample.period)))
+        self._overlap = sample.lead * self._shape[1] / len(np.unique(sample.period))
         self._shocks: dict[Fitted, SlopeShocks] = {}
 
     @classmethod
@@ -288,7 +292,7 @@ class TwoWay(ByEntity):
         scores = np.zeros(sum(self._shape))
         if np.isnan(by_entity).any():
             return np.nan * scores, np.nan
-        weights, period_dof = long_run(cells.sum(axis=0), response, self.lags)
+        weights, period_dof = long_run(cells.sum(axis=0), response, self.lags, self._overlap)
         own = cells @ weights
         by_period = own.sum(axis=0)
         period = np.sum(by_period**2)

@@ -23,7 +23,7 @@ from fcqr.smoothing.design import columns_at
 _MOST_PERIODS = 256
 # Cosines, over T**(2/3). Lazarus et al. take 0.4, having no model of the spectrum's slope. With
 # one, anything from 1.5 to 3 covers alike.
-_COSINES = 2.0
+_COSINES, _FEWEST = 2.0, 6
 # Orders of fractional integration. With zero alone, averages under persistent shocks cover 65 to
 # 85%. Up to 1/2 they are a fifth longer, and a fixed order is too long where shocks fade quickly.
 _MEMORIES = np.linspace(0, 1 / 3, 6)
@@ -78,15 +78,17 @@ class SlopeShocks:
         return found
 
 
-def long_run(sums: Floats, response: Floats, lags: int | None) -> LongRun:
+def long_run(sums: Floats, response: Floats, lags: int | None, overlap: float = 0) -> LongRun:
     """The weights for one term's ``sums`` by period, given its `SlopeShocks.response`.
 
     With a number of ``lags`` they are Bartlett's, which at zero is clustering by period. There are
     no degrees of freedom if the fit takes every shock whole, as a dummy for one period does.
+    Errors that ``overlap`` for so many periods lack the faster cosines.
     """
     size, waves = len(sums), cosines(len(sums))
     if lags is None:
-        kept, memories = waves[1 : 1 + int(_COSINES * size ** (2 / 3))], _MEMORIES
+        count = min(_COSINES * size ** (2 / 3), max(size / overlap, _FEWEST) if overlap else size)
+        kept, memories = waves[1 : 1 + int(count)], _MEMORIES
     else:
         window = diric(np.pi * np.arange(1, size) / size, lags + 1)
         kept, memories = waves[1:] * np.abs(window)[:, None], np.zeros(1)

@@ -68,7 +68,7 @@ def choose(
             kind = ByEntity if clustered or fewest >= _FEWEST_CLUSTERS else Robust
     if kind is TwoWay and lags is None:
         doubt = shared and found.pvalue_of_persistence(_HARMLESS) > _LEVEL
-        lags = None if doubt or found.persistent.pvalue < _LEVEL else 0
+        lags = None if doubt or panel.lead > 1 or found.persistent.pvalue < _LEVEL else 0
     return CovarianceSpec(kind, lags)
 
 

@@ -3,20 +3,31 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import fields, replace
-from typing import Any, ClassVar, NoReturn, TypeVar
+from typing import Any, ClassVar, NoReturn, TypeVar, get_args
 
 import pandas as pd
 
 from fcqr import panel
-from fcqr._typing import FactorCount, Missing
+from fcqr._typing import FactorCount, Missing, Response
 from fcqr.exceptions import DataError, OptionError
 from fcqr.fitting import diagnostics, dynamics, pipeline
+from fcqr.fitting.horizons import estimate_horizons
 from fcqr.grouping import has_common_parts
-from fcqr.options import Options, reject_unknown
-from fcqr.results import PanelResults, PreliminaryResults
+from fcqr.options import (
+    Options,
+    check_choice,
+    check_flag,
+    check_horizons,
+    check_levels,
+    reject_unknown,
+)
+from fcqr.panel.horizons import Leads
+from fcqr.results import HorizonResults, PanelResults, PreliminaryResults
 from fcqr.results.grouped import MODELS
+from fcqr.results.numbers.repeats import at_levels
+from fcqr.runtime import warn
 from fcqr.smoothing import EntityCurves
 
 Self = TypeVar("Self", bound="Model")
@@ -63,18 +74,78 @@ class Model:
         """The number of rows used."""
         return self._data.panel.nobs
 
+    def fit_horizons(
+        self,
+        horizons: Iterable[int],
+        response: Response = "level",
+        shared_groups: bool = True,
+        **options: Any,
+    ) -> HorizonResults:
+        """Fit the model with its response so many periods ahead, for each of ``horizons``.
+
+        The right side stays as written. Leads follow the calendar, as lags do. Each horizon is
+        corrected for the bias of feedback, and allows for errors that overlap.
+
+        Parameters
+        ----------
+        horizons
+            Whole numbers, such as ``range(1, 9)``.
+        response
+            At horizon h, ``"level"`` is y at t + h; ``"change"`` is that less y at t - 1; and
+            ``"mean"`` is the mean of y from t + 1 to t + h.
+        shared_groups
+            Whether one grouping serves all the horizons and levels.
+        **options
+            Those of ``fit``. For :class:`~fcqr.PanelFCQuantReg`, ``q`` may be a list.
+        """
+        check_choice("response", response, get_args(Response))
+        steps = check_horizons(horizons, int(response == "mean"))
+        leads = Leads(self._data, response)
+        arguments = self._arguments(options)
+        refuse_extras(arguments["unknown"], type(self), "fit")
+        several = pd.api.types.is_list_like(arguments.get("q"))
+        qs = [{"q": q} for q in sorted(check_levels(arguments["q"]))] if several else [{}]
+        levels = [self._asked(arguments | q) for q in qs]
+        known, clusters = self._known(arguments, levels[0]), self._clusters(arguments["cluster"])
+        shared = check_flag("shared_groups", shared_groups)
+        if shared and known is None and len(levels) > 1 and levels[0].method == "paper":
+            raise OptionError(
+                'method="paper" has a tree for each level. Use method="refined", one level, or '
+                "shared_groups=False."
+            )
+        done = dict(zip(steps, estimate_horizons(leads, steps, levels, known, clusters, shared)))
+
+        def results(horizon: float) -> list[PanelResults]:
+            for message, category in (each for _, held in done[int(horizon)] for each in held):
+                warn(message, category)
+            return [PanelResults(fit) for fit, _ in done[int(horizon)]]
+
+        fits = dict(zip(steps, at_levels(steps, results, "horizon ")))
+        return HorizonResults.of(self._data, response, fits, several)
+
+    def _arguments(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of a call of ``fit`` with the ``given`` keywords."""
+        call = inspect.signature(type(self).fit).bind(self, **given)  # type: ignore[attr-defined]
+        call.apply_defaults()
+        return dict(call.arguments)
+
+    def _asked(self, arguments: Mapping[str, Any]) -> Options:
+        named = {f.name: arguments[f.name] for f in fields(Options) if f.name in arguments}
+        return Options(**self._parts, **named)
+
     def _options(self, arguments: Mapping[str, Any], method: str) -> Options:
         """Check the ``arguments`` with which ``method`` was called, as ``locals()`` gives them."""
         refuse_extras(arguments["unknown"], type(self), method)
-        named = {f.name: arguments[f.name] for f in fields(Options) if f.name in arguments}
-        return dynamics.resolve(self._data, Options(**self._parts, **named))
+        return dynamics.resolve(self._data, self._asked(arguments))
+
+    def _known(self, arguments: Mapping[str, Any], options: Options) -> pd.Series | None:
+        if (groups := arguments["groups"]) is not None and options.n_groups is not None:
+            raise OptionError("Give groups= or n_groups=, not both: known groups fix their count.")
+        return None if groups is None else self._data.by_entity(groups)
 
     def _fit(self, arguments: Mapping[str, Any]) -> PanelResults:
-        options, groups = self._options(arguments, "fit"), arguments["groups"]
-        if groups is not None and options.n_groups is not None:
-            raise OptionError("Give groups= or n_groups=, not both: known groups fix their count.")
-        known = None if groups is None else self._data.by_entity(groups)
-        clusters = self._clusters(arguments["cluster"])
+        options = self._options(arguments, "fit")
+        known, clusters = self._known(arguments, options), self._clusters(arguments["cluster"])
         fit = pipeline.estimate(self._data, options, known, self._recall(options), clusters)
         self._remember(options, fit.preliminary)
         return PanelResults(fit, self)

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, delayed
 
 from fcqr.fitting.state import Fit
 from fcqr.models.base import Model
 from fcqr.results import PanelResults
 from fcqr.results.numbers.repeats import at_levels
 from fcqr.runtime import Held, quiet, warn
+from fcqr.workers import configured
 
 Fields = dict[str, Any]
 
@@ -20,10 +21,9 @@ def fit_levels(
     model: Model, levels: Sequence[float], fit: Callable[[float], PanelResults]
 ) -> list[PanelResults]:
     """``fit`` at each of the ``levels`` of ``model``. It must be able to be pickled."""
-    pool = Parallel()  # one worker, in this thread, unless the caller has configured more
-    if len(levels) == 1 or effective_n_jobs(pool.n_jobs) == 1:
+    if len(levels) == 1 or not configured():
         return at_levels(levels, fit)
-    outcomes = dict(zip(levels, pool(delayed(_work)(fit, q) for q in levels), strict=True))
+    outcomes = dict(zip(levels, Parallel()(delayed(_work)(fit, q) for q in levels), strict=True))
 
     def receive(q: float) -> PanelResults:
         made, reported, held = outcomes[q]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -17,7 +16,7 @@ from fcqr.fitting import pipeline
 from fcqr.fitting.forming import Formed
 from fcqr.models.base import IndexedModel
 from fcqr.models.levels import fit_levels
-from fcqr.options import Options, check_flag, check_fraction
+from fcqr.options import Options, check_flag, check_levels
 from fcqr.results import MultiQuantileResults, PanelResults, PreliminaryResults
 
 
@@ -172,12 +171,7 @@ class PanelFCQuantReg(IndexedModel):
         Under ``joblib.parallel_config``, the levels run on that backend's workers, such as a Dask
         cluster's, with the same results.
         """
-        given = list(q) if isinstance(q, Iterable) and not isinstance(q, str) else []
-        levels = [check_fraction("q", level) for level in given]
-        if not levels or len(set(levels)) < len(levels):
-            raise OptionError(
-                f"q={q!r} is not valid. Give a list of different levels, such as [0.25, 0.5, 0.75]."
-            )
+        levels = check_levels(q)
         fit: Callable[[float], PanelResults] = partial(self.fit, **options)
         if check_flag("shared_groups", shared_groups) and options.get("groups") is None:
             fit = self._with_shared_groups(levels, options)
@@ -187,9 +181,8 @@ class PanelFCQuantReg(IndexedModel):
         self, levels: list[float], given: dict[str, Any]
     ) -> Callable[[float], PanelResults]:
         """Form the groups of all the ``levels``, and return the way to fit one level in them."""
-        call = inspect.signature(self.fit).bind(**given)
-        call.apply_defaults()
-        options, cluster = self._options(call.arguments, "fit"), call.arguments["cluster"]
+        arguments = self._arguments(given)
+        options, cluster = self._options(arguments, "fit"), arguments["cluster"]
         if options.method == "paper":
             raise OptionError(
                 'method="paper" has a tree for each level. For shared_groups=True, use '

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from fcqr._typing import Floats, Ints
+from fcqr._typing import Bools, Floats, Ints
 
 TimeEffects = Literal["none", "common", "group"]
 
@@ -126,6 +126,8 @@ class Panel:
         Whether each group has a curve in the index alone.
     absorbed
         Further controls, such as each entity's trend.
+    lead
+        How many periods after its row the response is known. Errors overlap for about so long.
     """
 
     y: Floats
@@ -141,6 +143,7 @@ class Panel:
     time_effects: TimeEffects = "none"
     group_trend: bool = False
     absorbed: tuple[Absorbed, ...] = ()
+    lead: int = 0
 
     def __post_init__(self) -> None:
         for name in ("const", "controls"):
@@ -237,6 +240,16 @@ class Panel:
             weights=None if self.weights is None else self.weights[rows],
             absorbed=tuple(term.select(rows) for term in self.absorbed),
         )
+
+    def rows(self, chosen: Bools | Ints) -> Panel:
+        """Some rows as if of one entity, for what reads only their columns and periods."""
+        rows = np.arange(self.nobs)[chosen]
+        return self.select(rows, np.array([0, len(rows)]))
+
+    def restricted(self, rows: Bools) -> Panel:
+        """The panel of ``rows``, without the entities that have none of them."""
+        lengths = np.bincount(self.entity[rows])
+        return self.select(np.flatnonzero(rows), np.r_[0, np.cumsum(lengths[lengths > 0])])
 
     def take(self, entities: Ints) -> Panel:
         """The panel of ``entities`` alone."""

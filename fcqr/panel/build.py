@@ -33,6 +33,7 @@ from fcqr.panel.factors import check_factors
 from fcqr.panel.formula import Terms, blaming, parse, time_effects_of
 from fcqr.panel.frame import Frame
 from fcqr.panel.keys import Keys, common_ranks, follows_time, period_codes
+from fcqr.panel.outcomes import other_outcomes
 from fcqr.panel.screen import screen
 from fcqr.panel.weights import read_weights, scale_weights
 from fcqr.runtime import warn
@@ -168,7 +169,7 @@ def _build(
         )
     ticks = [] if keys.clock is None else [keys.ticks[rows]]
     rows = rows[np.lexsort([*ticks, z[rows], keys.entity[rows]])]
-    y = learn_response(terms.response, keys.scope, rows)
+    y, response = learn_response(terms.response, keys.scope, rows)
     used, lengths = np.unique(keys.entity[rows], return_counts=True)
     z = z[rows] + 0.0  # no negative zero
     period, period_labels, period_positions = _periods(keys, rows, z, axis, index)
@@ -198,6 +199,7 @@ def _build(
             time_effects=terms.time_effects,
             group_trend=terms.group_trend,
             absorbed=tuple(term.select(order) for term in absorbed),
+            lead=max([0, *(-sum(read.lags) for read in response.inputs())]),
         )
         check_panel(panel, terms.response.name, design.names, index, dropped)
         if not absorbing and learner.controls.absorbable:
@@ -247,6 +249,7 @@ def _build(
         notes=tuple(dict.fromkeys(notes)),
         feedback=shown_feedback(terms, design),
         factor_count=check_factors(factors, panel),
+        outcomes=other_outcomes(keys, response, rows, used),
     )
 
 

@@ -18,7 +18,7 @@ from fcqr.panel.axis import Axis
 from fcqr.panel.clock import Clock
 from fcqr.panel.columns import factorize, in_pandas, read_column
 from fcqr.panel.design import DesignSpec
-from fcqr.panel.factors import Factors, check_factors, with_factors
+from fcqr.panel.factors import Factors, check_factors, positions, with_factors
 from fcqr.panel.feedback import Feedback, find_feedback
 from fcqr.panel.formula import blaming
 from fcqr.panel.frame import Frame
@@ -33,6 +33,7 @@ from fcqr.panel.labels import (
     few,
     plain_index,
 )
+from fcqr.panel.outcomes import Outcomes
 from fcqr.runtime import warn
 
 # The arrays of a panel, by their names in a file.
@@ -98,6 +99,8 @@ class PanelData:
         itself if it has a lead.
     factor_count, factors
         The caller's ``factors=``, and in a fit the estimates that ``panel`` has as absorbed terms.
+    outcomes
+        The response in rows that the panel leaves out.
     """
 
     panel: Panel
@@ -124,6 +127,40 @@ class PanelData:
     feedback: tuple[str, ...] = ()
     factor_count: FactorCount = 0
     factors: Factors | None = None
+    outcomes: Outcomes | None = None
+
+    def restricted(self, rows: Bools) -> PanelData:
+        """The same with ``rows`` alone, and no estimated factors."""
+        panel, entities = self.with_factors(None).panel, np.unique(self.panel.entity[rows])
+        periods: Any = slice(0)
+        if panel.period is not None:
+            periods = np.isin(np.unique(panel.period), panel.period[rows])
+        part = panel.restricted(rows)
+        if part.weights is not None:
+            # Without the last bits, which hold the other rows' scale and could break a tie.
+            digits, powers = np.frexp(part.weights / part.weights.max())
+            weights = np.ldexp(np.round(digits, 12), powers)
+            part = replace(part, weights=weights / weights.mean())
+        labels, places = self.period_labels, self.period_positions
+        return replace(
+            self,
+            panel=part,
+            entities=self.entities[entities],
+            rows=self.rows[rows],
+            entity_columns={
+                name: each.iloc[entities] for name, each in self.entity_columns.items()
+            },
+            period_labels=None if labels is None else labels[periods],
+            period_positions=None if places is None else places[periods],
+            factors=None,
+            outcomes=None,
+        )
+
+    @property
+    def positions(self) -> Floats:
+        """Each row's period as a place on the clock."""
+        assert self.period_positions is not None
+        return np.asarray(self.period_positions[positions(self.panel)])
 
     def with_factors(self, factors: Factors | None) -> PanelData:
         """The same data, with these estimates in place of any that they have."""
@@ -325,6 +362,8 @@ class PanelData:
         for k, term in enumerate(panel.absorbed):
             arrays[f"absorbed{k}"] = term.values
             arrays |= {} if term.level is None else {f"level{k}": term.level}
+        if self.outcomes:
+            arrays |= {f"other_{name}": values for name, values in self.outcomes._asdict().items()}
         period_labels = None
         if self.period_labels is not None:
             period_labels, more = encode_labels(self.period_labels, "period_labels")
@@ -349,6 +388,7 @@ class PanelData:
             "period_labels": period_labels,
             "notes": list(self.notes),
             "feedback": list(self.feedback),
+            "lead": panel.lead,
             "factors": self.factor_count,
             "n_dropped": self.n_dropped,
             "n_lag_dropped": self.n_lag_dropped,
@@ -375,6 +415,7 @@ class PanelData:
                 )
                 for k, recipe in enumerate(design.absorbed)
             )
+            others = [arrays[f"other_{name}"] for name in Outcomes._fields if "other_y" in arrays]
             data = cls(
                 panel=Panel(
                     **read,
@@ -383,6 +424,7 @@ class PanelData:
                     time_effects=state.get("time_effects", "none"),
                     group_trend=bool(state.get("group_trend", False)),
                     absorbed=absorbed,
+                    lead=int(state.get("lead", 0)),
                 ),
                 entities=decode_labels(state["entities"], arrays),
                 lost_entities=plain_index(decode_value(state.get("lost_entities", []))),
@@ -403,6 +445,7 @@ class PanelData:
                 period_positions=arrays.get("period_positions"),
                 notes=tuple(map(str, state.get("notes", ()))),
                 feedback=tuple(map(str, state.get("feedback", ()))),
+                outcomes=Outcomes(*others) if others else None,
             )
             data._check_shapes()
             data = replace(data, factor_count=check_factors(state.get("factors", 0), data.panel))

@@ -132,14 +132,14 @@ class Built(NamedTuple):
     absorbed: tuple[Absorbed, ...]
 
 
-def learn_response(source: Source, scope: Scope, rows: Ints) -> Floats:
-    """The response in ``rows``."""
+def learn_response(source: Source, scope: Scope, rows: Ints) -> tuple[Floats, Node]:
+    """The response in ``rows``, and its expression with what that learnt from them."""
     with blaming(source.name):
-        value = scope.evaluate(source.node, rows, learn=True)[1]
+        node, value = scope.evaluate(source.node, rows, learn=True)
         y = _numbers(Factor(source.name, source.node), value, scope, rows)
     if y.shape[1] != 1 or source.category is not None:
         raise FormulaError(f"The response {source.name} must be one column of numbers.")
-    return y[:, 0]
+    return y[:, 0], node
 
 
 class Learner:

@@ -152,7 +152,7 @@ class _Parser:
         if response in codes:
             raise FormulaError(
                 f"The response {response} is among the regressors. Remove it, or write "
-                f"lag({response})."
+                f"lag({response}). With fit_horizons, its value today is lag({response}, 0)."
             )
         terms = []
         for k, product in enumerate(right + shared):

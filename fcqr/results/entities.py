@@ -72,10 +72,8 @@ class EntityEffects:
             tests that it is zero. Both are NaN where under two entities have the slope.
         """
         estimates, alpha = self._estimates, check_fraction("alpha", alpha, example=0.05)
-        keys, entities = (
-            [frames.group_index(estimates.fit), slope_names(estimates)],
-            estimates.entities,
-        )
+        keys = [frames.group_index(estimates.fit), slope_names(estimates)]
+        entities = estimates.entities
         mean = entities.mean()
         columns = {"mean": mean.coef} | mean.limits(alpha)
         columns |= {"spread": entities.deviations().spread, "pvalue": entities.test().pvalue}

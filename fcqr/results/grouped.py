@@ -18,6 +18,8 @@ from fcqr.options import check_count, check_fraction
 from fcqr.panel import PanelData
 from fcqr.results.entities import EntityEffects
 from fcqr.results.files import storage
+from fcqr.results.forecasts import origins
+from fcqr.results.forecasts.backtest import Backtest
 from fcqr.results.grouping import GroupEvidence
 from fcqr.results.numbers import factors, frames, prediction
 from fcqr.results.numbers.estimates import Estimates
@@ -369,6 +371,24 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
             In the order and with the labels of the rows. NaN where a value is missing.
         """
         return prediction.predict(self._estimates, data, q, outside, by)
+
+    def backtest(self, start: Any = None, step: int | None = None, *, q: Any = None) -> Backtest:
+        """Repeat the whole analysis at past origins, and score its forecasts beside two rivals.
+
+        At each origin, the groups, bandwidths and curves are fitted to the rows whose outcomes were
+        known by then. Forecasts are by entity, and hold the curves at the ends of the index. Under
+        ``joblib.parallel_config`` the origins run on that backend's workers, with the same results.
+
+        Parameters
+        ----------
+        start
+            The first period at which to forecast; the middle one by default.
+        step
+            The periods between refits. The default gives up to 20 refits.
+        q
+            For :class:`~fcqr.PanelGroupQuantReg` only: one level or a list, the median by default.
+        """
+        return origins.backtest([self._estimates], start, step, q)
 
     def cvxpy_problem(
         self,

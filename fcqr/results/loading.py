@@ -5,11 +5,15 @@ from __future__ import annotations
 import os
 
 from fcqr.results.files import storage
+from fcqr.results.forecasts.backtest import Backtest
+from fcqr.results.forecasts.horizons import HorizonResults
 from fcqr.results.grouped import PanelResults, restored
 from fcqr.results.quantiles import MultiQuantileResults
 
+Loaded = PanelResults | MultiQuantileResults | HorizonResults | Backtest
 
-def load(path: str | os.PathLike[str]) -> PanelResults | MultiQuantileResults:
+
+def load(path: str | os.PathLike[str]) -> Loaded:
     """Read results that ``save`` wrote, in this release or an earlier one.
 
     The file holds arrays and JSON, and neither loading nor predicting runs code from it.
@@ -19,6 +23,16 @@ def load(path: str | os.PathLike[str]) -> PanelResults | MultiQuantileResults:
     fcqr.exceptions.FileFormatError
         If the file is damaged, is not a results file, or needs a newer release.
     """
-    content, estimates = storage.read(path)
-    results = restored(estimates)
-    return MultiQuantileResults(results) if content == "quantiles" else results[0]
+    return storage.read(path, _build)
+
+
+def _build(saved: storage.Saved) -> Loaded:
+    results, parts = restored(saved.estimates), saved.parts
+    if saved.content == "backtest":
+        return Backtest(**parts)
+    if saved.content == "horizons":
+        by_horizon: dict[int, list[PanelResults]] = {}
+        for horizon, each in zip(parts["horizons"], results, strict=True):
+            by_horizon.setdefault(horizon, []).append(each)
+        return HorizonResults.of(parts["data"], parts["response"], by_horizon, parts["several"])
+    return MultiQuantileResults(results) if saved.content == "quantiles" else results[0]

@@ -16,6 +16,8 @@ from fcqr.options import check_fraction
 from fcqr.results import regressions
 from fcqr.results.files import storage
 from fcqr.results.flat import FlatResults
+from fcqr.results.forecasts import origins
+from fcqr.results.forecasts.backtest import Backtest
 from fcqr.results.grouped import PanelResults
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.numbers.repeats import at_levels, same_groups
@@ -192,6 +194,10 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
         frame = pd.DataFrame(rearranged if rearrange else values, columns[0].index, self.quantiles)
         frame.attrs["crossing_share"] = self._share_moved((rearranged - values)[known.any(axis=1)])
         return frame
+
+    def backtest(self, start: Any = None, step: int | None = None) -> Backtest:
+        """Run :meth:`PanelResults.backtest` at every level. The forecasts do not cross."""
+        return origins.backtest(self._estimates, start, step)
 
     def _share_moved(self, moves: Floats) -> float:
         panel = self._estimates[0].fit.data.panel

@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
-
-from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
 
 from fcqr._typing import Progress
 from fcqr.exceptions import FcqrError, OptionError
 from fcqr.runtime import quiet, shows_progress
 from fcqr.simulation._store import Rows, Store
+from fcqr.workers import as_finished
 
 Replicate = Callable[[int], Rows]
 Task = tuple[str, int, Replicate]
 Outcome = tuple[str, int, Rows]
-
-# Where a backend returns nothing until all its tasks end, an interruption loses this many a worker.
-_ROUND = 4
 
 
 def check_seed(seed: Any) -> int:
@@ -43,7 +39,7 @@ def run(
         for name, replicate in cells.items()
         if number not in done[name]
     ]
-    finished = _outcomes(tasks, n_jobs or -1)
+    finished = as_finished(_perform, tasks, n_jobs or -1)
     if shows_progress(progress):
         from tqdm import tqdm
 
@@ -56,24 +52,8 @@ def run(
     return {name: [done[name][number] for number in range(replications)] for name in cells}
 
 
-def _outcomes(tasks: list[Task], n_jobs: int) -> Iterator[Outcome]:
-    """The outcomes as soon as the active backend can give them."""
-    try:
-        # One task to a batch, so that no finished replication waits in a worker's memory.
-        stream = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
-    except ValueError:  # the backend returns lists only, and may use plain pickle
-        step = _ROUND * effective_n_jobs(n_jobs)
-        with Parallel(n_jobs) as pool:
-            for first in range(0, len(tasks), step):
-                yield from pool(
-                    delayed(_perform)(name, number, wrap_non_picklable_objects(replicate))
-                    for name, number, replicate in tasks[first : first + step]
-                )
-    else:
-        yield from stream([delayed(_perform)(*task) for task in tasks])
-
-
-def _perform(name: str, number: int, replicate: Replicate) -> Outcome:
+def _perform(task: Task) -> Outcome:
+    name, number, replicate = task
     try:
         with quiet():
             return name, number, replicate(number)

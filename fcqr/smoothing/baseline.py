@@ -39,8 +39,8 @@ class Baseline:
     ) -> None:
         self._panel, self._loss, weights = panel, estimator.loss, row_weights(panel)
         self._splines, self._ends = natural_splines(panel.z, knots), (panel.z.min(), panel.z.max())
-        self._centre = np.average(panel.x, axis=0, weights=weights)
-        x, scale = panel.x - self._centre, spread(panel, panel.x)
+        self.centre = np.average(panel.x, axis=0, weights=weights)
+        x, scale = panel.x - self.centre, spread(panel, panel.x)
         if curves is not None:  # a row that no window identifies takes the mean slopes
             known = np.isfinite(curves)
             curves = np.where(known, curves, np.nansum(curves, axis=0) / known.sum(axis=0).clip(1))
@@ -67,7 +67,7 @@ class Baseline:
         """
         values, codes = np.unique(np.clip(at, *self._ends), return_inverse=True)
         direct = (self._splines(values) @ self._direct)[codes]
-        return np.asarray(self._levels[entity] + direct - slopes @ self._centre)
+        return np.asarray(self._levels[entity] + direct - slopes @ self.centre)
 
     def program(self, at: float, levels: Floats) -> cvxpy.Problem:
         """The problem of flat slopes, with the variables of (3.4) and ``direct`` for the splines.

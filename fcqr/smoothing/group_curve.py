@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     import cvxpy
 
 _CACHED_CALLS = 6  # the grid, the quartiles and the nodes, each at two degrees
+_END = 0.1  # of the rows; at 0.05, forecasts through a crisis still lost 10% to a straight line
 
 
 class PooledCurve:
@@ -158,6 +159,21 @@ class PooledCurve:
             return self._local(entity, at)
         coef, levels = self._coef_by_row(at), self._constants(None)[1][entity]
         return coef, levels + self.baseline.effects(entity, at, coef[:, self._regressors])
+
+    def held_ends(self, x: Floats, at: Floats) -> Floats:
+        """What predictions gain if the slopes of ``x`` are held in the outer shares of the index.
+
+        A local line there rests on a few rows, and a new record of the index often comes with one
+        of a regressor, which multiplies its error.
+        """
+        change = np.zeros(len(at))
+        if self.shape and not self.is_flat and self.estimator.domain.degree:
+            inner = np.clip(at, *np.quantile(self.panel.z, [_END, 1 - _END], method="nearest"))
+            if (rows := inner != at).any():
+                step = self._coef_by_row(inner[rows]) - self._coef_by_row(at[rows])
+                gaps = x[rows][:, self._regressors] - self.baseline.centre
+                change[rows] = np.nansum(step[:, self._regressors] * gaps, axis=1)
+        return change
 
     @property
     def baseline(self) -> Baseline:

@@ -121,9 +121,8 @@ class Validation:
             level = np.einsum("ick,ik->ic", np.linalg.pinv(gram, hermitian=True), target)
             step, left = curve - level, cells.target - np.einsum("ick,ik->ic", cells.gram, curve)
             size = np.einsum("ic,ick,ik->", step, cells.gram, step)
-            flat = not _gains(
-                size, np.bincount(cells.run, np.sum(step * left, axis=1)), _FOR_SLOPES
-            )
+            noise = np.bincount(cells.run, np.sum(step * left, axis=1))
+            flat = not _gains(size, noise, _margin(self._panel.lead))
         return Shape(flat=flat, knots=self._knots())
 
     def _knots(self) -> int:
@@ -159,6 +158,15 @@ class Validation:
             ):
                 knots, best = more, richer
         return knots
+
+
+def _margin(lead: int) -> float:
+    """The standard errors by which curves must gain over flat slopes.
+
+    Errors that persist from row to row flatter curves. Those of a response one period ahead are
+    news, and each further period makes them overlap, until they are as few as the direct effect's.
+    """
+    return min(lead - 1, _FOR_DIRECT_EFFECT) if lead else _FOR_SLOPES
 
 
 def _gains(size: float, noise: NDArray[Any], errors: float) -> bool:
@@ -241,19 +249,28 @@ def _layout(panel: Panel) -> tuple[Ints, Bools, Ints]:
     """Each row's cell, which cells may predict which, and each cell's run of periods."""
     values, bins = panel.index_ranks
     when, margin = panel.period, neighbours_left_out(len(values)) * panel.index_is_time
+    margin = max(margin, panel.lead)  # a row's error overlaps with those of so many neighbours
     if when is None or len(np.unique(bins * (when.max() + 1) + when)) > _MOST_CELLS:
-        most = _MOST_CELLS // (2 if panel.index_is_time else _FOLDS)
+        folds = _FOLDS * (2 if panel.lead > 1 else 1)  # finer, as their neighbours are left out
+        most = _MOST_CELLS // (2 if panel.index_is_time else folds)
         bins = bins * min(most, len(values)) // len(values)
         if when is None:  # no periods: deal each entity's rows out in the index's order
             when = (np.arange(panel.nobs) - panel.starts[panel.entity]) % _FOLDS
         elif not panel.ordered:
             when = when % _FOLDS
         elif not panel.index_is_time:
-            when = (when - when.min()) * _FOLDS // (np.ptp(when) + 1)
+            span = np.ptp(when) + 1
+            when, margin = (
+                (when - when.min()) * folds // span,
+                math.ceil((margin - 1) * folds / span),
+            )
+            margin = max(margin, 0)
     key = bins if panel.index_is_time else bins * (when.max() + 1) + when
     cell = ranked(key)[1]
     middle = np.bincount(cell, when) / np.bincount(cell)
     times, place = ranked(middle)
+    if panel.lead:  # half of the periods stay in each fit
+        margin = min(margin, int(np.ptp(middle)) // 4)
     return cell, np.abs(middle[:, None] - middle) > margin + 1e-9, place * _RUNS // len(times)
 
 

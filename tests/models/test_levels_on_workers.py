@@ -46,18 +46,10 @@ def test_threads(model, shared_groups):
 
 
 @pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
-def test_a_dask_cluster(model):
-    distributed = pytest.importorskip("distributed")
-    cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    )
-    with cluster, distributed.Client(cluster) as client, joblib.parallel_config(backend="dask"):
+def test_a_dask_cluster(model, dask_client):
+    with joblib.parallel_config(backend="dask"):
         apart, shared = fitted(model), fitted(model, shared_groups=True)
-        executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        executed = dask_client.run(lambda dask_worker: dask_worker.state.executed_count)
         with pytest.raises(OptionError, match="kernel='box'"):
             fitted(model, kernel="box")
     assert sum(executed.values()) >= 2 * len(LEVELS)

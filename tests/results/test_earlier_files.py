@@ -59,6 +59,19 @@ def test_an_earlier_file_shows_what_was_published(version, name):
     assert loaded.plot_coefficients().axes[0].lines
 
 
+@pytest.mark.parametrize("version", range(3, VERSION + 1))
+def test_earlier_horizons_and_backtests_show_what_was_published(version):
+    folder = SAVED / f"v{version}" / "forecasts"
+    paths, backtest = (fcqr.load(folder / f"{name}.fcqr") for name in ("horizons", "backtest"))
+    for name, table in {
+        "horizons": paths.average_effects(),
+        "backtest": backtest.forecasts,
+    }.items():
+        numbers = table.select_dtypes(float)
+        close(numbers, pd.read_csv(folder / f"{name}.csv")[numbers.columns])
+    assert len(paths.forecast()) == 10 * 2 * 2 and str(backtest.forecasts["time"][0]) == "2007Q1"
+
+
 def test_new_intervals_take_the_covariance_that_the_file_reports():
     """Today's default would cluster this panel, which gives a wider t interval."""
     loaded = fcqr.load(SAVED / "v2" / "quantile.fcqr")

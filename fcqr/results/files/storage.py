@@ -8,11 +8,14 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 import numpy as np
+import pandas as pd
 
+from fcqr._typing import Response
 from fcqr._version import __version__
 from fcqr.exceptions import FcqrWarning, OptionError
 from fcqr.fitting.state import Fit
@@ -21,14 +24,16 @@ from fcqr.inference import AverageEffects, Constancy, Pointwise
 from fcqr.options import Options
 from fcqr.panel import PanelData, decode_labels, encode_labels
 from fcqr.panel.factors import Factors
+from fcqr.panel.horizons import Leads
 from fcqr.results.files import archive
 from fcqr.results.files.migrations import migrate
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.runtime import warn
 from fcqr.smoothing import BandwidthChoice, Effects, EntityCurves, Shape
 
-Content = Literal["fit", "quantiles"]
+Content = Literal["fit", "quantiles", "horizons", "backtest"]
 Tree = dict[str, Any]
+Results = TypeVar("Results")
 
 _RECORDS_BY_GROUP = {
     "pointwise": Pointwise,
@@ -38,28 +43,73 @@ _RECORDS_BY_GROUP = {
 }
 
 
+class Saved(NamedTuple):
+    """What a file holds: its ``estimates``, and any further ``parts`` that its content needs."""
+
+    content: Content
+    estimates: list[Estimates]
+    parts: Tree
+
+
 def save(path: str | os.PathLike[str], content: Content, estimates: Sequence[Estimates]) -> None:
     """Write fits of one panel, with the numbers that they report."""
-    description, arrays = estimates[0].fit.data.to_state()
-    tree = {
-        "written_by": __version__,
-        "content": content,
-        "data": {"description": description, "arrays": arrays},
-        "fits": [_fit_tree(each) for each in estimates],
-    }
-    archive.write(path, tree)
+    _write(
+        path, content, data=_data_tree(estimates[0].fit.data), fits=list(map(_fit_tree, estimates))
+    )
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Content, list[Estimates]]:
-    """Read what ``save`` wrote."""
+def save_horizons(
+    path: str | os.PathLike[str],
+    data: PanelData,
+    response: Response,
+    paths: Mapping[int, Sequence[Estimates]],
+    several: bool,
+) -> None:
+    """Write the panel once, with the fits by horizon and then by level."""
+    fits = [_fit_tree(each) | {"horizon": h} for h, levels in paths.items() for each in levels]
+    _write(path, "horizons", data=_data_tree(data), fits=fits, response=response, several=several)
+
+
+def save_record(path: str | os.PathLike[str], content: Content, record: Mapping[str, Any]) -> None:
+    """Write plain values, arrays and labels."""
+    labels = {name: _labels_tree(v) for name, v in record.items() if isinstance(v, pd.Index)}
+    _write(
+        path, content, labels=labels, record={n: v for n, v in record.items() if n not in labels}
+    )
+
+
+def _write(path: str | os.PathLike[str], content: Content, **parts: Any) -> None:
+    archive.write(path, {"written_by": __version__, "content": content} | parts)
+
+
+def read(path: str | os.PathLike[str], build: Callable[[Saved], Results]) -> Results:
+    """``build`` the results from what was written."""
     tree = archive.read(path)
     with archive.reporting_damage(path, tree.get("written_by")):
         migrate(tree)
-        data = PanelData.from_state(tree["data"]["description"], tree["data"]["arrays"])
-        estimates = [_estimates(each, data) for each in tree["fits"]]
-        if tree["content"] not in ("fit", "quantiles") or not estimates:
+        if (content := tree["content"]) == "backtest":
+            labels = {
+                n: decode_labels(v["description"], v["arrays"]) for n, v in tree["labels"].items()
+            }
+            return build(Saved(content, [], tree["record"] | labels))
+        if content not in get_args(Content) or not tree["fits"]:
             raise ValueError("it holds no results")
-        return tree["content"], estimates
+        data = PanelData.from_state(tree["data"]["description"], tree["data"]["arrays"])
+        if content != "horizons":
+            return build(Saved(content, [_estimates(each, data) for each in tree["fits"]], {}))
+        horizons = [int(each.pop("horizon")) for each in tree["fits"]]
+        at = cache(Leads(data, tree["response"]).at)
+        estimates = [_estimates(each, at(h)) for each, h in zip(tree["fits"], horizons)]
+        parts = {name: tree[name] for name in ("response", "several")}
+        return build(Saved(content, estimates, parts | {"data": data, "horizons": horizons}))
+
+
+def _data_tree(data: PanelData) -> Tree:
+    return dict(zip(("description", "arrays"), data.to_state()))
+
+
+def _labels_tree(labels: pd.Index) -> Tree:
+    return dict(zip(("description", "arrays"), encode_labels(labels)))
 
 
 def _plain(value: Any) -> Any:
@@ -73,7 +123,7 @@ def _fit_tree(estimates: Estimates) -> Tree:
     names = [f.name for f in dataclasses.fields(fit) if f.name not in ("data", "group_names")]
     tree = {name: _plain(getattr(fit, name)) for name in names}
     tree["factors"] = _plain(fit.data.factors)
-    tree["group_names"] = dict(zip(("description", "arrays"), encode_labels(fit.group_names)))
+    tree["group_names"] = _labels_tree(fit.group_names)
     tree["reported"] = {name: _plain(value) for name, value in sorted(estimates.complete().items())}
     return tree
 

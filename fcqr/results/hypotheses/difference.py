@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from fcqr.exceptions import InferenceWarning, OptionError
-from fcqr.grouping import restrict
 from fcqr.inference.contrasts import all_zero, contrasts
 from fcqr.results.numbers import frames
 from fcqr.results.numbers.estimates import Estimates
@@ -37,7 +36,7 @@ def difference(estimates: Estimates, a: Hashable, b: Hashable) -> pd.DataFrame:
         )
     rows = np.isin(fit.grouping.labels, codes)[panel.entity] & (low <= panel.z) & (panel.z <= high)
     bandwidth = min(curve.bandwidth for curve in curves)
-    at, mass = fit.options.estimator.domain.quadrature(restrict(panel, rows), bandwidth)
+    at, mass = fit.options.estimator.domain.quadrature(panel.restricted(rows), bandwidth)
     gaps = contrasts([(estimates.inference[code], at) for code in codes], np.array([[1.0, -1.0]]))
     test, terms = all_zero(gaps, mass), frames.term_index(fit.data)
     if np.isnan(test.pvalue).any():

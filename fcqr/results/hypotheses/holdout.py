@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
-from fcqr._typing import Bools, Ints
+from fcqr._typing import Ints
 from fcqr.exceptions import DataError, InputError, OptionError, ShortEntityWarning
 from fcqr.fitting import pipeline
 from fcqr.fitting.forming import Formed
 from fcqr.fitting.state import Fit
-from fcqr.grouping import Grouping, restrict, split_periods
-from fcqr.panel import PanelData
+from fcqr.grouping import Grouping, split_periods
 from fcqr.results.summaries.text import some
 from fcqr.runtime import warn
 
@@ -31,12 +30,16 @@ def held_out(fit: Fit) -> Fit:
             "These groups were not formed on these rows, so there is nothing to hold out. Call "
             "test_difference directly."
         )
-    data, count = fit.data.with_factors(None), len(fit.group_names)
+    data, count = fit.data, len(fit.group_names)
     entity, options = data.panel.entity, replace(fit.options, n_groups=count)
     forming, testing = split_periods(data.panel)
     placed, tested = (np.bincount(entity, rows) > 0 for rows in (forming, testing))
     try:
-        formed = pipeline.form_groups(_part(data, forming), options, fit.grouping.levels).grouping
+        if not (forming.any() and testing.any()):
+            raise DataError("The response lies too far ahead to leave a gap between them.")
+        formed = pipeline.form_groups(
+            data.restricted(forming), options, fit.grouping.levels
+        ).grouping
         assert formed.informative is not None
         chosen = formed.informative & tested[placed]
         kept = placed.copy()
@@ -52,7 +55,7 @@ def held_out(fit: Fit) -> Fit:
             held_out=True,
         )
         clusters = None if fit.clusters is None else pd.Series(fit.clusters[kept])
-        part = _part(data, testing & kept[entity])
+        part = data.restricted(testing & kept[entity])
         held = pipeline.estimate(part, options, Formed(grouping), clusters=clusters)
     except InputError as error:
         raise type(error)(
@@ -69,20 +72,3 @@ def _matching(ours: Ints, theirs: Ints, count: int) -> Ints:
     """For each of our groups, the one of theirs that makes the two agree most."""
     common = np.bincount(ours * count + theirs, minlength=count**2).reshape(count, count)
     return np.asarray(linear_sum_assignment(common, maximize=True)[1])
-
-
-def _part(data: PanelData, rows: Bools) -> PanelData:
-    """``data`` with ``rows`` alone."""
-    panel, entities = data.panel, np.unique(data.panel.entity[rows])
-    periods = (
-        slice(0) if panel.period is None else np.isin(np.unique(panel.period), panel.period[rows])
-    )
-    return replace(
-        data,
-        panel=restrict(panel, rows),
-        entities=data.entities[entities],
-        rows=data.rows[rows],
-        entity_columns={name: each.iloc[entities] for name, each in data.entity_columns.items()},
-        period_labels=None if data.period_labels is None else data.period_labels[periods],
-        period_positions=None if data.period_positions is None else data.period_positions[periods],
-    )

@@ -111,6 +111,12 @@ class DomainView:
         """The points that a summary reports."""
         return self.snap(np.quantile(self.observed, _QUARTILES, method="inverted_cdf"))
 
+    def low_and_high(self) -> Floats:
+        """The points that a plot of responses sets side by side."""
+        if not len(self.observed):
+            return np.unique(self.quartiles()[[0, -1]])
+        return self.snap(np.quantile(self.observed, [0.1, 0.9], method="inverted_cdf"))
+
     def labels(self, points: Floats) -> pd.Index:
         """The points as numbers, dates or periods."""
         return self._axis.decode(points).copy(name="at", deep=True)
@@ -153,12 +159,10 @@ class DomainView:
         """What a summary calls a term's average, and each of its rows at ``points``."""
         return "average", self.texts(points)
 
-    def on_averages(self) -> Iterator[str]:
+    def on_averages(self, quartiles: bool = True) -> Iterator[str]:
         """A summary's note on those rows."""
-        yield (
-            f"Averages are taken over each group's values of {self.name}. The other rows are "
-            f"at the sample's quartiles of {self.name}."
-        )
+        others = f" The other rows are at the sample's quartiles of {self.name}." * quartiles
+        yield f"Averages are taken over each group's values of {self.name}.{others}"
 
     def _encode(self, values: Any, argument: str) -> Floats:
         return np.asarray(self._axis.encode(values, argument), dtype=float)
@@ -202,7 +206,7 @@ class LevelView(_Unsmoothed):
     def facts(self) -> Facts:
         return [("Quantile range", self.span())]
 
-    def on_averages(self) -> Iterator[str]:
+    def on_averages(self, quartiles: bool = True) -> Iterator[str]:
         yield f"Averages are taken over the quantile levels {self.span()}."
 
     def _encode(self, values: Any, argument: str) -> Floats:
@@ -246,7 +250,7 @@ class PointView(_Unsmoothed):
     def row_labels(self, points: Floats) -> tuple[str, list[str]]:
         return "", []
 
-    def on_averages(self) -> Iterator[str]:
+    def on_averages(self, quartiles: bool = True) -> Iterator[str]:
         yield from ()
 
 

@@ -121,15 +121,12 @@ class Entities:
         """``(K, d)``: the mean-group estimate, with the error of a sample from a population."""
         found, average = self.deviations(), self._of_groups(self._estimates.averages())
         variance, dof = found.apart, np.maximum(found.count - 1, 1)
+        pooled = np.stack([each.std_err[self.terms] for each in self._estimates.averages()])
+        variance = np.where(found.count < 2, np.maximum(variance, pooled**2), variance)
         if COVARIANCES[self._estimates.cov_type].across:  # type: ignore[index]
-            pooled = np.stack([each.std_err[self.terms] for each in self._estimates.averages()])
             shared = np.fmax(found.together, pooled**2 - variance)
-            dof = _satterthwaite(
-                variance,
-                dof,
-                shared,
-                np.fmax(np.fmin(average.dof[:, 0], 2 * found.together_dof), 1),
-            )
+            shared_dof = np.fmax(np.fmin(average.dof[:, 0], 2 * found.together_dof), 1)
+            dof = _satterthwaite(variance, dof, shared, shared_dof)
             variance = variance + shared
         return Effects(average.coef[:, 0] + found.mean, np.sqrt(variance), dof)
 
@@ -141,7 +138,15 @@ class Entities:
         if not len(at):
             return np.empty(0)
         estimates, remainder, panel = self._estimates, self.remainder, self._fit.data.panel
-        estimator, slopes = self._fit.options.estimator, self._slopes
+        estimator = self._fit.options.estimator
+
+        def slopes(entity: Ints, rows: Panel) -> Floats:
+            change = self._slopes(entity, rows)
+            for code, curve in enumerate(estimates.curves):
+                own = remainder.labels[entity] == code
+                change[own] += curve.held_ends(rows.x[own], rows.z[own])
+            return change
+
         loss = estimator.loss_at(at[0])
         fitted = estimates.fitted()
         if loss != estimator.loss:
@@ -189,4 +194,4 @@ class Entities:
 
 def _satterthwaite(first: Floats, first_dof: Floats, second: Floats, second_dof: Floats) -> Floats:
     noise = first**2 / first_dof + second**2 / second_dof
-    return np.asarray((first + second) ** 2 / np.where(noise > 0, noise, np.nan))
+    return np.divide((first + second) ** 2, noise, np.full(noise.shape, np.inf), where=noise != 0)

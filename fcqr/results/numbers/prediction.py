@@ -11,7 +11,6 @@ import pandas as pd
 from fcqr._typing import By, Floats, Ints, Outside
 from fcqr.exceptions import PredictionWarning
 from fcqr.options import check_choice
-from fcqr.panel import Panel
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.numbers.frames import by_row
 from fcqr.results.summaries.text import some
@@ -72,11 +71,8 @@ def predict(
         absorbed=new.absorbed,
     )
 
-    def chosen() -> Panel:
-        return rows.select(np.flatnonzero(usable), rows.starts)
-
     nuisance = Nuisance(sample.panel, estimates.fit.grouping.labels)
-    if not (settled := nuisance.determined(new.entity[usable], chosen())).all():
+    if not (settled := nuisance.determined(new.entity[usable], rows.rows(usable))).all():
         warn(
             f"In {np.sum(~settled):,} of {len(at):,} rows the fit does not settle the effects: it "
             "saw no row of their period or category, or none that links it to their entity. "
@@ -84,7 +80,7 @@ def predict(
             PredictionWarning,
         )
         usable[usable] = settled
-    rows = chosen()
+    rows = rows.rows(usable)
     if not estimates.fit.shapes:
         _warn_remote(estimates, new.entity[usable], rows.z)
     values = estimates.evaluate(new.entity[usable], rows, rows.z)[0]

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.runtime import quiet, warn
@@ -22,24 +23,45 @@ def same_groups(levels: Sequence[Estimates]) -> bool:
     return all(np.array_equal(each.fit.grouping.labels, first) for each in levels)
 
 
-def at_levels(levels: Iterable[float], call: Callable[[float], Value]) -> list[Value]:
+def one_grouping(fits: Sequence[Estimates]) -> bool:
+    """The same for fits that may differ in their entities."""
+    first = pd.Series(fits[0].fit.grouping.labels, fits[0].fit.data.entities)
+    return all(
+        first.reindex(each.fit.data.entities).fillna(0).tolist()
+        == each.fit.grouping.labels.tolist()
+        for each in fits
+    )
+
+
+def at_levels(
+    levels: Iterable[float], call: Callable[[float], Value], name: str = "q = "
+) -> list[Value]:
     """``call`` at each level, with one warning for all that differ only in figures and names."""
-    values = []
-    kinds: dict[tuple[type[Warning], str], dict[str, list[str]]] = {}
+    values, by_level = [], {}
     for q in levels:
         with quiet() as held:
             values.append(call(q))
-        for message, category in dict.fromkeys(held):
-            texts = kinds.setdefault((category, _wording(message)), {})
-            texts.setdefault(message, []).append(f"{q:g}")
-    for (category, _), texts in kinds.items():
-        (message, where), *others = texts.items()
-        if len(where) < len(values):
-            message = f"At q = {', '.join(where)}: {message}"
-        if others:
-            message += f" Likewise at q = {', '.join(q for _, qs in others for q in qs)}."
-        warn(message, category)
+        by_level[f"{q:g}"] = held
+    for category in dict.fromkeys(kind for held in by_level.values() for _, kind in held):
+        texts = {q: [m for m, kind in held if kind is category] for q, held in by_level.items()}
+        for message in merged(texts, name):
+            warn(message, category)
     return values
+
+
+def merged(by_level: Mapping[str, Iterable[str]], name: str) -> Iterator[str]:
+    """One message of each wording, with its levels unless it holds at them all."""
+    kinds: dict[str, dict[str, list[str]]] = {}
+    for q, messages in by_level.items():
+        for message in dict.fromkeys(messages):
+            kinds.setdefault(_wording(message), {}).setdefault(message, []).append(q)
+    for texts in kinds.values():
+        (message, where), *others = texts.items()
+        if len(where) < len(by_level):
+            message = f"At {name}{', '.join(where)}: {message}"
+        if elsewhere := dict.fromkeys(q for _, qs in others for q in qs):
+            message += f" Likewise at {name}{', '.join(elsewhere)}."
+        yield message
 
 
 def _wording(message: str) -> str:

@@ -31,7 +31,6 @@ from fcqr.runtime import warn
 from fcqr.smoothing import EntityCurves
 
 _MOST_LINES = 150
-_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _HOW_TO_SEE_MORE = " See at=."
 
 
@@ -138,7 +137,11 @@ def across_levels(
         keys.append([])
         for k in listed:
             colour, place = style.group_colours(estimates)[k], style.hues(estimates).places[k]
-            look: dict[str, Any] = {"color": colour, "ls": _DASHES[place % len(_DASHES)], "lw": 1.4}
+            look: dict[str, Any] = {
+                "color": colour,
+                "ls": style.DASHES[place % len(style.DASHES)],
+                "lw": 1.4,
+            }
             label = style.group_label(estimates.fit.group_names[k], estimates.sizes[k])
             keys[-1].append(Line2D([], [], label=label, **look))
             x = style.positions(domain, shown.points)[drawn[k]]

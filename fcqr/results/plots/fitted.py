@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from fcqr._typing import Floats, Ints
+from fcqr.panel import PanelData
 from fcqr.results.numbers import prediction
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.plots import style
@@ -20,8 +22,10 @@ from fcqr.results.summaries.text import for_plot
 
 _ACROSS = 3
 _USUAL_COUNT = 6
-_COLOUR = "#0072B2"
-_DOT: dict[str, Any] = {"marker": "o", "ms": 2.2, "mew": 0, "ls": "none", "color": "0.15"}
+_LEVELS = LinearSegmentedColormap.from_list(
+    "levels", ["#D55E00", "#E6B800", "#009E73", "#56B4E9", "#0050A0"]
+)
+DOT: dict[str, Any] = {"marker": "o", "ms": 2.2, "mew": 0, "ls": "none", "color": "0.15"}
 
 
 def _typical_entities(estimates: Estimates) -> list[int]:
@@ -57,34 +61,46 @@ def fitted(
     entities = _typical_entities(estimates)
     if wanted is not None:
         entities = style.chosen(data.entities, wanted, "entities", "entity")
-    down = math.ceil(len(entities) / _ACROSS)
-    across = math.ceil(len(entities) / down)
-    default = (max(5.4, 0.4 + 3 * across), 0.7 + 2.1 * down)
-    figure, axes = style.new_figure(down, across, size, default, sharex=True)
-    for ax in axes.flat[len(entities) :]:
-        ax.remove()
     name, values = _horizontal(estimates)
-    for place, (ax, entity) in enumerate(zip(axes.flat, entities, strict=False)):
+    figure, axes = entity_panels(len(entities), name, data.response, size)
+    for ax, entity in zip(axes, entities, strict=True):
         rows = panel.rows_of(np.array([entity]))
         rows = rows[np.argsort(values[rows], kind="stable")]
         x = style.coordinates(values[rows])
-        ax.plot(x, panel.y[rows], gid="data", zorder=3, **_DOT)
+        ax.plot(x, panel.y[rows], gid="data", zorder=3, **DOT)
         gaps = _gaps(panel.period[rows]) if panel.ordered and panel.period is not None else []
         broken = {label: np.insert(line[rows], gaps, np.nan) for label, line in lines.items()}
-        handles = _fan(ax, np.insert(x, gaps, np.nan), broken)
-        label = data.entities[entity]
-        title = style.wrapped(label if isinstance(label, str) else f"{data.entities.name} {label}")
+        handles = fan(ax, np.insert(x, gaps, np.nan), broken)
+        title = entity_title(data, entity)
         if name_groups and len(fit.group_names) > 1:
             title += f" ({style.group_label(fit.group_names[fit.grouping.labels[entity]])})"
         ax.set_title(title, fontsize=style.NORMAL)
         style.tick(ax, values)
-        if place % across == 0:
-            ax.set_ylabel(style.wrapped(data.response))
-        if place + across >= len(entities):
-            ax.set_xlabel(for_plot(name))
-            ax.tick_params(labelbottom=True)
-    style.legend_below(figure, [Line2D([], [], label="Observed", **_DOT), *handles])
+    style.legend_below(figure, [Line2D([], [], label="Observed", **DOT), *handles])
     return figure
+
+
+def entity_panels(count: int, across_name: str, up_name: str, size: Size) -> tuple[Figure, Any]:
+    """A figure, and axes for so many entities with these names along the outer edges."""
+    down = math.ceil(count / _ACROSS)
+    across = math.ceil(count / down)
+    default = (max(5.4, 0.4 + 3 * across), 0.7 + 2.1 * down)
+    figure, axes = style.new_figure(down, across, size, default, sharex=True)
+    for place, ax in enumerate(axes.flat):
+        if place >= count:
+            ax.remove()
+            continue
+        if place % across == 0:
+            ax.set_ylabel(style.wrapped(up_name))
+        if place + across >= count:
+            ax.set_xlabel(for_plot(across_name))
+            ax.tick_params(labelbottom=True)
+    return figure, axes.flat[:count]
+
+
+def entity_title(data: PanelData, entity: int) -> str:
+    label = data.entities[entity]
+    return style.wrapped(label if isinstance(label, str) else f"{data.entities.name} {label}")
 
 
 def _horizontal(estimates: Estimates) -> tuple[str, Any]:
@@ -107,13 +123,15 @@ def _gaps(periods: Ints) -> list[int]:
     return [int(i) + 1 for i in np.flatnonzero(np.diff(periods) > 1)]
 
 
-def _fan(ax: Axes, x: Floats, lines: Mapping[str, Floats]) -> list[Line2D]:
-    """A line for each level, heavier towards the middle, with each outer pair shaded."""
+def fan(ax: Axes, x: Floats, lines: Mapping[str, Floats], marked: bool = False) -> list[Line2D]:
+    """A line for each level, from red at the lowest to blue, with each outer pair shaded."""
     values, handles = list(lines.values()), []
     for low, high in zip(values[: len(values) // 2], values[::-1], strict=False):
-        ax.fill_between(x, low, high, color=_COLOUR, alpha=0.16, lw=0)
-    for rank, (label, line) in enumerate(lines.items()):
-        depth = (1 + min(rank, len(lines) - 1 - rank)) / math.ceil(len(lines) / 2)
-        look: dict[str, Any] = {"color": _COLOUR, "lw": 0.2 + depth**2, "alpha": depth}
-        handles += ax.plot(x, line, label=label, gid="fitted", **look)
+        ax.fill_between(x, low, high, color=style.GREY, alpha=0.16, lw=0)
+    places = np.linspace(0, 1, len(lines)) if len(lines) > 1 else [1.0]
+    for place, (label, line) in zip(places, lines.items()):
+        look: dict[str, Any] = {"color": _LEVELS(place), "marker": "o" * marked, "ms": 2.5}
+        handles += ax.plot(
+            x, line, label=label, gid="fitted", lw=1.3 if place == 0.5 else 0.9, **look
+        )
     return handles

@@ -31,6 +31,7 @@ _PALETTE = (
     *("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#999933"),
     *("#332288", "#882255"),
 )
+DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 GREY = "#8C8C8C"
 SMALL, NORMAL = 8, 9
 MOST_GROUPS = 15  # in one figure, unless they are asked for by name
@@ -122,6 +123,12 @@ def group_label(name: object, size: int | None = None) -> str:
     if size is not None:
         lines[-1] += (" " if len(lines[-1]) <= 18 else "\n") + f"(N = {size})"
     return "\n".join(lines)
+
+
+def group_title(estimates: Estimates, code: int) -> str:
+    """A group's name and size; nothing if it is the only one."""
+    names = estimates.fit.group_names
+    return group_label(names[code], estimates.sizes[code]) * (len(names) > 1)
 
 
 def wrapped(name: object) -> str:

@@ -23,7 +23,7 @@ def corrects_bias(estimates: Estimates) -> bool:
 def on_method(estimates: Estimates) -> Iterator[str]:
     """How to read the tables of one fit."""
     yield from estimates.domain.on_averages()
-    yield _on_intervals(estimates)
+    yield on_intervals(estimates)
     yield interval_notes.on_covariance(estimates)
     yield from _on_model(estimates)
     yield from group_notes.cautions(estimates)
@@ -65,7 +65,7 @@ def _on_groups_as_given(estimates: Estimates) -> str:
     )
 
 
-def _on_intervals(estimates: Estimates) -> str:
+def on_intervals(estimates: Estimates) -> str:
     note = _on_groups_as_given(estimates)
     if corrects_bias(estimates):
         note += " Errors, p-values and intervals belong to the bias-corrected coef_bc."
@@ -132,7 +132,7 @@ def _on_extrapolation(estimates: Estimates) -> Iterator[str]:
 
 def on_levels(levels: Sequence[Estimates]) -> Iterator[str]:
     """The notes of several fits, each said once with the levels that it concerns."""
-    yield _on_intervals(max(levels, key=lambda estimates: len(estimates.sizes)))
+    yield on_intervals(max(levels, key=lambda estimates: len(estimates.sizes)))
     yield from by_level(levels, lambda estimates: [interval_notes.on_covariance(estimates)])
     yield from _on_model(levels[0])
     if not same_groups(levels):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fcqr._typing import Floats
+from fcqr.panel import PanelData
 from fcqr.results.grouping import selection_frame
 from fcqr.results.numbers import frames
 from fcqr.results.numbers.estimates import Estimates
@@ -32,10 +33,14 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
             facts.append((label.capitalize(), number(fit.preliminary.bandwidth.value)))
     facts.append((options.estimator.loss.fit_measure, number(estimates.prsquared(), ".4f")))
     remarks = [*notes.on_method(estimates), *notes.on_fit(estimates, quartiles=True)]
-    tables = [_header([estimates], facts)]
+    tables = [header([estimates], facts)]
     if options.method == "paper" and fit.grouping.selection is not None:
         tables.append(_selection(estimates))
-    tables += [_groups(estimates), *_effects(estimates, alpha), *entities.range_table(estimates)]
+    tables += [
+        groups_table(estimates),
+        *_effects(estimates, alpha),
+        *entities.range_table(estimates),
+    ]
     tables += [*entities.spread_table(estimates, alpha), *_controls(estimates, alpha)]
     return Report(tables, remarks)
 
@@ -45,7 +50,7 @@ def summarise_levels(
 ) -> Report:
     """The summary of fits at several quantile levels."""
     facts: Facts = [("Quantiles", _count(len(levels))), ("Share crossing", number(crossed, ".4f"))]
-    tables = [_header(levels, facts), _groups_by_level(levels)]
+    tables = [header(levels, facts), _groups_by_level(levels)]
     if not same_groups(levels):
         tables += [_transitions(counts) for counts in moves if counts.size > max(counts.shape)]
     tables += [*_averages_by_level(levels, alpha), *_controls_by_level(levels, alpha)]
@@ -56,10 +61,12 @@ def _count(value: int) -> Number:
     return number(value, "d")
 
 
-def _header(levels: Sequence[Estimates], facts: Facts) -> Table:
+def header(levels: Sequence[Estimates], facts: Facts, data: PanelData | None = None) -> Table:
+    """The sample and the settings. The sample is the first fit's, unless ``data`` are given."""
     estimates = levels[0]
     fit, domain = estimates.fit, estimates.domain
-    data, options, lengths = fit.data, fit.options, fit.data.panel.lengths
+    data, options = data or fit.data, fit.options
+    lengths = data.panel.lengths
     balanced = lengths.min() == lengths.max()
     sample: Facts = [
         ("Dep. Variable", data.response),
@@ -109,8 +116,8 @@ def _model_facts(levels: Sequence[Estimates]) -> Iterator[tuple[str, object]]:
 def _controls(estimates: Estimates, alpha: float) -> Iterator[Table]:
     if names := estimates.fit.data.control_names:
         columns = frames.tested_columns([estimates.controls()], alpha)
-        rows = [[name, *_effect(estimates, columns, (0, j))] for j, name in enumerate(names)]
-        headers = ["control", *_effect_headers(estimates, alpha)]
+        rows = [[name, *effect_cells(estimates, columns, (0, j))] for j, name in enumerate(names)]
+        headers = ["control", *effect_headers(estimates, alpha)]
         yield Table(rows, headers, "Controls", "l" + "r" * (len(headers) - 1))
 
 
@@ -131,7 +138,7 @@ def _selection(estimates: Estimates) -> Table:
     return Table(rows, headers, "Group selection", "l" + "r" * (len(headers) - 1), caption)
 
 
-def _groups(estimates: Estimates) -> Table:
+def groups_table(estimates: Estimates, bandwidths: bool = True) -> Table:
     fit, panel = estimates.fit, estimates.fit.data.panel
     labels = fit.grouping.labels
     columns: dict[str, Sequence[object]] = {
@@ -144,7 +151,7 @@ def _groups(estimates: Estimates) -> Table:
         silent = np.bincount(labels, ~informative).astype(int)
         columns["of which uninformative"] = [_count(count) for count in silent]
         columns["rows"] = columns.pop("rows")
-    for label in estimates.domain.bandwidth_labels():
+    for label in estimates.domain.bandwidth_labels() * bandwidths:
         columns[label] = [number(choice.value) for choice in fit.bandwidths]
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     rows, members = [rows[k] for k in entities.listed_groups(estimates)], _members(estimates)
@@ -170,12 +177,12 @@ def _with_members(
     return Table(named, [*headers, "members"], title, align + "l", caption)
 
 
-def _effect_headers(estimates: Estimates, alpha: float) -> list[str]:
+def effect_headers(estimates: Estimates, alpha: float) -> list[str]:
     centre = ["coef_bc"] if notes.corrects_bias(estimates) else []
     return ["coef", *centre, "std err", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
-def _effect(
+def effect_cells(
     estimates: Estimates, columns: dict[str, Floats], cell: tuple[int, ...]
 ) -> list[Number]:
     names = ["coef", "coef_bc"] if notes.corrects_bias(estimates) else ["coef"]
@@ -192,15 +199,15 @@ def _effects(estimates: Estimates, alpha: float) -> Iterator[Table]:
         yield from _averages_by_level([estimates], alpha)
         return
     quartiles = frames.tested_columns(estimates.quartiles(), alpha)
-    headers = ["term", domain.name, *_effect_headers(estimates, alpha)]
+    headers = ["term", domain.name, *effect_headers(estimates, alpha)]
     average, points = domain.row_labels(estimates.quartiles()[0].at)
     for k, (name, size) in enumerate(zip(fit.group_names, estimates.sizes, strict=True)):
         rows: list[list[object]] = []
         for j, term in enumerate(fit.data.terms):
             flat = j >= len(fit.data.terms) - fit.data.panel.const.shape[1]
-            rows.append([term, "" if flat else average, *_effect(estimates, averages, (k, j))])
+            rows.append([term, "" if flat else average, *effect_cells(estimates, averages, (k, j))])
             rows += [
-                ["", at, *_effect(estimates, quartiles, (k, g, j))]
+                ["", at, *effect_cells(estimates, quartiles, (k, g, j))]
                 for g, at in enumerate(points)
                 if not flat
             ]
@@ -244,12 +251,12 @@ def _averages_by_level(levels: Sequence[Estimates], alpha: float) -> Iterator[Ta
             "" if place else term,
             *[number(levels[i].fit.options.q or 0, "g")] * (len(levels) > 1),
             levels[i].fit.group_names[k],
-            *_effect(levels[i], averages[i], (k, j)),
+            *effect_cells(levels[i], averages[i], (k, j)),
         ]
         for j, term in enumerate(levels[0].fit.data.terms)
         for place, (i, k) in enumerate(cells)
     ]
-    headers = ["term", *["q"] * (len(levels) > 1), "group", *_effect_headers(levels[0], alpha)]
+    headers = ["term", *["q"] * (len(levels) > 1), "group", *effect_headers(levels[0], alpha)]
     if rows:
         yield Table(rows, headers, "Average effects", "l" + "r" * (len(headers) - 1))
 
@@ -259,11 +266,11 @@ def _controls_by_level(levels: Sequence[Estimates], alpha: float) -> Iterator[Ta
         [
             "" if i else name,
             number(each.fit.options.q or 0, "g"),
-            *_effect(each, frames.tested_columns([each.controls()], alpha), (0, j)),
+            *effect_cells(each, frames.tested_columns([each.controls()], alpha), (0, j)),
         ]
         for j, name in enumerate(levels[0].fit.data.control_names)
         for i, each in enumerate(levels)
     ]
-    headers = ["control", "q", *_effect_headers(levels[0], alpha)]
+    headers = ["control", "q", *effect_headers(levels[0], alpha)]
     if rows:
         yield Table(rows, headers, "Controls", "l" + "r" * (len(headers) - 1))

@@ -40,6 +40,7 @@ def fits(data):
     full = fcqr.PanelFCQuantReg.from_formula(
         formula, data, index="z", controls="x2", weights="size", **keys
     )
+    factored = fcqr.PanelFCReg.from_formula("y ~ x1 + x2", data, index="z", factors=1, **keys)
     slopes = fcqr.PanelGroupReg.from_formula("y ~ x1 + x2 + GroupTimeEffects", data, **keys)
     absorbing = fcqr.PanelFCQuantReg.from_formula(
         "y ~ x1",
@@ -50,6 +51,7 @@ def fits(data):
     )
     return {
         "absorbed": absorbing.fit(0.47, n_groups=2),
+        "factors": factored.fit(n_groups=2),
         "effects": full.fit(0.47, groups="sector"),
         "slopes": slopes.fit(n_groups=2),
         "quantile": indexed.fit(0.47, n_groups=2),
@@ -81,6 +83,19 @@ def values(results, new):
     }
 
 
+def save_forecasts(data):
+    """Horizons and a backtest, in a folder of their own with their tables."""
+    (folder := FOLDER / "forecasts").mkdir()
+    keys = {"entity": "entity", "time": "quarter", "index": "z"}
+    model = fcqr.PanelFCQuantReg.from_formula("y ~ x1 + x2", data, **keys)
+    paths = model.fit_horizons([0, 2], "change", q=[0.27, 0.73], n_groups=2)
+    backtest = paths[2].backtest("2007Q1", step=6)
+    paths.save(folder / "horizons.fcqr")
+    backtest.save(folder / "backtest.fcqr")
+    paths.average_effects().to_csv(folder / "horizons.csv")
+    backtest.forecasts.to_csv(folder / "backtest.csv")
+
+
 if __name__ == "__main__":
     FOLDER.mkdir()
     data = panel()
@@ -90,3 +105,4 @@ if __name__ == "__main__":
         fit.save(FOLDER / f"{name}.fcqr")
         expected = [values(each, new) for each in (fit.values() if name == "levels" else [fit])]
         (FOLDER / f"{name}.json").write_text(json.dumps(expected) + "\n")
+    save_forecasts(data)

@@ -1,0 +1,121 @@
+"""Fits at several horizons, and the one grouping that serves them all."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from fcqr._typing import Floats
+from fcqr.exceptions import DataError
+from fcqr.fitting import dynamics, pipeline
+from fcqr.fitting.forming import Formed
+from fcqr.fitting.state import Fit
+from fcqr.grouping import Grouping, least_pvalue
+from fcqr.options import Options
+from fcqr.panel import PanelData
+from fcqr.panel.horizons import Leads
+from fcqr.runtime import Held, Runner, quiet
+
+
+def estimate_horizons(
+    leads: Leads,
+    horizons: Sequence[int],
+    levels: Sequence[Options],
+    known: pd.Series | None,
+    clusters: pd.Series | None,
+    shared: bool,
+) -> list[list[tuple[Fit, Held]]]:
+    """By horizon and level, each fit and its warnings. The options are as the caller gave them."""
+    panels = [leads.at(h) for h in horizons]
+    if max(horizons) and (furthest := dynamics.resolve(panels[-1], levels[0])).dynamic:
+        # All are fitted as the furthest is. Where an effect lasts, even the errors of horizon 0
+        # hold other periods' regressors.
+        levels = [replace(o, dynamic=True, entity_effects=furthest.entity_effects) for o in levels]
+    formed = _shared_groups(leads, horizons, levels) if shared and known is None else None
+
+    def one(task: tuple[PanelData, Options]) -> tuple[Fit, Held]:
+        data, options = task
+        groups = _among(*formed, data) if formed else _of(known, data)
+        with quiet() as held:
+            # Shocks that are left in show at one horizon as at another.
+            looks = data is panels[0] and options is levels[len(levels) // 2]
+            settled = dynamics.resolve(data, options)
+            fit = pipeline.estimate(
+                data, settled, groups, None, _of(clusters, data), looks or not shared
+            )
+        return fit, held
+
+    tasks = [(data, options) for data in panels for options in levels]
+    done = Runner(levels[0].n_jobs, levels[0].progress).map(one, tasks, "Horizons")
+    return [done[first : first + len(levels)] for first in range(0, len(done), len(levels))]
+
+
+def _of(labels: pd.Series | None, data: PanelData) -> pd.Series | None:
+    return None if labels is None else labels.iloc[labels.index.get_indexer(data.entities)]
+
+
+def _shared_groups(
+    leads: Leads, horizons: Sequence[int], levels: Sequence[Options]
+) -> tuple[Grouping, pd.Index]:
+    """The groups of the nearest horizon, or of a mean of the others if that shows them better.
+
+    The nearest has the least noise, and the mean shows a difference that builds up. Each is tested
+    at half the level. Noise builds up too: a plain mean found no groups that these weights missed.
+    """
+    options, responses = levels[len(levels) // 2], [leads.response(h) for h in horizons]
+    candidates = [leads.holding(responses[0], horizons[0])]
+    if len(horizons) > 1:
+        later = np.average(responses[1:], axis=0, weights=np.arange(1.0, len(horizons)) ** -2)
+        candidates.append(leads.holding(later, horizons[-1]))
+    if options.group_alpha < 1:
+        half = options.group_alpha / len(candidates)
+        if options.n_groups == 1 or least_pvalue(candidates[-1].panel) > half:
+            candidates = candidates[:1]
+        options = replace(options, group_alpha=options.group_alpha / len(candidates))
+    qs: Floats | None = np.array([each.q for each in levels]) if len(levels) > 1 else None
+
+    def form(data: PanelData) -> tuple[Grouping, pd.Index]:
+        formed = pipeline.form_groups(data, dynamics.resolve(data, options), qs)
+        return formed.grouping, data.entities
+
+    found = Runner(options.n_jobs).map(form, candidates, "")
+    grouping, entities = max(found, key=lambda each: _clarity(each[0]))
+    if grouping.counts is not None and grouping.homogeneity is not None:  # Bonferroni's correction
+        counts, test = grouping.counts.copy(), grouping.homogeneity.copy()
+        counts[1], test[1] = (np.minimum(p * len(found), 1) for p in (counts[1], test[1]))
+        grouping = replace(grouping, counts=counts, homogeneity=test)
+    return grouping, entities
+
+
+def _clarity(grouping: Grouping) -> tuple[bool, float]:
+    """Several groups come first, by how surely they place their members; then the least p-value."""
+    if grouping.labels.any():
+        return True, float(np.mean(grouping.evidence.max(axis=1)))
+    return False, 0.0 if grouping.homogeneity is None else -float(grouping.homogeneity[1])
+
+
+def _among(grouping: Grouping, entities: pd.Index, data: PanelData) -> Formed:
+    """The ``grouping`` of some ``entities``, for those of ``data``. Others join the largest."""
+    if entities.equals(data.entities):
+        return Formed(grouping)
+    place, count = entities.get_indexer(data.entities), grouping.evidence.shape[1]
+    placed, labels = place >= 0, np.append(grouping.labels, 0)[place]
+    if len(np.unique(labels)) < count:
+        raise DataError(
+            f"One of the groups has no rows left for {data.response}. Use shorter horizons, or "
+            "shared_groups=False."
+        )
+    assert grouping.informative is not None
+    return Formed(
+        replace(
+            grouping,
+            labels=labels,
+            evidence=np.where(placed[:, None], grouping.evidence[place], 1 / count),
+            outlying=grouping.outlying[place] & placed,
+            informative=grouping.informative[place] & placed,
+            selection=None,
+        )
+    )

@@ -1,0 +1,1 @@
+"""Fits at several horizons, their forecasts, and backtests."""

@@ -1,0 +1,107 @@
+"""The summary of fits at several horizons."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from fcqr._typing import Response
+from fcqr.panel import PanelData
+from fcqr.results.numbers import frames
+from fcqr.results.numbers.estimates import Estimates
+from fcqr.results.numbers.repeats import merged, one_grouping
+from fcqr.results.summaries import entities, group_notes, interval_notes, notes, summary
+from fcqr.results.summaries.tables import Report, Table
+from fcqr.results.summaries.text import number, some
+from fcqr.runtime import Runner, one_blas_thread
+
+_RESPONSES = {
+    "level": "At horizon h the response is {y} h periods ahead.",
+    "change": "At horizon h the response is the change in {y}, from one period back to h ahead.",
+    "mean": "At horizon h the response is the mean of {y} over the next h periods.",
+}
+
+
+def summarise_horizons(
+    data: PanelData, response: Response, paths: Mapping[int, Sequence[Estimates]], alpha: float
+) -> Report:
+    """The settings, the groups, and a table of each term's average effect."""
+    fits = [each for levels in paths.values() for each in levels]
+    options, first = fits[0].fit.options, next(iter(paths.values()))
+    with one_blas_thread():
+        Runner(options.n_jobs, options.progress).map(Estimates.averages, fits, "Averages")
+    horizons = list(paths)
+    every = horizons == list(range(horizons[0], horizons[-1] + 1)) and len(horizons) > 2
+    facts: summary.Facts = [
+        ("Horizons", f"{horizons[0]} to {horizons[-1]}" if every else some(horizons, 4))
+    ]
+    if levels := [f"{q:g}" for each in first for q in each.fit.options.levels]:
+        facts.append(("Quantile" + "s" * (len(levels) > 1), some(levels, 4)))
+    shared = one_grouping(fits)
+    tables = [summary.header(fits, facts, data)]
+    tables += [summary.groups_table(first[len(first) // 2], bandwidths=False)] * shared
+    tables += _responses(paths, alpha)
+    remarks = [
+        _RESPONSES[response].format(y=data.response),
+        *list(fits[0].domain.on_averages(quartiles=False)),
+        notes.on_intervals(
+            max(fits, key=lambda each: (notes.corrects_bias(each), len(each.sizes)))
+        ),
+    ]
+    if any(each.fit.options.dynamic is True for each in fits):
+        remarks.append(
+            "Later outcomes hold later values of the regressors, which biases coef. A half-panel "
+            "jackknife corrects coef_bc for that."
+        )
+    if not shared:
+        remarks.append("Each fit has its own groups, so a number need not keep its members.")
+    remarks += group_notes.cautions(first[len(first) // 2]) if shared else []
+    by_horizon = {
+        str(h): [n for each in levels for n in _on_fit(each)] for h, levels in paths.items()
+    }
+    return Report(tables, [*remarks, *merged(by_horizon, "horizon ")])
+
+
+def _on_fit(estimates: Estimates) -> Iterator[str]:
+    yield interval_notes.on_covariance(estimates)
+    yield from estimates.fit.data.notes
+    yield from estimates.fit.notes
+    missing = frames.missing_by_group(
+        estimates, estimates.averages(), "An average effect's interval"
+    )
+    yield from filter(None, [missing])
+
+
+def _responses(paths: Mapping[int, Sequence[Estimates]], alpha: float) -> Iterator[Table]:
+    first = next(iter(paths.values()))
+    levels, grouped = len(first) > 1, any(len(e.sizes) > 1 for fits in paths.values() for e in fits)
+    cells = sorted(
+        (
+            (k, i, h)
+            for h, fits in paths.items()
+            for i, e in enumerate(fits)
+            for k in entities.listed_groups(e)
+        )
+    )
+    columns = {(h, i): frames.tested_columns(paths[h][i].averages(), alpha) for _, i, h in cells}
+    corrected = max((e for fits in paths.values() for e in fits), key=notes.corrects_bias)
+    headers = (
+        ["group"] * grouped
+        + ["q"] * levels
+        + ["horizon", *summary.effect_headers(corrected, alpha)]
+    )
+    for j, term in enumerate(first[0].fit.data.terms):
+        rows, before = [], None
+        for k, i, h in cells:
+            fit = paths[h][i].fit
+            keys = [fit.group_names[k]] * grouped + [number(fit.options.q or 0, "g")] * levels
+            shown = keys if (k, i) != before else [""] * len(keys)
+            rows.append(
+                [*shown, number(h, "d"), *summary.effect_cells(corrected, columns[h, i], (k, j))]
+            )
+            before = k, i
+        yield Table(
+            rows,
+            headers,
+            f"Response to {term}",
+            "l" * (grouped + levels) + "r" * (len(headers) - grouped - levels),
+        )
