@@ -92,9 +92,9 @@ def quarterly(path):
 
 def growth_at_risk(folder):
     """Brownlees and Souza (2021): the 5% quantile of growth, refitted yearly."""
-    data = quarterly(folder / "growth_at_risk.csv").assign(today=lambda data: data.growth)
+    data = quarterly(folder / "growth_at_risk.csv")
     keys = {"entity": "country", "time": "quarter", "index": "nfci"}
-    paths = PanelFCQuantReg.from_formula("growth ~ today", data, **keys).fit_horizons(
+    paths = PanelFCQuantReg.from_formula("growth ~ lag(growth, 0)", data, **keys).fit_horizons(
         [1, 4], q=0.05
     )
     print(pd.concat({h: paths[h].backtest("1983Q4", step=4).scores for h in paths}).round(4))

@@ -31,7 +31,7 @@ import fcqr  # noqa: E402
 
 BR, FNB, SFN, PINBALL, CVXPY, HIGHS, STATSMODELS = PEERS
 SECTIONS = ("entity", "pooled", "analysis", "threads", "scaling", "startup", "grid")
-SLOW_SECTIONS = ("release", "large", "factors")  # five to ten minutes each, and only when named
+SLOW_SECTIONS = ("release", "large", "factors", "horizons")  # minutes each, so only when named
 FIRST_RELEASE = "d1233a1"
 LARGE_PANELS = ["10000x50", "100000x50", "2000x5000"]
 SMALL_FIT = """
@@ -127,7 +127,7 @@ class Bench:
         sizes |= {CVXPY: 300, HIGHS: 300, STATSMODELS: 200}
         times = self.compare(self.entity_step, sizes)
         fastest = np.min([times[name] for name in sizes])
-        self.target("Times faster than the fastest peer", fastest / times["fcqr"], least=50)
+        self.target("Times faster than the fastest peer", fastest / times["fcqr"], least=75)
         self.target("Times faster than cvxpy", times[CVXPY] / times["fcqr"], least=1000)
 
     def pooled(self):
@@ -149,7 +149,7 @@ class Bench:
         if answer := PEERS[BR](self.entity_step[0]):
             one_pass = answer[0]
             print(f"  rq.fit.br: {one_pass:.2f} s, {len(answer[1]):,} problems")
-        self.target("fcqr's time over quantreg's", seconds / one_pass, most=1)
+        self.target("fcqr's time over quantreg's", seconds / one_pass, most=0.3)
 
     def threads(self):
         """The default fit and summary on one thread and on two."""
@@ -213,6 +213,14 @@ class Bench:
         )
         print(f"  Fit and summary: {factored:.2f} s with factors, {timed:.2f} s with TimeEffects")
         self.target("Their ratio", factored / timed, most=2)
+
+    def horizons(self):
+        """Many fits against one, each with its summary, on all cores."""
+        script = Path(__file__).with_name("speed_horizons.py")
+        found = json.loads(run_python(script, self.panel, min(self.repeats, 2))[0])
+        for (name, (many, one)), most in zip(found.items(), (20, 15)):
+            print(f"  {name}: {many:.2f} s, and {one:.2f} s for one fit")
+            self.target(f"{name}, over one fit", many / one, most=most)
 
     def startup(self):
         """A new process that imports fcqr and fits 30 entities x 50 periods."""

@@ -38,12 +38,14 @@ def best_time(work, repeats):
 def entity_step(name, repeats):
     """Every entity at each period's index value, at the cross-validated bandwidth.
 
-    Returns the problems, the seconds taken from the panel to the curves, and the objectives.
+    Returns the problems, the seconds that ``fit_preliminary`` takes, and the objectives.
     """
-    data = model_maker(name)()._data
+    models = [model_maker(name)() for _ in range(5 * repeats + 1)]  # a model keeps its last curves
+    data = models[0]._data
     panel, estimator = data.panel, OPTIONS.estimator
-    h, at = preliminary(data, OPTIONS).bandwidth.value, np.unique(panel.z)
-    seconds = best_time(lambda: entity_curves(panel, estimator, h, at, Runner(1)), repeats)
+    curves = preliminary(data, OPTIONS)
+    h, at = curves.bandwidth.value, curves.at
+    seconds = best_time(lambda: models.pop().fit_preliminary(bandwidth=h, n_jobs=1), 5 * repeats)
 
     rows = []
     for batch in EntitySmoother(panel, estimator, Runner()).batches:

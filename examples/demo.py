@@ -2,14 +2,18 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from fcqr import PanelFCQuantReg
 from fcqr.datasets import load_texas_housing
 
+data = load_texas_housing()
+data["market_size"] = np.log10(data.groupby("city")["sales"].shift(12))
 model = PanelFCQuantReg.from_formula(
     "price_growth ~ lag(price_growth) + sales_growth",
-    load_texas_housing(),
+    data,
     entity="city",
-    index="state_inventory",
+    index="market_size",
     time="month",
 )
 results = model.fit(q=0.5)

@@ -111,7 +111,7 @@ class Options:
         if not (_is_number(self.group_alpha) and 0 < self.group_alpha <= 1):
             raise OptionError(
                 f"group_alpha={self.group_alpha!r} is not valid. Give the level of the test of a "
-                "further group, such as 0.05, or 1 to leave the count to the criterion."
+                "further group, such as 0.05, or 1 to leave the count to the information criterion."
             )
         plain["group_alpha"] = float(self.group_alpha)
         for name in ("dynamic", "progress"):

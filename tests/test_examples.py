@@ -1,5 +1,7 @@
-"""Runs what the README, the manual, the demo and the notebooks tell users to run."""
+"""Runs the code in the README, the manual, the docstrings, the demo and the notebooks."""
 
+import doctest
+import inspect
 import re
 import subprocess
 import sys
@@ -68,6 +70,27 @@ def test_page(page, tmp_path):
     text = page.read_text(encoding="utf-8")
     assert len(BLOCK.findall(text + "\n")) == text.count(":: python")
     run_page(page, sys.executable, tmp_path)
+
+
+CLASSES = [
+    each
+    for module in (fcqr.models, fcqr.results)
+    for each in map(vars(module).get, module.__all__)
+    if isinstance(each, type)
+]
+
+
+@pytest.mark.examples
+@pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
+@pytest.mark.parametrize("cls", CLASSES, ids=lambda cls: cls.__name__)
+def test_docstrings(cls, tmp_path, monkeypatch):
+    """A method's example goes on from its class's."""
+    monkeypatch.chdir(tmp_path)
+    members = [getattr(cls, name) for name in dir(cls) if not name.startswith("_")]
+    text = "\n\n".join(inspect.getdoc(each) or "" for each in (cls, *members))
+    examples = doctest.DocTestParser().get_doctest(text, {}, cls.__name__, None, 0)
+    outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(examples)
+    assert outcome.attempted and not outcome.failed
 
 
 @pytest.mark.examples

@@ -29,7 +29,7 @@ from fcqr.inference.density import quantile_shift
 from fcqr.inference.residuals import absorbed_share
 from fcqr.options import Options
 from fcqr.panel import PanelData
-from fcqr.panel.labels import few
+from fcqr.panel.labels import few, in_groups
 from fcqr.runtime import warn
 from fcqr.smoothing import BandwidthChoice, EntityCurves, EntitySmoother, FirstStage, PooledCurve
 from fcqr.smoothing.design import term_columns
@@ -38,16 +38,14 @@ from fcqr.solvers.loss import CheckLoss
 
 _FEWEST_TAIL_ROWS = 5  # with fewer beyond it, an entity's quantile is close to its extreme value
 _TAIL = 0.2  # levels nearer to the median than this need no warning
-_MOST_SHIFT = (
-    0.1  # of the tail's share; the bias of a slope is then a few per cent of the tail's effect
-)
+_MOST_SHIFT = 0.1  # of the tail's share; a slope's bias is then a few per cent of the tail's effect
 _MOST_TIED = 0.2  # about the share of rows from which the error density is estimated
 _LEAST_BIAS = 0.01  # what the jackknife leaves below this is within its own error
 _NOTABLE = 0.05  # widening that touches fewer of the rows than this stays in the plots' tails
 _SHORT_ROWS_PER_TERM = 10  # the usual rule for a regression; the entity's effect is a term too
 _PLACED = {
-    "refined": "They help to form groups through the terms that they do identify.",
-    "paper": "They were left out of the tree, then placed in the group that fits each best.",
+    "refined": "They stay in the fit, and are grouped by the terms that do vary.",
+    "paper": "They stay in the fit, each in the group that fits it best.",
 }
 
 #: A warning's class and text. Without a class it is only a note in the summary.
@@ -69,9 +67,9 @@ def require_entities(data: PanelData, smoother: EntitySmoother, n_groups: int) -
 
 def _no_entity_fits(data: PanelData, smoother: EntitySmoother) -> DataError:
     return DataError(
-        f"No entity supports a fit of its own, which needs at least {smoother.least_rows} "
-        f"rows (the longest entity has {data.panel.lengths.max()}) over which "
-        f"{_must_vary(data)} vary independently. The series are too short to tell groups apart. "
+        f"The series are too short to tell groups apart. An entity needs at least "
+        f"{smoother.least_rows} rows over which {_must_vary(data)} vary independently, and none "
+        f"has them (the longest has {data.panel.lengths.max()} rows). "
         "Use fewer terms or a longer panel, pool the entities with n_groups=1, or give known "
         "groups with groups=."
     )
@@ -271,9 +269,9 @@ def _on_lacking(data: PanelData, lacking: Bools, outcome: str) -> Iterator[Findi
         advice = "" if data.panel.links_entities else " Drop them to leave them out."
         yield (
             ShortEntityWarning,
-            f"{lacking.sum()} of {len(lacking)} entities are too short for a fit "
-            f"of their own, or {_must_vary(data)} do not vary enough within them "
-            f"({few(data.entities[lacking], 8)}). {outcome}{advice}",
+            f"{lacking.sum()} of {len(lacking)} entities cannot be fitted alone "
+            f"({few(data.entities[lacking], 8)}): they are too short, or {_must_vary(data)} do "
+            f"not vary enough within them. {outcome}{advice}",
         )
 
 
@@ -281,38 +279,40 @@ def _on_entity_curves(curves: EntityCurves) -> Iterator[Finding]:
     if curves.widened:
         yield (
             _widening(curves.widened, curves.bandwidth),
-            f"{_percent(curves.widened)} of the per-entity windows held too few rows, or too "
-            "little variation, and were widened. Raise bandwidth=, or trim or transform a "
-            "sparse tail of the index.",
+            f"{_percent(curves.widened)} of the points on the entities' own curves had too little "
+            "data nearby, so the bandwidth was widened there. Raise bandwidth=, or trim or "
+            "transform a sparse tail of the index.",
         )
     if end := _end_of_range(curves.bandwidth):
-        yield _on_boundary("bandwidth", "the per-entity curves", end)
+        yield _on_boundary("bandwidth", "entities' own curves", end)
 
 
 def short_series(data: PanelData) -> str | None:
-    """A sentence, if the entities' rows are too few to place them in any but distant groups."""
+    """A clause, if the entities' rows are too few to place them in any but distant groups."""
     rows, terms = float(np.median(data.panel.lengths)), len(data.terms)
     if rows > _SHORT_ROWS_PER_TERM * (terms + 1):
         return None
-    return (
-        f"With {rows:g} rows for {terms} term{'s' * (terms != 1)} in a typical entity, the series "
-        "are too short to tell groups apart unless they differ widely."
-    )
+    return f"since a typical entity has only {rows:g} rows for {terms} term{'s' * (terms != 1)}"
 
 
 def _on_count(fit: Fit) -> Iterator[Finding]:
     count, options = len(fit.group_names), fit.options
     if options.n_groups is None and 1 < count == options.max_groups < len(fit.data.entities):
-        advice = short_series(fit.data) or (
-            "Raise max_groups= to look further. If it keeps rising, entities differ by degree: "
-            "fix n_groups= at a useful number."
+        advice = (
+            "Raise max_groups= to look further. If the count keeps rising, use heterogeneity()."
         )
-        yield BoundaryWarning, f"The count chosen, {count}, is the largest tried. {advice}"
+        if short := short_series(fit.data):
+            advice = f"Do not rely on it, {short}. Use fewer terms, or n_groups=1."
+        yield (
+            BoundaryWarning,
+            f"The count of {count} groups is the largest that was tried. {advice}",
+        )
 
 
 def _on_pooled_curves(
     fit: Fit, curves: Sequence[PooledCurve], windows: Sequence[Floats]
 ) -> Iterator[Finding]:
+    names = fit.group_names
     # The share of each group's rows that lie by a widened window, or else nothing.
     widened = np.array(
         [
@@ -323,41 +323,40 @@ def _on_pooled_curves(
     if widened.any():
         yield (
             _widening(widened.max(), fit.bandwidths[0]),
-            f"The pooled window of group {few(fit.group_names[widened > 0], 8)} held too little "
-            f"data around {_percent(widened.max()).lower()} of a group's rows, and was widened "
-            "there. Raise pooled_bandwidth=, or read the curves only where the index has data.",
+            f"The index is sparse around {_percent(widened.max()).lower()} of the rows"
+            f"{in_groups(names, widened > 0)}, so the bandwidth was widened there. Raise "
+            "pooled_bandwidth=, or read the curves only where the index has data.",
         )
     if (lost := np.array([np.isnan(used).any() for used in windows])).any():
         yield (
             SparseWindowWarning,
-            f"No window identifies the curves of group {few(fit.group_names[lost], 8)} at some "
-            "points, where they are NaN. Use fewer groups or terms, or trim the index's tails.",
+            f"Some points of the curves{in_groups(names, lost)} are NaN, since the data cannot "
+            "identify them. Use fewer groups or terms, or trim the index's tails.",
         )
     flat = np.array([curve.is_flat for curve in curves])
     if flat.any():
         yield (
             None,
-            f"In group {few(fit.group_names[flat], 8)}, curves predict held-out periods no better "
-            "than constant slopes do, so coef is flat. coef_bc, the intervals and the test of "
-            "constancy do not assume that.",
+            f"coef is flat{in_groups(names, flat)}, and so are the slopes in predictions, since "
+            "curves did not predict held-out periods clearly better. The intervals and tests "
+            "still allow for curves.",
         )
     for end in ("narrowest", "widest"):
         at_end = np.array([_end_of_range(h1) == end for h1 in fit.bandwidths]) & ~flat
         if at_end.any():
-            what = f"the curves of group {few(fit.group_names[at_end], 8)}"
-            yield _on_boundary("pooled_bandwidth", what, end)
+            yield _on_boundary("pooled_bandwidth", f"curves{in_groups(names, at_end)}", end)
 
 
 def _on_terms(fit: Fit, curves: Sequence[PooledCurve]) -> Iterator[Finding]:
     causes = [
-        f"In group {name}, {_why_unidentified(fit.data, curve)}."
+        f"in group {name}, {_why_unidentified(fit.data, curve)}"
         for name, curve in zip(fit.group_names, curves, strict=True)
         if not curve.identified.all()
     ]
     if causes:
         yield (
             SparseWindowWarning,
-            " ".join([*causes, "Those coefficients are NaN; the rest stand."]),
+            f"Some coefficients are NaN: {'; '.join(causes)}. The others can be used.",
         )
 
 
@@ -374,18 +373,24 @@ def _on_dynamics(fit: Fit) -> Iterator[Finding]:
         remedy = "Pass time= when building the model"
     yield (
         DynamicBiasWarning,
-        f"The model is dynamic: {dynamics.cause(fit.data, fit.lagged)}. Beside these entity "
-        f"effects, a first lag's coefficient is likely to be biased by about {bias:.2g}, which the "
-        f"intervals and tests do not allow for. {remedy} to correct it.",
+        f"A first lag's coefficient is likely to be biased by about {bias:.2g}, since "
+        f"{dynamics.cause(fit.data, fit.lagged)}. The intervals and tests do not allow for that. "
+        f"{remedy} to correct it.",
     )
 
 
 def _on_entity_effects(fit: Fit, shown: bool) -> Iterator[Finding]:
     panel, estimator = fit.data.panel, fit.options.estimator
     if fit.options.effects_by_data and not shown:
-        yield None, "Entity effects are constant: held-out periods show no sign that they vary."
+        yield (
+            None,
+            "Entity effects are constant: held-out periods show no sign that they vary.",
+        )
     elif shown and not estimator.constant_effects:
-        yield None, "Entity effects vary with the index, as held-out periods show that they do."
+        yield (
+            None,
+            "Entity effects vary with the index: that predicts held-out periods better.",
+        )
     elif shown:
         yield (
             ShortEntityWarning,
@@ -419,11 +424,11 @@ def _widening(share: float, choice: BandwidthChoice) -> type[FcqrWarning] | None
 
 
 def _on_boundary(option: str, what: str, end: str) -> Finding:
-    chosen = f"Cross-validation chose its {end} bandwidth for {what}."
+    chosen = f"cross-validation chose its {end} bandwidth"
     if end == "widest":
-        return None, f"{chosen} They are close to straight lines in the index."
-    meaning = "They may vary faster than the data can follow"
-    return BoundaryWarning, f"{chosen} {meaning}; for smoother ones, set {option}=."
+        return None, f"The {what} are close to straight lines: {chosen}."
+    meaning = f"The {what} may vary faster than the data can follow"
+    return BoundaryWarning, f"{meaning}: {chosen}. For smoother ones, set {option}=."
 
 
 def _percent(share: float) -> str:

@@ -17,7 +17,7 @@ from fcqr.grouping import Grouping, least_pvalue
 from fcqr.options import Options
 from fcqr.panel import PanelData
 from fcqr.panel.horizons import Leads
-from fcqr.runtime import Held, Runner, quiet
+from fcqr.runtime import Held, Runner, one_blas_thread, quiet
 
 
 def estimate_horizons(
@@ -34,7 +34,6 @@ def estimate_horizons(
         # All are fitted as the furthest is. Where an effect lasts, even the errors of horizon 0
         # hold other periods' regressors.
         levels = [replace(o, dynamic=True, entity_effects=furthest.entity_effects) for o in levels]
-    formed = _shared_groups(leads, horizons, levels) if shared and known is None else None
 
     def one(task: tuple[PanelData, Options]) -> tuple[Fit, Held]:
         data, options = task
@@ -49,7 +48,9 @@ def estimate_horizons(
         return fit, held
 
     tasks = [(data, options) for data in panels for options in levels]
-    done = Runner(levels[0].n_jobs, levels[0].progress).map(one, tasks, "Horizons")
+    with one_blas_thread():
+        formed = _shared_groups(leads, horizons, levels) if shared and known is None else None
+        done = Runner(levels[0].n_jobs, levels[0].progress).map(one, tasks, "Horizons")
     return [done[first : first + len(levels)] for first in range(0, len(done), len(levels))]
 
 

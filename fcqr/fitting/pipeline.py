@@ -75,7 +75,7 @@ def estimate(
 
         groups, stage = forming.widest(grouping.labels), forming.stage(grouping.labels)
         effects = stage.effects() if stage else None
-        bandwidths, windows = zip(*runner.map(pool, groups, "Choosing h1", 20 * panel.nobs))
+        bandwidths, windows = zip(*runner.map(pool, groups, "Bandwidths", 20 * panel.nobs))
         fit = Fit(
             data=data,
             options=options,

@@ -20,6 +20,8 @@ from fcqr.panel.samples import rough_sample
 from fcqr.smoothing import serial
 from fcqr.smoothing.design import term_columns
 
+#: How a warning on the groups begins.
+DOUBTED = "These groups may"
 _SAME_GROUPS = 0.5  # an adjusted Rand index; of two groups, a seventh of the entities then differ
 # Autocorrelations at which a few dozen periods cannot be told from a random walk.
 _TRENDING = 0.85
@@ -36,8 +38,8 @@ def on_shocks(fit: Fit) -> Iterator[Finding]:
     if found and _trend(panel, resid):
         yield (
             SpuriousGroupsWarning,
-            "These groups may be false. The residuals and a regressor wander as trending levels "
-            "do, and unrelated trends pass for different slopes. Fit differences, as in "
+            f"{DOUBTED} be false. The residuals and a regressor both trend, and unrelated trends "
+            "pass for different slopes. Fit differences, as in "
             "diff(y) ~ diff(x)" + ("." if data.factor_count else ", or try factors='auto'."),
         )
     elif not data.factor_count and most_chosen(panel):
@@ -47,18 +49,18 @@ def on_shocks(fit: Fit) -> Iterator[Finding]:
 def _on_factors(fit: Fit, sample: Panel, share: float) -> Iterator[Finding]:
     if share < STRONG or absorbed_terms(sample, 1):
         return
-    shock = f"a shock that the entities share, which holds {share:.0%} of the residual variation"
+    shock = f"common shock, which makes up {share:.0%} of the residual variation"
     if fit.grouping.estimated and fit.grouping.labels.any() and (change := _with_factors(fit)):
         yield (
             SpuriousGroupsWarning,
-            f"These groups may have been made by {shock}. With such shocks taken out, {change}. "
-            "Build the model with factors='auto'.",
+            f"{DOUBTED} come from a {shock}. Once such shocks are taken out, {change}. Build the "
+            "model with factors='auto'.",
         )
     else:
         yield (
             None,
-            f"The model leaves in {shock}. It widens the intervals, and biases the slopes if it "
-            "also moves the regressors. Compare the results with factors='auto'.",
+            f"The errors hold a {shock}. It can widen the intervals, and biases the slopes if it "
+            "also moves the regressors. Compare a model that is built with factors='auto'.",
         )
 
 

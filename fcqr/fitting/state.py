@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from fcqr._typing import Floats, Ints
@@ -56,3 +58,21 @@ class Fit:
     lagged: tuple[str, ...] = ()
     clusters: Ints | None = None
     shapes: tuple[Shape, ...] = ()
+
+    def without(self, rows: Sequence[Ints]) -> Fit:
+        """The same groups, factors and smoothing on the other rows. Its labels are stale."""
+        panel = self.data.panel
+        kept = np.ones(panel.nobs, dtype=bool)
+        kept[np.concatenate(rows)] = False
+        group = self.grouping.labels[panel.entity]
+        kept |= (np.bincount(group, kept) == 0)[group]  # no group is emptied
+        stay = np.bincount(panel.entity, kept) > 0
+        return replace(
+            self,
+            data=replace(self.data, panel=panel.restricted(kept)),
+            grouping=replace(self.grouping, labels=self.grouping.labels[stay]),
+            effects=None,
+            clusters=None
+            if self.clusters is None
+            else np.unique(self.clusters[stay], return_inverse=True)[1],
+        )

@@ -105,19 +105,17 @@ def unchecked(panel: Panel) -> str | None:
     """A sentence on the dependence that the test cannot allow for in this panel."""
     shared = Calendar(panel).shared
     if not panel.ordered:
-        what = (
-            "took rows with the same index value as simultaneous, and guessed their order, so it "
-            "could not check serial correlation in full"
-            if shared
-            else "could not check for common shocks or serial correlation"
+        what = "serial correlation" if shared else "common shocks or serial correlation"
+        return (
+            f"The test for groups could not allow fully for {what}, which can pass for groups. "
+            "Pass time= when building the model."
         )
-        return f"Without time=, the test for groups {what}. That can pass for groups: give time=."
     if not shared:
-        return "Few entities share their periods, so the test could not check for common shocks."
+        return "The test for groups ignores common shocks, since few entities share their periods."
     if panel.time_effects == "group" or trend_is_a_shock(panel):
         return (
-            "The groups have paths in time of their own, so a shock that entities share unequally "
-            "counts as a difference between them."
+            "A shock that entities feel unequally counts as a difference between groups here, "
+            "since each group has its own path in time."
         )
     return None
 

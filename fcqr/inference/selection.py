@@ -84,8 +84,8 @@ def dependence_note(spec: CovarianceSpec, found: Dependence, panel: Panel) -> st
     if not places:
         return None
     note = (
-        f"The scores are correlated {' and '.join(places.values())}, which "
-        f"cov_type='{spec.kind.name}' ignores, so these intervals are too narrow."
+        f"These intervals are too narrow. The errors are correlated "
+        f"{' and '.join(places.values())}, which cov_type='{spec.kind.name}' ignores."
     )
     if "across entities" in places and _count_periods(panel) < FEWEST_PERIODS:
         return f"{note} There are too few periods to allow for shared shocks; try TimeEffects."

@@ -97,6 +97,11 @@ class Model:
             Whether one grouping serves all the horizons and levels.
         **options
             Those of ``fit``. For :class:`~fcqr.PanelFCQuantReg`, ``q`` may be a list.
+
+        Examples
+        --------
+        >>> list(model.fit_horizons(range(3), response="change", n_groups=1))
+        [0, 1, 2]
         """
         check_choice("response", response, get_args(Response))
         steps = check_horizons(horizons, int(response == "mean"))
@@ -151,11 +156,18 @@ class Model:
         return PanelResults(fit, self)
 
     def _fit_preliminary(self, arguments: Mapping[str, Any]) -> PreliminaryResults:
-        options = self._options(arguments, "fit_preliminary")
+        # Feedback is slow to look for, and matters here only through what is subtracted.
+        plain = {} if self._subtracts else {"dynamic": False}
+        options = self._options({**arguments, **plain}, "fit_preliminary")
         curves = self._recall(options) or pipeline.preliminary(self._data, options)
         self._remember(options, curves)
         diagnostics.report_preliminary(self._data, options, curves)
         return PreliminaryResults(self._data, options, curves)
+
+    @property
+    def _subtracts(self) -> bool:
+        """Whether the per-entity fits are net of what all entities have in common."""
+        return bool(has_common_parts(self._data.panel) or self._data.factor_count)
 
     def _recall(self, options: Options) -> EntityCurves | None:
         key, curves = self._latest
@@ -167,7 +179,7 @@ class Model:
 
     def _key(self, options: Options) -> Hashable:
         """What the per-entity fits depend on. The effects matter through what is subtracted."""
-        if not (has_common_parts(self._data.panel) or self._data.factor_count):
+        if not self._subtracts:
             options = replace(options, entity_effects="varying")
         return options.estimator, options.bandwidth
 

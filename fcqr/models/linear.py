@@ -16,6 +16,23 @@ class PanelGroupQuantReg(LinearModel):
 
     There is no index: the curves run over the level, so ``at`` in the results means ``q``.
     The other arguments are those of :class:`PanelFCQuantReg`.
+
+    References
+    ----------
+    Yang, Chen, Li and Li, "Functional-Coefficient Quantile Regression for Panel Data with Latent
+    Group Structure", appendix C.1.
+
+    Examples
+    --------
+    >>> from fcqr import PanelGroupQuantReg
+    >>> from fcqr.datasets import simulate
+    >>> sample = simulate(1, n_entities=30, n_periods=80, seed=1)
+    >>> model = PanelGroupQuantReg.from_formula(
+    ...     "y ~ x1 + x2", sample.data, entity="entity", time="time"
+    ... )
+    >>> results = model.fit(n_groups=1)
+    >>> results.coef_frame(at=[0.25, 0.75])["at"].unique().tolist()
+    [0.25, 0.75]
     """
 
     _parts = {"loss": "check", "domain": "level", "bias": None}

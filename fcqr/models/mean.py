@@ -15,6 +15,22 @@ class PanelFCReg(IndexedModel):
     .. math:: E(y_{it} \mid x_{it}, z_{it}) = x_{it}' \gamma_{g(i)}(z_{it}) + \alpha_i
 
     It is built in the same way, from a formula or from arrays.
+
+    References
+    ----------
+    Yang, Chen, Li and Li, "Functional-Coefficient Quantile Regression for Panel Data with Latent
+    Group Structure", appendix D.
+
+    Examples
+    --------
+    >>> from fcqr import PanelFCReg
+    >>> from fcqr.datasets import simulate
+    >>> sample = simulate(1, n_entities=30, n_periods=80, seed=1)
+    >>> model = PanelFCReg.from_formula(
+    ...     "y ~ x1 + x2", sample.data, entity="entity", index="z", time="time"
+    ... )
+    >>> model.fit().group_sizes.tolist()
+    [12, 9, 9]
     """
 
     _parts = {"loss": "squared", "domain": "index"}

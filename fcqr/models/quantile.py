@@ -45,6 +45,22 @@ class PanelFCQuantReg(IndexedModel):
         The number of common shocks, or ``"auto"``.
     missing
         ``"drop"`` leaves out rows with missing values; ``"raise"`` refuses them.
+
+    References
+    ----------
+    Yang, Chen, Li and Li, "Functional-Coefficient Quantile Regression for Panel Data with Latent
+    Group Structure", sections 2 and 3.
+
+    Examples
+    --------
+    >>> from fcqr import PanelFCQuantReg
+    >>> from fcqr.datasets import simulate
+    >>> sample = simulate(1, n_entities=30, n_periods=80, seed=1)
+    >>> model = PanelFCQuantReg.from_formula(
+    ...     "y ~ x1 + x2", sample.data, entity="entity", index="z", time="time"
+    ... )
+    >>> model.fit(q=0.5).group_sizes.tolist()
+    [12, 9, 9]
     """
 
     _parts = {"loss": "check", "domain": "index"}
@@ -82,9 +98,8 @@ class PanelFCQuantReg(IndexedModel):
         q
             The quantile level, strictly between 0 and 1.
         method
-            ``"refined"`` reassigns entities by their loss, and takes a further group when
-            both a test and a classification likelihood call for it. ``"paper"`` cuts the
-            tree where the ratio criterion says.
+            ``"refined"`` takes a further group when both a test and an information criterion
+            call for it. ``"paper"`` cuts a tree of the entities' curves, by the paper's ratio.
         n_groups
             Fix the number of groups.
         max_groups
@@ -101,7 +116,7 @@ class PanelFCQuantReg(IndexedModel):
             Known groups: a column name, or a mapping or Series by entity. Their labels
             are kept.
         threshold
-            Omega of the ratio criterion. ``"auto"`` estimates the curves' noise floor.
+            Omega of the paper's ratio. ``"auto"`` estimates the noise in the curves.
         bandwidth, pooled_bandwidth
             For the per-entity and the pooled fits: ``"cv"``, or a number in the index's
             units. It is the Gaussian kernel's standard deviation, and the others'
@@ -120,7 +135,7 @@ class PanelFCQuantReg(IndexedModel):
             The number of Bartlett lags under ``"two-way"`` or ``"driscoll-kraay"``, which the data
             choose by default. With it, ``"auto"`` is ``"two-way"``.
         entity_effects
-            ``"varying"`` with the index, as in (3.4), or ``"constant"``. ``"auto"`` is constant
+            ``"varying"`` with the index, as in the paper, or ``"constant"``. ``"auto"`` is constant
             unless held-out periods show that they vary. Under ``method="paper"`` or
             ``cov_type="paper"`` it is varying, and with a lag or ``GroupTrend`` constant.
         dynamic
@@ -139,6 +154,18 @@ class PanelFCQuantReg(IndexedModel):
             ``"auto"`` shows a bar for long work in a terminal or notebook; or a boolean.
         **unknown
             Any other keyword is an error that names the nearest option.
+
+        References
+        ----------
+        Yang, Chen, Li and Li, "Functional-Coefficient Quantile Regression for Panel Data with
+        Latent Group Structure", section 3.
+
+        Examples
+        --------
+        >>> model.fit(q=0.25).n_groups
+        3
+        >>> model.fit(q=0.25, groups=sample.groups, cov_type="robust").cov_type
+        'robust'
         """
         return self._fit(locals())
 
@@ -170,6 +197,11 @@ class PanelFCQuantReg(IndexedModel):
 
         Under ``joblib.parallel_config``, the levels run on that backend's workers, such as a Dask
         cluster's, with the same results.
+
+        Examples
+        --------
+        >>> list(model.fit_quantiles([0.25, 0.75], shared_groups=True))
+        [0.25, 0.75]
         """
         levels = check_levels(q)
         fit: Callable[[float], PanelResults] = partial(self.fit, **options)

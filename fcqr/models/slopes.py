@@ -16,6 +16,22 @@ class PanelGroupReg(LinearModel):
 
     There is no index and no quantile, so the results have one estimate for each group and
     term. The other arguments are those of :class:`PanelFCQuantReg`.
+
+    References
+    ----------
+    Yang, Chen, Li and Li, "Functional-Coefficient Quantile Regression for Panel Data with Latent
+    Group Structure", appendix D, whose curves are here held constant.
+
+    Examples
+    --------
+    >>> from fcqr import PanelGroupReg
+    >>> from fcqr.datasets import simulate
+    >>> sample = simulate(1, n_entities=30, n_periods=80, seed=1)
+    >>> model = PanelGroupReg.from_formula(
+    ...     "y ~ x1 + x2", sample.data, entity="entity", time="time"
+    ... )
+    >>> model.fit(n_groups=1).average_effects().index.tolist()
+    [(1, 'x1'), (1, 'x2')]
     """
 
     _parts = {"loss": "squared", "domain": "point", "bias": None}

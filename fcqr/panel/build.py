@@ -171,7 +171,7 @@ def _build(
     rows = rows[np.lexsort([*ticks, z[rows], keys.entity[rows]])]
     y, response = learn_response(terms.response, keys.scope, rows)
     used, lengths = np.unique(keys.entity[rows], return_counts=True)
-    z = z[rows] + 0.0  # no negative zero
+    indexed, z = ~np.isnan(z), z[rows] + 0.0  # no negative zero
     period, period_labels, period_positions = _periods(keys, rows, z, axis, index)
     ordered = keys.clock is not None
     is_time = ordered and index is not None and period is not None and follows_time(z, period)
@@ -220,7 +220,7 @@ def _build(
             raise
         panel, design, rows, on_absorption = checked(absorbing=True)
     notes = [*terms.notes, *keys.notes, *notices.typing_slips(keys, chosen)]
-    notes += notices.lag_losses(keys, terms, weighed, rows)
+    notes += notices.lag_losses(keys, terms, weighed & indexed, rows)
     notes += on_absorption
     if is_time and axis.kind == "number":
         check_unpacked(index, pd.unique(z))

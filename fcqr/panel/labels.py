@@ -177,3 +177,10 @@ def decode_value(state: Any) -> Any:
         ((kind, content),) = state.items()
         return _DECODERS[kind](decode_value(content))
     return state
+
+
+def in_groups(names: pd.Index, chosen: Any) -> str:
+    """The ``chosen`` of the ``names``, as in `` in group 2``; nothing if there is only one."""
+    named = names[chosen]
+    listed = ", ".join(map(str, named[:8])) + ", ..." * (len(named) > 8)
+    return f" in group{'s' * (len(named) > 1)} {listed}" * (len(names) > 1)

@@ -42,6 +42,11 @@ class EntityEffects:
         pandas.DataFrame
             Columns ``entity``, ``group``, any ``at``, ``term``, ``coef``, ``std_err``, ``lower``
             and ``upper``.
+
+        Examples
+        --------
+        >>> results.entity_coef().columns.tolist()
+        ['entity', 'group', 'term', 'coef', 'std_err', 'lower', 'upper']
         """
         estimates, fit = self._estimates, self._estimates.fit
         alpha, names = check_fraction("alpha", alpha, example=0.05), slope_names(estimates)
@@ -70,6 +75,14 @@ class EntityEffects:
             estimate. Its ``std_err``, ``lower`` and ``upper`` are for a population of entities
             like these. ``spread`` is the effects' standard deviation net of noise, and ``pvalue``
             tests that it is zero. Both are NaN where under two entities have the slope.
+
+        Examples
+        --------
+        >>> results.heterogeneity().loc[1, ["mean", "spread"]].round(1)
+              mean  spread
+        term
+        x1     2.4     0.0
+        x2     2.2     0.0
         """
         estimates, alpha = self._estimates, check_fraction("alpha", alpha, example=0.05)
         keys = [frames.group_index(estimates.fit), slope_names(estimates)]

@@ -48,9 +48,22 @@ class FlatResults:
         The covariance that was used.
     label
         The quantile level, the group and the point, for the head of a column.
+
+    Examples
+    --------
+    >>> from fcqr import PanelFCQuantReg
+    >>> from fcqr.datasets import simulate
+    >>> sample = simulate(1, n_entities=30, n_periods=80, seed=1)
+    >>> model = PanelFCQuantReg.from_formula(
+    ...     "y ~ x1 + x2", sample.data, entity="entity", index="z", time="time"
+    ... )
+    >>> flat = model.fit().average(group=1)
+    >>> bool(flat.wald_test("x1 = 0, x2 = 0").pvalue < 0.05)
+    True
     """
 
     use_t = True
+    _column = "coef"  # what other tables call its estimates
 
     def __init__(
         self,
@@ -64,12 +77,13 @@ class FlatResults:
         cov_type: str,
         label: str,
         notes: Sequence[str] = (),
+        column: str = "coef",
     ) -> None:
         self._terms = list(terms)
         self._params = np.array(params, dtype=float)
         self._cov = np.array(cov, dtype=float)
         self._dof = np.broadcast_to(dof, self._params.shape).astype(float)
-        self._notes = tuple(notes)
+        self._notes, self._column = tuple(notes), column
         self.model = Names(endog_names=response, exog_names=list(terms))
         self.nobs = nobs
         self.cov_type = cov_type
@@ -229,15 +243,8 @@ class FlatResults:
         for term, coef, error, t, p, interval in zip(*columns, strict=True):
             *estimate, lower, upper = numbers([coef, error, *interval], error)
             rows.append([term, *estimate, number(t, ".3f"), number(p, ".3f"), lower, upper])
-        headers = [
-            "term",
-            "coef",
-            "std err",
-            "t",
-            "P>|t|",
-            f"[{alpha / 2:g}",
-            f"{1 - alpha / 2:g}]",
-        ]
+        ends_named = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+        headers = ["term", self._column, "std err", "t", "P>|t|", *ends_named]
         caption = f"No. Observations: {self.nobs}. Covariance Type: {self.cov_type}."
         title = f"{self.model.endog_names}: {self.label}"
         return Report([Table(rows, headers, title, "lrrrrrr", caption)], self._notes)

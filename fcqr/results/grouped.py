@@ -47,6 +47,23 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
     For :class:`~fcqr.PanelGroupQuantReg` the curves run over the quantile level, so
     ``at`` means ``q``, and fitted values are those of the median. :class:`~fcqr.PanelGroupReg`
     has no curves: it takes no ``at``, and its frames have no such column.
+
+    References
+    ----------
+    Yang, Chen, Li and Li, "Functional-Coefficient Quantile Regression for Panel Data with Latent
+    Group Structure", section 4.2 for the limit theory, and appendix C.3 for ``cov_type="paper"``.
+
+    Examples
+    --------
+    >>> from fcqr import PanelFCQuantReg
+    >>> from fcqr.datasets import simulate
+    >>> sample = simulate(1, n_entities=30, n_periods=80, seed=1)
+    >>> model = PanelFCQuantReg.from_formula(
+    ...     "y ~ x1 + x2", sample.data, entity="entity", index="z", time="time"
+    ... )
+    >>> results = model.fit(q=0.5)
+    >>> round(float(results.compare_groups(sample.groups)["adjusted_rand"]), 1)
+    1.0
     """
 
     _model: Any = None
@@ -150,7 +167,13 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
         return pd.Series(measures, name="agreement")
 
     def regroup(self, n_groups: int) -> PanelResults:
-        """Return new results with ``n_groups`` groups, reusing the per-entity fits."""
+        """Return new results with ``n_groups`` groups, reusing the per-entity fits.
+
+        Examples
+        --------
+        >>> results.regroup(2).n_groups
+        2
+        """
         fit = pipeline.regroup(self._fit, check_count("n_groups", n_groups))
         return PanelResults(fit, self._model)
 
@@ -186,6 +209,14 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
             ``lower`` and ``upper``. ``coef`` solves the pooled problem exactly at each
             point. Intervals are centred on the bias-corrected ``coef_bc``, and are
             NaN, with a warning that says why, where the data cannot support them.
+
+        Examples
+        --------
+        >>> frame = results.coef_frame(at=0.5).query("group == 1")
+        >>> frame[["term", "coef_bc", "lower", "upper"]].round(1)
+          term  coef_bc  lower  upper
+        0   x1      2.1    1.8    2.4
+        1   x2      2.7    2.5    2.9
         """
         estimates = self._estimates
         alpha = check_fraction("alpha", alpha, example=0.05)
@@ -251,6 +282,14 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
         The frame has rows (group, term) and columns ``coef``, ``coef_bc``,
         ``std_err``, ``lower``, ``upper`` and ``pvalue``. ``GroupTrend`` averages zero by
         definition, and has no interval.
+
+        Examples
+        --------
+        >>> results.average_effects().loc[1, ["coef_bc", "lower", "upper"]].round(1)
+              coef_bc  lower  upper
+        term
+        x1        2.4    2.3    2.5
+        x2        2.1    2.0    2.2
         """
         alpha = check_fraction("alpha", alpha, example=0.05)
         averages = self._estimates.averages()
@@ -262,6 +301,11 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
 
         The frame has rows (group, term) and columns ``statistic`` and ``pvalue``.
         ``seed`` seeds the bootstrap. Constant terms are left out.
+
+        Examples
+        --------
+        >>> results.test_constancy().loc[1, "pvalue"].lt(0.05).to_dict()
+        {'x1': True, 'x2': True}
         """
         self._estimates.domain.require_curves()
         tests = self._estimates.constancy(seed)
@@ -369,6 +413,12 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
         -------
         pandas.Series
             In the order and with the labels of the rows. NaN where a value is missing.
+
+        Examples
+        --------
+        >>> more = results.predict(sample.data.assign(x1=sample.data["x1"] + 1), outside="edge")
+        >>> (more - results.fittedvalues).shape
+        (2400,)
         """
         return prediction.predict(self._estimates, data, q, outside, by)
 
@@ -387,6 +437,11 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
             The periods between refits. The default gives up to 20 refits.
         q
             For :class:`~fcqr.PanelGroupQuantReg` only: one level or a list, the median by default.
+
+        Examples
+        --------
+        >>> results.backtest(start=61, step=20).scores["loss"].idxmin()
+        'model'
         """
         return origins.backtest([self._estimates], start, step, q)
 
@@ -433,6 +488,10 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
 
         Print the result, or export it with ``as_html``, ``as_latex`` or ``as_csv``.
         Intervals have level ``1 - alpha``.
+
+        Examples
+        --------
+        >>> latex = results.summary(alpha=0.1).as_latex()
         """
         from fcqr.results.summaries.summary import summarise
 
@@ -442,6 +501,13 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
         """Write the results, with the data they rest on, to a file for :func:`fcqr.load`.
 
         A file already at ``path`` is replaced only once the new one is complete.
+
+        Examples
+        --------
+        >>> import fcqr
+        >>> results.save("median.fcqr")
+        >>> fcqr.load("median.fcqr").groups.equals(results.groups)
+        True
         """
         storage.save(path, "fit", [self._estimates])
 

@@ -52,6 +52,11 @@ class GroupEvidence:
         ``statistic`` is what the best split in two gains, over the criterion's price for it.
         ``pvalue`` is its rank among up to 200 panels whose residuals are moved in time, so it
         is never below 0.005. The test does not depend on this fit's groups.
+
+        Examples
+        --------
+        >>> bool(results.test_homogeneity().pvalue < 0.05)
+        True
         """
         return pd.Series(self._estimates.evidence.homogeneity()._asdict(), name="homogeneity")
 
@@ -63,6 +68,11 @@ class GroupEvidence:
         after a gap, the curves from the later half. If the index trends, blocks alternate. Each
         group takes the number of the one here that it most resembles. Their count is this fit's,
         which was chosen on all the periods.
+
+        Examples
+        --------
+        >>> bool(results.holdout().test_difference(1, 2)["pvalue"].min() < 0.05)
+        True
         """
         results: Any = type(self)
         return cast(Results, results(held_out(self._estimates.fit)))

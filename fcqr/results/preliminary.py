@@ -25,7 +25,24 @@ if TYPE_CHECKING:
 
 
 class PreliminaryResults:
-    """Each entity's own coefficient curves, before any grouping."""
+    """Each entity's own coefficient curves, before any grouping.
+
+    References
+    ----------
+    Yang, Chen, Li and Li, "Functional-Coefficient Quantile Regression for Panel Data with Latent
+    Group Structure", equation (3.1).
+
+    Examples
+    --------
+    >>> from fcqr import PanelFCQuantReg
+    >>> from fcqr.datasets import simulate
+    >>> sample = simulate(1, n_entities=30, n_periods=80, seed=1)
+    >>> model = PanelFCQuantReg.from_formula(
+    ...     "y ~ x1 + x2", sample.data, entity="entity", index="z", time="time"
+    ... )
+    >>> model.fit_preliminary(bandwidth=0.2).coef_frame(at=0.5)["entity"].nunique()
+    30
+    """
 
     def __init__(self, data: PanelData, options: Options, curves: EntityCurves) -> None:
         self._data = data

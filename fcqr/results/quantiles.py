@@ -40,6 +40,23 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
 
     Each level has its own groups, numbered by size, so group 1 at one level need
     not be group 1 at another. :meth:`transitions` shows how they relate.
+
+    References
+    ----------
+    Yang, Chen, Li and Li, "Functional-Coefficient Quantile Regression for Panel Data with Latent
+    Group Structure", section 5.2, which compares the groups at three levels.
+
+    Examples
+    --------
+    >>> from fcqr import PanelFCQuantReg
+    >>> from fcqr.datasets import simulate
+    >>> sample = simulate(1, n_entities=30, n_periods=80, seed=1)
+    >>> model = PanelFCQuantReg.from_formula(
+    ...     "y ~ x1 + x2", sample.data, entity="entity", index="z", time="time"
+    ... )
+    >>> levels = model.fit_quantiles([0.25, 0.75], shared_groups=True)
+    >>> levels[0.25].n_groups
+    3
     """
 
     def __init__(self, results: Sequence[PanelResults]) -> None:
@@ -155,6 +172,11 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
 
         The levels must have the same groups, as with ``shared_groups=True`` or ``groups=``.
         The frame has rows (group, term) and columns ``statistic`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> levels.test_equality().columns.tolist()
+        ['statistic', 'pvalue']
         """
         return regressions.equality(self._estimates)
 
@@ -184,6 +206,12 @@ class MultiQuantileResults(Mapping[float, PanelResults]):
         pandas.DataFrame
             A column per level. ``attrs["crossing_share"]`` is the share of predicted
             rows whose quantiles crossed before sorting.
+
+        Examples
+        --------
+        >>> predicted = levels.predict(sample.data)
+        >>> bool((predicted[0.25] <= predicted[0.75]).all())
+        True
         """
         columns = list(self._each(lambda fit: fit.predict(data, by=by, outside=outside)).values())
         values = np.column_stack(columns)

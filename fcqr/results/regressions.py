@@ -50,6 +50,11 @@ class Regressions:
             for :class:`~fcqr.PanelGroupReg`.
         group
             It may be left out when there is only one.
+
+        Examples
+        --------
+        >>> results.at(0.5, group=1).params.round(1).to_dict()
+        {'x1': 2.1, 'x2': 2.7}
         """
         estimates = self._estimates
         points = np.array([estimates.domain.point(value, "value")])
@@ -72,6 +77,11 @@ class Regressions:
 
         The errors allow for the rows that the two estimates share. Terms that cannot differ
         between the points are left out.
+
+        Examples
+        --------
+        >>> results.contrast(0.8, 0.2, group=1).params.round(1).to_dict()
+        {'x1': 1.8, 'x2': 2.7}
         """
         estimates, domain = self._estimates, self._estimates.domain
         domain.require_curves()
@@ -167,6 +177,7 @@ def _flat(
         cov_type=estimates.cov_type,
         label=label,
         notes=remarks,
+        column="coef_bc" if estimates.corrects_bias else "coef",
     )
 
 

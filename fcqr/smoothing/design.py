@@ -67,7 +67,7 @@ def spline_bands(values: Floats, size: int) -> tuple[Ints, Floats]:
     degree = min(3, size - 1)
     inner = np.quantile(values, np.linspace(0, 1, size - degree + 1))
     knots = np.concatenate([np.zeros(degree), inner, np.ones(degree)])
-    matrix = BSpline.design_matrix(values, knots, degree)
+    matrix = BSpline.design_matrix(values, knots, degree, True)  # skips a slow check of the range
     return matrix.indices[:: degree + 1].astype(np.int64), matrix.data.reshape(-1, degree + 1).T
 
 

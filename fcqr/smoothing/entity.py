@@ -88,9 +88,8 @@ class EntityBatch:
         """Every term's coefficient ``(B, G, terms)`` at ``at``, in the caller's units."""
         powers = polynomial((at - self.z_centre) / self.z_scale, self.estimator.domain.degree)
         local, const = np.split(coef, [powers.shape[1] * (self.n_curves + 1)], axis=2)
-        local = np.einsum(
-            "bgkj,bkg->bgj", local.reshape(*coef.shape[:2], powers.shape[1], -1), powers
-        )
+        by_power = local.reshape(*coef.shape[:2], powers.shape[1], -1).transpose(2, 3, 0, 1).copy()
+        local = np.moveaxis((by_power * powers.swapaxes(0, 1)[:, None]).sum(axis=0), 0, 2)
         slopes = np.concatenate([local[..., 1:], const], axis=2)
         slopes *= (self.y_scale[:, None] / self.x_scale)[:, None]
         if self.origin is None:

@@ -189,7 +189,7 @@ class FirstStage:
         y = panel.y - entity_medians(panel, panel.y)[entity]
         unit = typical_size(y)
         solver, parts = self.estimator.solver, () if panel.links_entities else self.members
-        with self.runner.counting("First stage"):
+        with self.runner.counting("Fixed effects"):
             weights = row_weights(panel)
             coef = unit * solve_design(design, y / unit, weights, loss, solver, self.runner, parts)
         resid = y - design.times(coef)

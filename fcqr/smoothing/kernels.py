@@ -38,8 +38,9 @@ class KernelShape:
 
 
 def _gaussian(u: Floats) -> Floats:
-    square = np.minimum(u * u, _GAUSSIAN_END**2)
-    return np.asarray(np.exp(-0.5 * square) * (square < _GAUSSIAN_END**2))
+    exponent = np.asarray(-0.5 * (u * u))
+    inside = exponent > -0.5 * _GAUSSIAN_END**2
+    return np.exp(exponent, out=np.zeros_like(exponent), where=inside)
 
 
 def _parabola(u: Floats) -> Floats:

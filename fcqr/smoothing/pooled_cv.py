@@ -53,10 +53,11 @@ _FOR_SLOPES, _FOR_DIRECT_EFFECT = 1.25, 3.0
 class _Cells(NamedTuple):
     """Sums over rows that share an index value, or a narrow bin of it, and a period."""
 
-    z: Floats  # (C,)
+    offsets: Floats  # (C, C): cell j's index less cell i's
     gram: Floats  # (C, d, d)
     target: Floats  # (C, d)
     usable: Bools  # (C, C): whether cell j may help to predict cell i
+    radius: Floats  # (C,) that holds several other index values, to which a window widens
     run: Ints  # (C,) of neighbouring periods
     cell: Ints  # (n,) each row's
     direct: Floats  # (2, n): the root of each row's weight in the direct effect, and its target
@@ -230,8 +231,12 @@ def _cells(panel: Panel, estimator: Estimator, runner: Runner, subtracted: int) 
     def total(values: Floats) -> Floats:
         return np.asarray(np.bincount(cell, values), dtype=float)
 
+    z = total(panel.z - panel.z.min()) / np.bincount(cell)
+    offsets, rank = z - z[:, None], min(3, len(z) - 1)
+    radius = np.partition(np.where(usable & (offsets != 0), np.abs(offsets), np.inf), rank)[:, rank]
     return _Cells(
-        z=total(panel.z - panel.z.min()) / np.bincount(cell),
+        offsets=offsets,
+        radius=np.where(np.isfinite(radius), radius, np.ptp(z)),
         gram=np.reshape([total(curvature * a * b) for a in x for b in x], (d, d, len(run))).T,
         target=np.reshape([total(curvature * a * response) for a in x], (d, len(run))).T,
         usable=usable,
@@ -277,16 +282,11 @@ def _layout(panel: Panel) -> tuple[Ints, Bools, Ints]:
 def _local_fits(cells: _Cells, kernel: KernelShape, bandwidth: float) -> tuple[Floats, Floats]:
     """Each cell's coefficients ``(C, d)`` from the others, and their inverse curvature."""
     count, d = cells.target.shape
-    offsets = cells.z - cells.z[:, None]
-    # As in the fit, a window widens until it holds several other index values.
-    nearest = np.sort(np.where(cells.usable & (offsets != 0), np.abs(offsets), np.inf), axis=1)
-    radius = nearest[:, min(3, count - 1)]
-    radius = np.where(np.isfinite(radius), radius, np.ptp(cells.z))
-    u = offsets / np.maximum(bandwidth, radius / kernel.core)[:, None]
+    u = cells.offsets / np.maximum(bandwidth, cells.radius / kernel.core)[:, None]
     weights = kernel.shape(u) * cells.usable
-    u /= np.maximum(np.abs(u * (weights > 0)).max(axis=1, keepdims=True), 1e-100).clip(max=1)
+    u /= np.max(np.abs(u), 1, keepdims=True, initial=1e-100, where=weights > 0).clip(max=1)
     sums = np.column_stack([cells.gram.reshape(count, -1), cells.target])
-    moments = [(weights * u**k) @ sums for k in range(3)]
+    moments = [weights @ sums, (weights := weights * u) @ sums, (weights * u) @ sums]
     s0, s1, s2 = (moment[:, : d * d].reshape(count, d, d) for moment in moments)
     gram = np.block([[s0, s1], [s1, s2]])
     ridge = 1e-9 * np.einsum("icc->i", gram) + 1e-12 * np.einsum("icc->", cells.gram) + 1e-100

@@ -52,7 +52,7 @@ def solve_design(
     runner.count(1)
     if solver == "auto":
         if len(parts) > 1:
-            coef, optimal = zip(*runner.map(solve, parts, "First stage", 50 * len(y)))
+            coef, optimal = zip(*runner.map(solve, parts, "Fixed effects", 50 * len(y)))
         else:
             coef, optimal = zip(loss.solve_two_way(design, y, weights))
         if all(optimal):

@@ -63,7 +63,8 @@ class ScreenedSimplex:
         core = _extent(weights > _CORE * weights.max())
         weighted = self._columns[:-1, core] * weights[core]
         moments = weighted @ self._columns[:, core].T
-        inverse = np.linalg.pinv(moments[:, :-1], 1e-13, hermitian=True)
+        values, axes = np.linalg.eigh(moments[:, :-1])  # pinv's own checks would cost more
+        inverse = axes / np.where(values > 1e-13 * values[-1], values, np.inf) @ axes.T
         coef = inverse @ moments[:, -1] if self._coef is None else self._coef
         close = _CLOSE * len(coef) * q * (1 - q) * weights.max()
         pull, guess = self._pull(coef, weights, rows, q), inverse * self._stride

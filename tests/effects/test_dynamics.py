@@ -142,7 +142,7 @@ def test_a_projection_is_corrected(formula):
     results = build(PanelGroupReg, formula, data).fit(n_groups=1)
     row = results.average_effects().iloc[0]
     assert row.coef < 0.9**8 - 0.12 and row.coef_bc == pytest.approx(0.9**8, abs=0.1)
-    assert "The model is dynamic" in " ".join(str(results.summary()).split())
+    assert "for dynamic bias" in " ".join(str(results.summary()).split())
 
 
 @pytest.mark.parametrize("start", [2, 10, 15, 20, 21, 30, 38])

@@ -98,10 +98,10 @@ class TestCount:
             for seed in range(3)
         ]
         assert [results.n_groups for results in fits] == [1] * 3
-        assert "too short" in said(fits[0]) and "max_groups" not in said(fits[0])
+        assert "differ widely could show" in said(fits[0]) and "max_groups" not in said(fits[0])
 
     def test_short_series_get_no_advice_to_look_further(self):
-        with pytest.warns(BoundaryWarning, match="too short") as caught:
+        with pytest.warns(BoundaryWarning, match="only 12 rows") as caught:
             fit(frame(24, 12, gap=3), cls=PanelGroupReg, max_groups=2)
         assert not any("max_groups" in str(warning.message) for warning in caught)
 
@@ -149,8 +149,7 @@ class TestScatter:
     def test_one_cloud_of_slopes_is_one_group_whose_interval_holds_their_mean(self, cls):
         results = fit(made("spread slopes", 0, n=100, t=60), "y ~ x1 + x2", cls)
         effects = results.average_effects()
-        assert results.n_groups == 1 and "not fall into distinct groups" in said(results)
-        assert "only cut up an even scatter" in said(results)
+        assert results.n_groups == 1 and "form no distinct groups" in said(results)
         assert (effects.lower < 0.5).all() and (effects.upper > 0.5).all()
 
     def test_two_clouds_are_two_groups(self):
@@ -169,25 +168,27 @@ class TestNotes:
         spread = data.assign(y=data.y + np.sum(slopes * data[["x", "w"]], axis=1))
         assert "Differences between entities" in said(fit(spread, "y ~ x + w", PanelGroupReg))
         distinct = said(fit(frame(40, 60, 1.5), "y ~ x + w", PanelGroupReg))
-        assert "continuum" not in distinct and "Differences between entities" not in distinct
+        assert "also differ" not in distinct and "Differences between entities" not in distinct
 
     def test_levels_with_one_verdict_share_a_sentence(self):
         levels = build(frame(), cls=PanelFCQuantReg).fit_quantiles([0.3, 0.7], pooled_bandwidth=9)
         low, high = (results.test_homogeneity().pvalue for results in levels.values())
-        assert said(levels).count("show no groups") == 1
+        assert said(levels).count("no evidence that entities form groups") == 1
         assert f"(p = {low:.2f}, {high:.2f})" in said(levels)
 
     def test_a_close_call_is_flagged(self):
         data = frame()
         pvalue = fit(data, cls=PanelGroupReg).test_homogeneity().pvalue
-        assert "close call" in said(fit(data, cls=PanelGroupReg, group_alpha=0.9 * pvalue))
-        assert "close call" not in said(fit(data, cls=PanelGroupReg, group_alpha=0.4 * pvalue))
+        assert "only weak evidence" in said(fit(data, cls=PanelGroupReg, group_alpha=0.9 * pvalue))
+        assert "only weak evidence" not in said(
+            fit(data, cls=PanelGroupReg, group_alpha=0.4 * pvalue)
+        )
 
     @pytest.mark.parametrize("cls", [PanelFCReg, PanelGroupReg])
     def test_without_time_the_summary_says_what_was_not_checked(self, cls):
         one, two = (fit(frame(gap=gap), cls=cls, keys={"time": None}) for gap in (0, 1.5))
         assert (one.n_groups, two.n_groups) == (1, 2)
-        assert "could not check" in said(two) and "could not" not in said(fit(frame(), cls=cls))
+        assert "could not allow" in said(two) and "could not" not in said(fit(frame(), cls=cls))
 
 
 class TestMembers:

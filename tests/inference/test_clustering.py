@@ -160,10 +160,14 @@ def test_many_periods_are_summed_in_runs():
 @pytest.mark.parametrize(
     ("dependence", "name", "words"),
     [
-        ({}, "entity", "no sign of shared shocks"),
+        ({}, "entity", "no need to cluster by period"),
         ({"spread": 0.5}, "entity", "clustered by entity."),
         ({"shared": 1}, "two-way", "by entity and by period."),
-        ({"shared": 1, "common_rho": 0.8}, "two-way", "by entity and by period, with lags."),
+        (
+            {"shared": 1, "common_rho": 0.8},
+            "two-way",
+            "by entity and by period, and allow for shocks",
+        ),
     ],
 )
 def test_auto_names_the_dependence_that_was_planted(kind, dependence, name, words):

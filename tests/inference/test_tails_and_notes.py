@@ -67,13 +67,14 @@ def test_a_few_wild_rows_are_named_and_stay_named_in_a_file(kind, tmp_path):
     data = panel(1, n=20, t=60).assign(
         id=lambda d: "firm " + d.id.astype(str), t=lambda d: d.t + 1950
     )
-    assert "leverage" not in text(fit(kind, data))
-    data.loc[[185, 430], "x"] = 80
+    assert "Check those data" not in text(fit(kind, data))
+    data.loc[[185, 430], "x"] = 800
     results = fit(kind, data)
     results.save(tmp_path / "fit.fcqr")
     for each in (results, fcqr.load(tmp_path / "fit.fcqr")):
         assert all(
-            words in text(each) for words in ("A few rows", "firm 3 in 1955", "firm 7 in 1960")
+            words in text(each)
+            for words in ("Without a few rows", "firm 3 in 1955", "firm 7 in 1960")
         )
 
 
@@ -81,12 +82,19 @@ def test_one_entity_is_named_in_the_warning_on_its_missing_interval():
     data = panel(2, n=12, t=200).assign(id=lambda d: "firm " + d.id.astype(str))
     data.loc[data.id == "firm 4", "x"] *= 100
     results = fit(PanelFCReg, data, cov_type="entity", pooled_bandwidth=0.5)
-    assert (
-        "One entity carries the estimate of x in group 0, with 100% of the leverage: firm 4."
-        in text(results)
-    )
+    rest = fit(PanelFCReg, data.query("id != 'firm 4'"), cov_type="entity", pooled_bandwidth=0.5)
+    moved = rest.average_effects()["coef_bc"].item()
+    assert f"Without id firm 4, the average effect of x would be {moved:.3g} in" in text(results)
     with pytest.warns(fcqr.exceptions.InferenceWarning, match="firm 4"):
         results.coef_frame()
+
+
+def test_wild_rows_that_agree_with_the_rest_get_no_note():
+    data = panel(1, n=20, t=60)
+    slope = PanelGroupReg.from_formula("y ~ x", data, entity="id").fit(groups="one").params
+    data.loc[185, ["x", "y"]] += 80 * np.array([1, slope.to_numpy().item()])
+    results = PanelGroupReg.from_formula("y ~ x", data, entity="id").fit(groups="one")
+    assert results._estimates.influential()[0] and "Without" not in text(results)
 
 
 def test_rows_without_periods_are_named_by_their_labels():
@@ -99,7 +107,7 @@ def test_rows_without_periods_are_named_by_their_labels():
 def test_a_note_explains_a_coef_outside_its_interval_and_its_remedy_works():
     data, _ = curved(lambda d: d.z, lambda z: 12 * (z - 0.5) ** 2)
     note = text(fit(PanelFCReg, data, pooled_bandwidth=2))
-    assert "outside its own interval for x" in note and "smaller pooled_bandwidth" in note
+    assert "outside the interval for x" in note and "smaller pooled_bandwidth" in note
     assert "outside" not in text(fit(PanelFCReg, data, pooled_bandwidth=0.04))
 
 

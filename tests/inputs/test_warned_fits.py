@@ -131,8 +131,14 @@ def test_names_stay_text_in_every_export(quantile, clean):
     assert drawn and not any(t.get_parse_math() and cbook.is_math_text(t.get_text()) for t in drawn)
 
 
-@pytest.mark.parametrize(
-    "seed", [1446, 1459], ids=["rows that no window identifies", "time effects and no term"]
-)
+AWKWARD = {
+    "rows that no window identifies": 1446,
+    "time effects and no term": 1459,
+    "groups with no spread within them": 84,
+    "a lone entity under normal intervals": 387,
+}
+
+
+@pytest.mark.parametrize("seed", AWKWARD.values(), ids=AWKWARD)
 def test_awkward_panels_end_well(seed):
     assert fuzz.run(seed)["outcome"] in ("optimal", "unidentified")

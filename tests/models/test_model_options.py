@@ -110,7 +110,7 @@ def test_steps_that_cannot_be_counted_beforehand_show_progress(capsys):
     keys = {"entity": "entity", "time": "time"}
     PanelGroupQuantReg.from_formula("y ~ x1 + TimeEffects", data, **keys).fit(progress=True)
     shown = capsys.readouterr().err
-    assert "First stage: 0 steps" in shown and "Finding groups: 0 steps" in shown
+    assert "Fixed effects: 0 steps" in shown and "Finding groups: 0 steps" in shown
 
 
 def test_progress_is_silent_unless_asked_for(capsys):

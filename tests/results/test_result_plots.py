@@ -87,6 +87,14 @@ def test_plots_of_what_was_not_estimated_say_so(fits):
         fits["mean"].plot_coefficients(terms="x3")
 
 
+def test_the_boldest_line_is_the_one_that_the_band_surrounds(results, model):
+    ax, table = results.plot_coefficients().axes[0], results.coef_frame()
+    boldest = max(ax.lines, key=lambda line: line.get_linewidth())
+    assert np.isin(boldest.get_ydata(), table.query("group == 1")["coef_bc"]).all()
+    assert ax.get_title().startswith("Group 1")
+    assert not model.fit(n_groups=1).plot_coefficients().axes[0].get_title()
+
+
 def test_plots_across_levels(levels):
     axes = levels.plot_coefficients(terms="x2").axes
     assert [ax.get_title() for ax in axes] == ["q = 0.45", "q = 0.5", "q = 0.55"]

@@ -7,6 +7,7 @@ import subprocess
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 from statsmodels.iolib.summary import Summary
 
@@ -36,7 +37,10 @@ def test_every_model_has_a_statsmodels_summary_that_fits_a_terminal(each):
     summary = each.summary()
     assert isinstance(summary, Summary)
     assert max(map(len, str(summary).splitlines())) <= 80
-    assert "take the groups as given" in summary.extra_txt
+    chosen = "Method: refined" in " ".join(str(summary).split()) and each.n_groups > 1
+    assert not chosen or "cannot show that two groups differ" in summary.extra_txt
+    notes = summary.extra_txt.splitlines()[1:]
+    assert len({note.partition("] ")[2] for note in notes}) == len(notes)
     assert str(pickle.loads(pickle.dumps(summary))) == str(summary)
 
 
@@ -114,7 +118,26 @@ def test_warnings_and_lost_entities_reach_the_notes(frame):
         results = model.fit(0.02, groups="kind", pooled_bandwidth=0.3, n_jobs=1)
     notes = results.summary().extra_txt
     assert all(str(warning.message) in notes for warning in caught)
-    assert "no complete row: f04." in notes
+    assert "complete row are left out: f04." in notes
+
+
+def test_the_first_note_says_which_effects_change():
+    rng = np.random.default_rng(1)
+    x1, x2, z, noise = rng.normal(size=(4, 1200))
+    rows = pd.DataFrame({"id": np.arange(1200) // 60, "x1": x1, "x2": x2, "z": z})
+    rows["y"] = x1 + z * x2 + noise
+    results = PanelFCReg.from_formula("y ~ x1 + x2", rows, entity="id", index="z").fit(n_groups=1)
+    flat = results.test_constancy()["pvalue"][1, "x1"]
+    assert results.summary().extra_txt.splitlines()[1] == (
+        "[1] The effect of x2 (p < 0.001) changes with z. There is no evidence that the effect of "
+        f"x1 (p = {flat:.2f}) changes with z."
+    )
+
+
+def test_a_single_regressions_column_is_named_as_in_the_other_tables(results):
+    header, first = results.average(group=1).summary().tables[0].data[:2]
+    assert header[1] == "coef_bc"
+    assert float(first[1]) == pytest.approx(results.average_effects()["coef_bc"].iloc[0], abs=1e-4)
 
 
 def test_outlying_entities_are_named(frame):
@@ -123,7 +146,7 @@ def test_outlying_entities_are_named(frame):
     results = model.fit(groups="kind", pooled_bandwidth=0.3, n_jobs=1)
     assert results.membership["outlying"]["f09"]
     assert any(
-        "Outlying" in note and "f09" in note for note in results.summary().extra_txt.split("\n")
+        "outlying" in note and "f09" in note for note in results.summary().extra_txt.split("\n")
     )
 
 

@@ -27,6 +27,18 @@ class Backtest:
 
     ``"linear"`` is a regression on the same terms, the index and the entity effects, under the same
     loss. ``"historical"`` is each entity's own quantile, or mean, so far.
+
+    Examples
+    --------
+    >>> from fcqr import PanelFCQuantReg
+    >>> from fcqr.datasets import simulate
+    >>> sample = simulate(1, n_entities=30, n_periods=80, seed=1)
+    >>> model = PanelFCQuantReg.from_formula(
+    ...     "y ~ x1 + x2", sample.data, entity="entity", index="z", time="time"
+    ... )
+    >>> backtest = model.fit().backtest(start=61, step=10)
+    >>> backtest.scores["loss"].sort_values().index.tolist()
+    ['model', 'linear', 'historical']
     """
 
     response: str

@@ -40,6 +40,18 @@ class HorizonResults(Mapping[int, Results]):
     """Fits of one model at several horizons: a mapping from horizon to results.
 
     Each value is what ``fit`` gives, or ``fit_quantiles`` if ``q`` was a list.
+
+    Examples
+    --------
+    >>> from fcqr import PanelFCQuantReg
+    >>> from fcqr.datasets import simulate
+    >>> sample = simulate(1, n_entities=30, n_periods=80, seed=1)
+    >>> model = PanelFCQuantReg.from_formula(
+    ...     "y ~ x1 + x2", sample.data, entity="entity", index="z", time="time"
+    ... )
+    >>> paths = model.fit_horizons([1, 2], q=[0.1, 0.9], n_groups=1)
+    >>> list(paths.average_effects().index.names)
+    ['horizon', 'q', 'group', 'term']
     """
 
     def __init__(self, data: PanelData, response: Response, results: Mapping[int, Results]) -> None:
@@ -121,6 +133,11 @@ class HorizonResults(Mapping[int, Results]):
             Rows (horizon, any q, group, term). ``difference`` is the first less the second, with
             its ``std_err``, ``lower``, ``upper`` and ``pvalue``. ``pvalue_any`` is Simes's test
             that they differ at any horizon: quote it unless a horizon was chosen beforehand.
+
+        Examples
+        --------
+        >>> paths.contrast(0.8, 0.2).columns.tolist()
+        ['difference', 'std_err', 'lower', 'upper', 'pvalue', 'pvalue_any']
         """
 
         def one(results: Results) -> pd.DataFrame:
@@ -156,6 +173,14 @@ class HorizonResults(Mapping[int, Results]):
         pandas.DataFrame
             Columns ``entity``, ``time`` (that row's), ``horizon``, ``q`` (NaN for the mean) and
             ``forecast``.
+
+        Examples
+        --------
+        >>> paths.forecast()[["entity", "time", "horizon", "q"]].head(3)
+           entity  time  horizon    q
+        0       1    80        1  0.1
+        1       1    80        1  0.9
+        2       1    80        2  0.1
         """
         data, panel, parts = self._data, self._data.panel, []
         latest = panel.by_time()[panel.starts[1:] - 1]

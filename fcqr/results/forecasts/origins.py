@@ -27,6 +27,7 @@ from fcqr.smoothing.scaling import row_weights
 from fcqr.workers import outcomes
 
 _USUAL_REFITS = 20
+_FEWEST_FOR_THREADS = 20_000  # rows; smaller fits mostly wait for the interpreter's lock
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,10 @@ def backtest(fitted: Sequence[Estimates], start: Any, step: int | None, q: Any =
     levels = np.array([level_of(each, level) for each in fitted for level in asked])
     values = np.full((3, len(levels), data.panel.nobs), np.nan)
     run = partial(_at_origin, analysis, when, known)
-    for rows, found in outcomes(run, spans, "Origins", fit.options.n_jobs, fit.options.progress):
+    with one_blas_thread():
+        n_jobs = fit.options.n_jobs if data.panel.nobs >= _FEWEST_FOR_THREADS else 1
+        done = outcomes(run, spans, "Origins", n_jobs, fit.options.progress)
+    for rows, found in done:
         values[..., rows] = found
     order = data.panel.by_time()
     wanted = order[when[order] >= origins[0]]

@@ -161,8 +161,8 @@ class DomainView:
 
     def on_averages(self, quartiles: bool = True) -> Iterator[str]:
         """A summary's note on those rows."""
-        others = f" The other rows are at the sample's quartiles of {self.name}." * quartiles
-        yield f"Averages are taken over each group's values of {self.name}.{others}"
+        others = " The other rows are at its quartiles." * quartiles
+        yield f"An average is over the observed values of {self.name}.{others}"
 
     def _encode(self, values: Any, argument: str) -> Floats:
         return np.asarray(self._axis.encode(values, argument), dtype=float)
@@ -207,7 +207,7 @@ class LevelView(_Unsmoothed):
         return [("Quantile range", self.span())]
 
     def on_averages(self, quartiles: bool = True) -> Iterator[str]:
-        yield f"Averages are taken over the quantile levels {self.span()}."
+        yield f"An average is over the quantile levels {self.span()}."
 
     def _encode(self, values: Any, argument: str) -> Floats:
         return np.array([check_fraction(argument, value) for value in values])

@@ -64,6 +64,8 @@ class Estimates:
             *(self.quartiles, self.coef, self.pointwise, self.uniform_critical),
         ):
             compute()
+        if any(self.influential()):
+            self.without_influential()
         self.evidence.complete()
         unsaved = self.evidence.unsaved
         if self.entities.real().any():
@@ -78,6 +80,15 @@ class Estimates:
         if self.fit.shapes and "averages" not in self.reported:  # else the two share their fits
             self._side_by_side(lambda step: step(), [lambda: self.inference, self.fitted], "Errors")
         self.averages()
+
+    def averages_alone(self) -> list[AverageEffects]:
+        """`averages`, without the work behind them, which many fits could not all keep."""
+        if "averages" not in self.reported:
+            passing = Estimates(self.fit, self.reported)
+            passing.averages()
+            passing._covariance()
+            self.reported |= passing.reported
+        return self.averages()
 
     def once(self, name: str, compute: Callable[[], Value]) -> Value:
         """What ``compute`` gives, kept in ``reported`` under ``name``."""
@@ -144,6 +155,11 @@ class Estimates:
         return Entities(self)
 
     @property
+    def corrects_bias(self) -> bool:
+        """Whether intervals are centred on something other than ``coef``."""
+        return self.fit.options.bias not in ("none", None) or self.fit.options.dynamic is True
+
+    @property
     def grid(self) -> Floats:
         return self.fit.grid
 
@@ -205,6 +221,18 @@ class Estimates:
         )
         # A saved file holds them as plain lists.
         return [[Influential(*each) for each in group] for group in found]
+
+    def without_influential(self) -> Floats:
+        """``(2, K, d)``: the averages' ``coef_bc`` and errors, once those rows are dropped."""
+
+        def compute() -> Floats:
+            dropped = [each.rows for group in self.influential() for each in group]
+            rest = Estimates(self.fit.without(dropped), {"covariance": self._covariance()})
+            return np.array([[each.coef_bc, each.std_err] for each in rest.averages()]).swapaxes(
+                0, 1
+            )
+
+        return self.once("without_influential", compute)
 
     def dependence(self) -> str | None:
         return self.once("dependence", lambda: self._errors.dependence_note())

@@ -15,6 +15,7 @@ from fcqr.fitting.state import Fit
 from fcqr.inference import AverageEffects, Constancy, Pointwise
 from fcqr.panel import PanelData
 from fcqr.panel.arrays import centred_by, linked_sets
+from fcqr.panel.labels import in_groups
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.summaries import interval_notes
 from fcqr.results.summaries.text import some
@@ -109,12 +110,13 @@ def missing_intervals(estimates: Estimates, groups: Sequence[Pointwise]) -> str 
     """Which intervals are NaN and why, or ``None`` if all are there."""
     domain = estimates.domain
     places: dict[str, list[str]] = {}
+    label = "group {}".format if len(groups) > 1 else lambda name: "the estimates"
     for name, group in zip(estimates.fit.group_names, groups, strict=True):
         reasons = np.array(group.reasons)
         for reason in filter(None, dict.fromkeys(group.reasons)):
             hit = reasons == reason
             where = "throughout" if hit.all() and len(hit) > 3 else domain.place(group.at[hit])
-            places.setdefault(reason.rstrip("."), []).append(f"group {name} {where}".strip())
+            places.setdefault(reason.rstrip("."), []).append(f"{label(name)} {where}".strip())
     sentences = [f"For {_few(where)}: {reason}." for reason, where in places.items()]
     if any(reason.startswith("too few") for reason in places):
         sentences += interval_notes.on_influential(estimates)
@@ -125,12 +127,15 @@ def missing_by_group(
     estimates: Estimates, groups: Sequence[AverageEffects | Constancy], what: str
 ) -> str | None:
     """Which groups lack ``what`` and why, or ``None`` if none does."""
-    names: dict[str, list[object]] = {}
-    for name, group in zip(estimates.fit.group_names, groups, strict=True):
-        if group.reason:
-            names.setdefault(group.reason.rstrip("."), []).append(name)
-    sentences = [f"{what} is NaN in group {some(names[why])}: {why}." for why in names]
-    return " ".join([*sentences, _remedy(estimates)]) if names else None
+    reasons, names = (
+        np.array([each.reason.rstrip(".") for each in groups]),
+        estimates.fit.group_names,
+    )
+    sentences = [
+        f"{what} is NaN{in_groups(names, reasons == why)}: {why}."
+        for why in dict.fromkeys(reasons[reasons != ""])
+    ]
+    return " ".join([*sentences, _remedy(estimates)]) if sentences else None
 
 
 def _remedy(estimates: Estimates) -> str:

@@ -44,17 +44,23 @@ def at_levels(
         by_level[f"{q:g}"] = held
     for category in dict.fromkeys(kind for held in by_level.values() for _, kind in held):
         texts = {q: [m for m, kind in held if kind is category] for q, held in by_level.items()}
-        for message in merged(texts, name):
+        for message in merged(texts, name, _OPENING_WORDS):
             warn(message, category)
     return values
 
 
-def merged(by_level: Mapping[str, Iterable[str]], name: str) -> Iterator[str]:
-    """One message of each wording, with its levels unless it holds at them all."""
+def merged(
+    by_level: Mapping[str, Iterable[str]], name: str, words: int | None = None
+) -> Iterator[str]:
+    """One message of each wording, with its levels unless it holds at them all.
+
+    Only so many opening ``words`` count, if a number is given.
+    """
     kinds: dict[str, dict[str, list[str]]] = {}
     for q, messages in by_level.items():
         for message in dict.fromkeys(messages):
-            kinds.setdefault(_wording(message), {}).setdefault(message, []).append(q)
+            kind = " ".join(_wording(message)[:words])
+            kinds.setdefault(kind, {}).setdefault(message, []).append(q)
     for texts in kinds.values():
         (message, where), *others = texts.items()
         if len(where) < len(by_level):
@@ -64,7 +70,6 @@ def merged(by_level: Mapping[str, Iterable[str]], name: str) -> Iterator[str]:
         yield message
 
 
-def _wording(message: str) -> str:
-    """The words that a message opens with, less quoted names, numbers and shares."""
-    words = re.findall(r"[a-z_]+", re.sub(r"'[^' ]*'|under 1%", "", message.lower()))
-    return " ".join(words[:_OPENING_WORDS])
+def _wording(message: str) -> list[str]:
+    """Its words, less quoted names, numbers and shares."""
+    return re.findall(r"[a-z_]+", re.sub(r"'[^' ]*'|under 1%", "", message.lower()))

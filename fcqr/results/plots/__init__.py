@@ -51,6 +51,11 @@ class Plots:
             Give all panels of a term one vertical scale.
         figsize
             Width and height in inches.
+
+        Examples
+        --------
+        >>> figure = results.plot_coefficients(terms="x1", uniform=True)
+        >>> figure.savefig("curves.pdf")
         """
         alpha = check_fraction("alpha", alpha, example=0.05)
         return drawings(self._estimates.domain).coefficients(

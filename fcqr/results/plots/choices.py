@@ -22,7 +22,7 @@ from fcqr.smoothing import BandwidthChoice
 _TITLES = {
     "deviation": "Deviation",
     "ratio": "The paper's ratio",
-    "criterion": "Refined criterion",
+    "criterion": "Information criterion",
     "pvalue": "p-value of the last group",
 }
 _RING: dict[str, Any] = {"marker": "o", "ms": 10, "mfc": "none", "ls": "none"}
@@ -37,18 +37,18 @@ def selection(estimates: Estimates, size: Size) -> Figure:
     count = frame.shape[1]
     figure, axes = style.new_figure(1, count, size, (2.5 * count, 2.8), sharex=True)
     for ax, name in zip(axes.flat, frame.columns, strict=True):
-        values = frame[name]
-        ax.plot(frame.index, values, "o-", color="0.15", lw=1.2, ms=4, gid=name)
+        values, idle = frame[name], name in ("deviation", "ratio") and fit.options.method != "paper"
+        ax.plot(frame.index, values, "o-", color="0.7" if idle else "0.15", lw=1.2, ms=4, gid=name)
         used = ax.axvline(len(fit.group_names), color=style.GREY, lw=0.8, ls="--", label="Used")
         if name == "deviation":
             line = ax.axhline(chosen.threshold, color="0.15", lw=0.9, ls=":", label="Threshold")
         elif name == "pvalue":
             ax.axhline(fit.options.group_alpha, color="0.15", lw=0.9, ls=":")
             ax.set_ylim(-0.05, 1.05)
-        elif values.notna().any():
+        elif values.notna().any() and not idle:
             best = chosen.ratio_choice if name == "ratio" else values.idxmin()
             ax.plot(best, values[best], color="0.15", **_RING)
-        ax.set_title(_TITLES[name], fontsize=style.NORMAL)
+        ax.set_title(_TITLES[name] + " (not used)" * idle, fontsize=style.NORMAL)
         ax.set_xlabel("Number of groups")
         ax.margins(0.08)
         ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
@@ -69,7 +69,7 @@ def bandwidths(
         fit, colours = estimates.fit, style.group_colours(estimates)
         for choice, colour, name in zip(fit.bandwidths, colours, fit.group_names, strict=True):
             if len(choice.candidates):
-                curve = choice, colour, style.group_label(name)
+                curve = choice, colour, style.group_label(name) * (len(colours) > 1)
                 panels.setdefault("Pooled fits", []).append(curve)
     if not panels:
         raise OptionError(

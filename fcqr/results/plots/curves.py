@@ -26,7 +26,6 @@ from fcqr.results.plots import style
 from fcqr.results.plots.extent import Extent, extent, rows_by_point, within
 from fcqr.results.plots.panels import Panels
 from fcqr.results.plots.style import Size
-from fcqr.results.summaries import notes
 from fcqr.runtime import warn
 from fcqr.smoothing import EntityCurves
 
@@ -37,10 +36,10 @@ _HOW_TO_SEE_MORE = " See at=."
 def _group_panels(
     estimates: Estimates, terms: Sequence[str], columns: Sequence[int], at: Any, **layout: Any
 ) -> tuple[Panels, Extent]:
-    fit, domain = estimates.fit, estimates.domain
+    domain = estimates.domain
     samples = [estimates.curves[k].panel.z for k in columns]
     shown = extent(domain, estimates.grid, samples, at)
-    titles = [style.group_label(fit.group_names[k], estimates.sizes[k]) for k in columns]
+    titles = [style.group_title(estimates, k) for k in columns]
     panels = Panels(domain, shown, terms, titles, **layout)
     for (_, column), ax in np.ndenumerate(panels.axes):
         style.rug(ax, domain, samples[column], shown.limits)
@@ -83,7 +82,7 @@ def coefficients(
     if missing:
         warn(missing, InferenceWarning)
     colours = style.group_colours(estimates)
-    corrected = notes.corrects_bias(estimates)
+    lines = style.estimates_drawn(estimates, bold={"lw": 1.6}, faint={"lw": 0.7, "ls": "--"})
     for (row, column), ax in np.ndenumerate(panels.axes):
         j, k = rows[row], columns[column]
         x = style.positions(estimates.domain, shown.points)[drawn[k]]
@@ -91,12 +90,11 @@ def coefficients(
         z = estimates.curves[k].panel.z
         curve["rows"] = rows_by_point(estimates.domain, shown.points[drawn[k]], z)
         panels.band(row, column, x, curve, colours[k], 0.2)
-        ax.plot(x, curve["coef"], color=colours[k], lw=1.5, gid="coef")
-        if corrected:
-            ax.plot(x, curve["coef_bc"], color=colours[k], lw=0.8, ls="--", gid="coef_bc")
-    handles: list[Any] = [Line2D([], [], color="0.2", lw=1.5, label="Estimate")]
-    if corrected:
-        handles.append(Line2D([], [], color="0.2", lw=0.8, ls="--", label="Bias-corrected"))
+        for name, (look, _) in lines.items():
+            ax.plot(x, curve[name], color=colours[k], gid=name, **look)
+    handles: list[Any] = [
+        Line2D([], [], color="0.2", label=label, **look) for look, label in reversed(lines.values())
+    ]
     handles += [_band_patch(alpha, uniform), *panels.marks]
     note = fewer + (shown.note and shown.note + _HOW_TO_SEE_MORE)
     style.legend_below(panels.figure, handles, note)
@@ -126,6 +124,7 @@ def across_levels(
     titles = [f"q = {estimates.fit.options.q:g}" for estimates in levels]
     panels = Panels(domain, shown, names[rows], titles, sharey, size)
     masks, missing = iter(shown.drawn), []
+    lines = style.estimates_drawn(levels[0], bold={}, faint={"lw": 0.5, "alpha": 0.6})
     keys: list[list[Line2D]] = []
     for column, estimates in enumerate(levels):
         drawn = {k: next(masks) for k in range(len(estimates.sizes))}
@@ -142,18 +141,23 @@ def across_levels(
                 "ls": style.DASHES[place % len(style.DASHES)],
                 "lw": 1.4,
             }
-            label = style.group_label(estimates.fit.group_names[k], estimates.sizes[k])
+            label = style.group_title(estimates, k) or "Estimate"
             keys[-1].append(Line2D([], [], label=label, **look))
             x = style.positions(domain, shown.points)[drawn[k]]
             near = rows_by_point(domain, shown.points[drawn[k]], estimates.curves[k].panel.z)
             for row, j in enumerate(rows):
                 curve = {name: value[k, drawn[k], j] for name, value in values.items()}
                 panels.band(row, column, x, curve | {"rows": near}, colour, 0.13)
-                panels.axes[row, column].plot(x, curve["coef"], label=label, gid="coef", **look)
+                for name, (weight, _) in lines.items():
+                    panels.axes[row, column].plot(
+                        x, curve[name], label=label, gid=name, **look | weight
+                    )
     if missing:
         others = " Crosses mark such points at the other levels." if len(missing) > 1 else ""
         warn(missing[0] + others, InferenceWarning)
-    handles = [_band_patch(alpha, uniform), *panels.marks]
+    faint = list(lines.values())[:-1]
+    handles: list[Any] = [Line2D([], [], color="0.2", label=name, **look) for look, name in faint]
+    handles += [_band_patch(alpha, uniform), *panels.marks]
     if same_groups(levels):
         handles = [*keys[0], *handles]
     else:
@@ -246,9 +250,7 @@ def preliminary(estimates: Estimates, terms: Any, groups: Any, size: Size) -> Fi
         line = pooled[k, drawn, j]
         ax.plot(style.positions(domain, shown.points)[drawn], line, "k", lw=1.6, gid="coef")
         panels.include(row, column, line)
-    _entity_legend(
-        panels.figure, estimates.sizes[columns].max(), "Pooled estimate", fewer + shown.note
-    )
+    _entity_legend(panels.figure, estimates.sizes[columns].max(), "Pooled coef", fewer + shown.note)
     return panels.figure
 
 

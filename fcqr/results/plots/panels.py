@@ -18,7 +18,7 @@ from fcqr.results.summaries.text import for_plot
 
 _MOST_COLUMNS = 5
 # An interval this many times as wide as at the median row would flatten the rest of the panel.
-_FLARE = 3
+_FLARE = 2.5
 _MOST_MARKED = 5  # so few points are marked, lest their chords pass for the curve
 _CROSS: dict[str, Any] = {"marker": "x", "ms": 4, "mew": 0.8, "ls": "none"}
 
@@ -88,16 +88,16 @@ class Panels:
         else:
             ax.fill_between(x, lower, upper, color=colour, alpha=alpha, lw=0)
         if len(x) <= _MOST_MARKED:
-            ax.plot(x, curve["coef"], "o", color=colour, ms=4)
+            ax.plot(x, curve["coef_bc"], "o", color=colour, ms=4)
         if lacking.any():
             ax.plot(x[lacking], curve["coef"][lacking], color=colour, gid="lacking", **_CROSS)
             self.marks = [Line2D([], [], color="0.2", label="No interval", **_CROSS)]
-        self.include(row, column, curve["coef"])
-        width = upper - lower
+        width, narrow = upper - lower, np.ones(len(x), dtype=bool)
         if len(order := np.argsort(width)[: np.isfinite(width).sum()]):
             rows = np.cumsum(curve["rows"][order])
             narrow = width <= _FLARE * width[order[np.searchsorted(rows, rows[-1] / 2)]]
-            self.include(row, column, lower[narrow], upper[narrow])
+        shown = curve["coef"][narrow | lacking], curve["coef_bc"][narrow]
+        self.include(row, column, *shown, lower[narrow], upper[narrow])
 
 
 def _ends(domain: DomainView) -> Floats:

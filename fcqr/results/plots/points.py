@@ -17,12 +17,12 @@ from fcqr.results.numbers.domain import DomainView
 from fcqr.results.numbers.estimates import Estimates
 from fcqr.results.plots import style
 from fcqr.results.plots.style import Size
-from fcqr.results.summaries import notes
 from fcqr.smoothing import EntityCurves
 
 _ACROSS = 4
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_RING: dict[str, Any] = {"marker": "o", "ms": 5, "mfc": "white", "ls": "none"}
+_DISC: dict[str, Any] = {"marker": "o", "ms": 6, "ls": "none"}
+_RING: dict[str, Any] = {"marker": "o", "ms": 4, "mfc": "white", "ls": "none"}
 _BAR: dict[str, Any] = {"marker": "|", "ms": 18, "mew": 1.6, "ls": "none", "color": "black"}
 _DOT: dict[str, Any] = {"marker": "o", "ms": 3, "mew": 0, "ls": "none", "alpha": 0.55}
 
@@ -45,7 +45,7 @@ def _panels(terms: Sequence[str], labels: Sequence[str], size: Size) -> tuple[Fi
 
 
 def _group_labels(estimates: Estimates, codes: Sequence[int]) -> list[str]:
-    return [style.group_label(estimates.fit.group_names[k], estimates.sizes[k]) for k in codes]
+    return [style.group_title(estimates, k) for k in codes]
 
 
 def coefficients(
@@ -65,18 +65,17 @@ def coefficients(
     codes, fewer = style.chosen_groups(estimates, groups)
     values = frames.curve_columns(estimates, None, alpha)
     figure, axes = _panels(names[shown], _group_labels(estimates, codes), size)
-    colours, corrected = style.group_colours(estimates), notes.corrects_bias(estimates)
+    colours, marks = style.group_colours(estimates), style.estimates_drawn(estimates, _DISC, _RING)
     for ax, j in zip(axes, shown, strict=True):
         for y, k in enumerate(codes):
             found = {name: value[k, 0, j] for name, value in values.items()}
             ends = [found["lower"], found["upper"]]
             ax.plot(ends, [y, y], color=colours[k], lw=1.5, gid="interval")
-            if corrected:
-                ax.plot(found["coef_bc"], y, color=colours[k], gid="coef_bc", **_RING)
-            ax.plot(found["coef"], y, "o", color=colours[k], ms=5, gid="coef")
-    handles = [Line2D([], [], color="0.2", marker="o", ms=5, ls="none", label="Estimate")]
-    if corrected:
-        handles.append(Line2D([], [], color="0.2", label="Bias-corrected", **_RING))
+            for name, (look, _) in marks.items():
+                ax.plot(found[name], y, color=colours[k], gid=name, **look)
+    handles = [
+        Line2D([], [], color="0.2", label=label, **look) for look, label in reversed(marks.values())
+    ]
     handles.append(Line2D([], [], color="0.2", lw=1.5, label=f"{100 * (1 - alpha):g}% interval"))
     style.legend_below(figure, handles, fewer)
     return figure
@@ -95,7 +94,7 @@ def preliminary(estimates: Estimates, terms: Any, groups: Any, size: Size) -> Fi
             members = (fit.grouping.labels == k) & curves.usable
             own = pd.Series(curves.coef[members, 0, j], fit.data.entities[members])
             _strip(ax, y, own, estimates.coef()[k, 0, j], colours[k])
-    _legend(figure, "Pooled estimate", fewer)
+    _legend(figure, "Pooled coef", fewer)
     return figure
 
 

@@ -131,16 +131,24 @@ def group_title(estimates: Estimates, code: int) -> str:
     return group_label(names[code], estimates.sizes[code]) * (len(names) > 1)
 
 
+def estimates_drawn(
+    estimates: Estimates, bold: dict[str, Any], faint: dict[str, Any]
+) -> dict[str, tuple[dict[str, Any], str]]:
+    """Each column's look and label. The one that the intervals surround is bold, and comes last."""
+    if not estimates.corrects_bias:
+        return {"coef": (bold, "Estimate")}
+    return {"coef": (faint, "Uncorrected (coef)"), "coef_bc": (bold, "Estimate (coef_bc)")}
+
+
 def wrapped(name: object) -> str:
     return "\n".join(map(for_plot, textwrap.wrap(visible(name), 26)))
 
 
 def group_patches(estimates: Estimates) -> list[Patch]:
     """Legend entries for the groups."""
-    names = estimates.fit.group_names
     return [
-        Patch(facecolor=colour, label=group_label(name, size))
-        for name, size, colour in zip(names, estimates.sizes, group_colours(estimates), strict=True)
+        Patch(facecolor=colour, label=group_title(estimates, k) or "All entities")
+        for k, colour in enumerate(group_colours(estimates))
     ]
 
 

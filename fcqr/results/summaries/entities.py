@@ -42,22 +42,24 @@ def spread_table(estimates: Estimates, alpha: float) -> Iterator[Table]:
         names = [fit.group_names[k]] * several + [fit.data.terms[entities.terms[j]]]
         pvalue = number(entities.test().pvalue[k, j], ".3f")
         rows.append([*names, *numbers(values, mean.std_err[k, j]), pvalue])
-    headers = ["group"] * several + [
+    pooled = "coef_bc" if estimates.corrects_bias else "coef"
+    headers = [
+        *["group"] * several,
         "term",
-        "pooled",
+        pooled,
         "mean",
         f"[{alpha / 2:g}",
         f"{1 - alpha / 2:g}]",
     ]
     caption = (
-        "These effects differ between entities by more than noise. The pooled estimate describes "
-        "these rows, and gives most weight to entities whose regressor varies most. The mean gives "
-        "each entity equal weight, and its interval is for a population of entities like these. "
-        "The spread is their standard deviation, net of noise."
+        f"These effects differ between entities by more than noise. {pooled} pools the rows of "
+        "these entities, and gives most weight to those whose regressor varies most. The mean "
+        "gives each entity equal weight, and its interval is for a population of entities like "
+        "these. The spread is the standard deviation of their effects, net of noise."
     )
     align = "l" * (1 + several) + "r" * 6
     yield Table(
-        rows, [*headers, "spread", "P(none)"], "Differences between entities", align, caption
+        rows, [*headers, "spread", "P(no spread)"], "Differences between entities", align, caption
     )
 
 
@@ -71,15 +73,17 @@ def on_extremes(estimates: Estimates) -> Iterator[str]:
         coef = entities.effects(None, shrink).coef[:, 0]
         members = np.flatnonzero((fit.grouping.labels == k) & np.isfinite(coef[:, j]))
         order, count = members[np.argsort(coef[members, j])], min(_NAMED, len(members) // 2)
+        # One whose own rows point the other way is at an end only by its likeness to others.
+        own = entities.deviations().own[order, j]
+        side = own - np.nanmedian(own)
         low, high = (
             ", ".join(f"{fit.data.entities[i]} ({coef[i, j]:.3g})" for i in end[:count])
-            for end in (order, order[::-1])
+            for end in (order[side <= 0], order[side >= 0][::-1])
         )
         where = f" in group {fit.group_names[k]}" * (len(fit.group_names) > 1)
         term = fit.data.terms[entities.terms[j]]
         sentences.append(
-            f"The {'shrunk' if shrink else 'own'} effect of {term}{where} is lowest for {low}, and "
-            f"highest for {high}."
+            f"The effect of {term}{where} is lowest for {low}, and highest for {high}."
         )
     yield " ".join([*sentences, "See entity_coef() and plot_entities()."])
 
@@ -96,7 +100,8 @@ def range_table(estimates: Estimates) -> Iterator[Table]:
                 [term, *numbers(np.nanpercentile(values, [0, 25, 50, 75, 100]).tolist()), *ends]
             )
     headers = ["term", "least", "25%", "median", "75%", "most", "least in", "most in"]
-    title = f"Average effects over all {len(fit.group_names):,} groups"
+    column = "coef_bc" if estimates.corrects_bias else "coef"
+    title = f"Average effects ({column}) over all {len(fit.group_names):,} groups"
     yield from [Table(rows, headers, title, "l" + "r" * 7)] if rows else []
 
 

@@ -9,13 +9,17 @@ from itertools import zip_longest
 import numpy as np
 
 from fcqr.fitting.diagnostics import short_series
+from fcqr.fitting.shocks import DOUBTED
 from fcqr.grouping import unchecked
 from fcqr.results.numbers.estimates import Estimates
+from fcqr.results.summaries.text import p_value
 
 _USUAL_LEVEL = 0.05  # for the sentences, where the test had no part in the choice
 _NEAR = 2.0  # a p-value within this factor of the level is a close call
 _NEAR_TIE = 3.0  # in the criterion: odds of 20 to 1
 _UNEVEN = 0.025  # the note on a continuum is an aside, so it should seldom be idle
+_UNSEEN = "Differences too small for these data to show may remain."
+_PLACED = 0.9  # of the entities, if no more than one group is possible for them
 
 
 def headline(estimates: Estimates) -> str:
@@ -23,19 +27,15 @@ def headline(estimates: Estimates) -> str:
     fit = estimates.fit
     count, options = len(fit.group_names), fit.options
     if fit.grouping.held_out:
-        return (
-            "The groups were formed on other periods than these curves, so test_difference can "
-            "compare them."
-        )
+        return "The groups were formed on other periods, so test_difference() can compare them."
     if not fit.grouping.estimated:
         return "The groups were given."
     if _tested(estimates):
-        close = " This is a close call." * _is_close(estimates)
-        return _on_choice(estimates) + _on_scatter(estimates) + close
+        return _on_choice(estimates)
     if options.n_groups is not None:
         choice = f"The number of groups was fixed at {count}."
     else:
-        rule = "paper's ratio" if options.method == "paper" else "criterion alone"
+        rule = "paper's ratio" if options.method == "paper" else "information criterion"
         choice = f"The {rule} chose {_groups(count)}."
     return f"{choice} {_on_support(estimates)}"
 
@@ -53,7 +53,8 @@ def headline_of_levels(levels: Sequence[Estimates]) -> str:
         ]
         where = f"At q = {', '.join(pvalues)}: " * (len(alike) > 1)
         sentences.append(where + "".join(map("".join, zip_longest(words, listed, fillvalue=""))))
-    return " ".join(sentences)
+    text = " ".join(sentences)
+    return text.replace(f" {_UNSEEN}", "", max(text.count(_UNSEEN) - 1, 0))
 
 
 def cautions(estimates: Estimates) -> Iterator[str]:
@@ -62,17 +63,18 @@ def cautions(estimates: Estimates) -> Iterator[str]:
     if not fit.grouping.estimated:
         return
     count = len(fit.group_names)
-    uneven = (count > 1 or _tested(estimates)) and not estimates.entities.real().any()
+    uneven = count > 1 and not estimates.entities.real().any()
     if uneven and (pvalue := evidence.within()) <= _UNEVEN:
         yield (
-            f"Entities still differ within their group{'s' * (count > 1)} ({_p(pvalue)}). They may "
-            f"differ by degree, so read {'the groups' if count > 1 else 'its curves'} as a summary "
-            "of a continuum, and see heterogeneity()."
+            f"Entities also differ within their groups ({p_value(pvalue)}), so the groups may only "
+            "cut a range of effects into parts. See heterogeneity() and plot_entities()."
         )
     short = short_series(fit.data)
     if short and fit.options.n_groups != 1 and not any(short in note for note in fit.notes):
-        several = count > 1 and np.mean(evidence.possible().sum(axis=1) == 1) > 0.9
-        yield from [] if several else [short]
+        if count == 1:
+            yield f"Only groups that differ widely could show, {short}."
+        elif np.mean(evidence.possible().sum(axis=1) == 1) <= _PLACED:
+            yield f"Many entities could belong to another group, {short}. See membership."
     yield from filter(None, [unchecked(fit.data.panel)])
 
 
@@ -82,32 +84,31 @@ def _tested(estimates: Estimates) -> bool:
 
 
 def _on_choice(estimates: Estimates) -> str:
-    count, alpha = len(estimates.fit.group_names), estimates.fit.options.group_alpha
+    fit = estimates.fit
+    count, alpha = len(fit.group_names), fit.options.group_alpha
     pvalue = estimates.evidence.deciding_counts().pvalue
-    if count > 1:
-        found = (
-            f"The data support {count} groups: noise with this panel's dependence seldom gains as "
-            f"much over {_groups(count - 1)} ({_p(pvalue[count - 1])})."
-        )
-        if len(pvalue) > count and pvalue[count] > alpha:
-            found += f" It could give what a further group gains ({_p(pvalue[count])})."
-        return found
-    if pvalue[1] > alpha:
+    if count == 1 and pvalue[1] <= alpha:
         return (
-            "The data show no groups: noise with this panel's dependence could give what a second "
-            f"group gains ({_p(pvalue[1])}). That does not prove the entities alike."
+            f"Entities differ ({p_value(pvalue[1])}), but by degree: they form no distinct groups. "
+            "See heterogeneity() and plot_entities()."
         )
-    return (
-        f"Entities differ by more than noise explains ({_p(pvalue[1])}), but they do not fall "
-        "into distinct groups."
-    )
-
-
-def _on_scatter(estimates: Estimates) -> str:
-    best = int(np.nanargmin(estimates.evidence.deciding_counts().criterion)) + 1
-    if best <= len(estimates.fit.group_names):
-        return ""
-    return f" The criterion favours {best} groups, but those only cut up an even scatter."
+    if count == 1:
+        strength = "only weak" if pvalue[1] <= alpha * _NEAR else "no"
+        rest = _UNSEEN
+        if estimates.entities.real().any():
+            rest = "Their effects differ by degree, as heterogeneity() shows."
+        return (
+            f"There is {strength} evidence that entities form groups ({p_value(pvalue[1])}). {rest}"
+        )
+    found = f"{count} groups ({p_value(pvalue[count - 1])})"
+    if any(note.startswith(DOUBTED) for note in fit.notes):
+        return f"The search finds {found}, but they may be false: see the notes."
+    found = f"The data support {found}."
+    if _is_close(estimates):
+        return f"{found} The count is a close call, so compare it with others through regroup()."
+    if len(pvalue) > count and pvalue[count] > alpha:
+        return f"{found} There is no evidence of a further group ({p_value(pvalue[count])})."
+    return found
 
 
 def _is_close(estimates: Estimates) -> bool:
@@ -124,27 +125,19 @@ def _on_support(estimates: Estimates) -> str:
     """The test's view of a count that it did not choose."""
     count, evidence = len(estimates.fit.group_names), estimates.evidence
     first = evidence.homogeneity().pvalue
-    if count == 1:
-        verdict = "differ by more than noise explains" if first <= _USUAL_LEVEL else "may be alike"
-        return f"Entities {verdict} ({_p(first)})."
+    if count == 1 and first > _USUAL_LEVEL:
+        return f"There is no evidence that entities form groups ({p_value(first)})."
     steps = np.r_[first, evidence.counts().pvalue[2:count] if count > 2 else []]
     if (failed := np.flatnonzero(steps > _USUAL_LEVEL)).size:
         step = int(failed[0])
         return (
-            f"These groups may be noise, which with this panel's dependence could give what "
-            f"{step + 2} groups gain over {step + 1} ({_p(steps[step])})."
+            f"These groups may be noise: there is no evidence of more than {_groups(step + 1)} "
+            f"({p_value(steps[step])})."
         )
-    if np.isnan(steps[-1]):
-        return f"Entities differ by more than noise explains ({_p(first)})."
-    return (
-        f"Noise with this panel's dependence seldom gains as much over {_groups(count - 1)} "
-        f"({_p(steps[-1])})."
-    )
+    if count == 1 or np.isnan(steps[-1]):
+        return f"Entities differ by more than noise explains ({p_value(first)})."
+    return f"There is evidence of more than {_groups(count - 1)} ({p_value(steps[-1])})."
 
 
 def _groups(count: int) -> str:
     return "one group" if count == 1 else f"{count} groups"
-
-
-def _p(pvalue: float) -> str:
-    return f"p = {pvalue:.3f}" if pvalue < 0.1 else f"p = {pvalue:.2f}"

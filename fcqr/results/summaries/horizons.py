@@ -28,7 +28,7 @@ def summarise_horizons(
     fits = [each for levels in paths.values() for each in levels]
     options, first = fits[0].fit.options, next(iter(paths.values()))
     with one_blas_thread():
-        Runner(options.n_jobs, options.progress).map(Estimates.averages, fits, "Averages")
+        Runner(options.n_jobs, options.progress).map(Estimates.averages_alone, fits, "Averages")
     horizons = list(paths)
     every = horizons == list(range(horizons[0], horizons[-1] + 1)) and len(horizons) > 2
     facts: summary.Facts = [
@@ -40,35 +40,24 @@ def summarise_horizons(
     tables = [summary.header(fits, facts, data)]
     tables += [summary.groups_table(first[len(first) // 2], bandwidths=False)] * shared
     tables += _responses(paths, alpha)
-    remarks = [
-        _RESPONSES[response].format(y=data.response),
-        *list(fits[0].domain.on_averages(quartiles=False)),
-        notes.on_intervals(
-            max(fits, key=lambda each: (notes.corrects_bias(each), len(each.sizes)))
-        ),
-    ]
-    if any(each.fit.options.dynamic is True for each in fits):
-        remarks.append(
-            "Later outcomes hold later values of the regressors, which biases coef. A half-panel "
-            "jackknife corrects coef_bc for that."
-        )
+    remarks = [_RESPONSES[response].format(y=data.response)]
     if not shared:
         remarks.append("Each fit has its own groups, so a number need not keep its members.")
     remarks += group_notes.cautions(first[len(first) // 2]) if shared else []
     by_horizon = {
         str(h): [n for each in levels for n in _on_fit(each)] for h, levels in paths.items()
     }
-    return Report(tables, [*remarks, *merged(by_horizon, "horizon ")])
+    remarks += [*merged(by_horizon, "horizon "), *notes.on_reading(fits)]
+    return Report(tables, [*remarks, *fits[0].domain.on_averages(quartiles=False)])
 
 
 def _on_fit(estimates: Estimates) -> Iterator[str]:
-    yield interval_notes.on_covariance(estimates)
     yield from estimates.fit.data.notes
     yield from estimates.fit.notes
     missing = frames.missing_by_group(
         estimates, estimates.averages(), "An average effect's interval"
     )
-    yield from filter(None, [missing])
+    yield from filter(None, [missing, interval_notes.on_covariance(estimates)])
 
 
 def _responses(paths: Mapping[int, Sequence[Estimates]], alpha: float) -> Iterator[Table]:
@@ -83,7 +72,9 @@ def _responses(paths: Mapping[int, Sequence[Estimates]], alpha: float) -> Iterat
         )
     )
     columns = {(h, i): frames.tested_columns(paths[h][i].averages(), alpha) for _, i, h in cells}
-    corrected = max((e for fits in paths.values() for e in fits), key=notes.corrects_bias)
+    corrected = max(
+        (e for fits in paths.values() for e in fits), key=lambda each: each.corrects_bias
+    )
     headers = (
         ["group"] * grouped
         + ["q"] * levels

@@ -7,9 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from fcqr.inference import AverageEffects, Influential, Pointwise
+from fcqr.panel.factors import positions
+from fcqr.panel.labels import in_groups
 from fcqr.results.numbers.estimates import Estimates
-from fcqr.results.summaries.text import some
+from fcqr.results.summaries.entities import MOST_GROUPS
+from fcqr.results.summaries.text import p_value, some
 
+_LEVEL = 0.05
 _MOST_SAID = 3  # of one kind of note; more would bury the others
 
 
@@ -17,11 +21,11 @@ def on_covariance(estimates: Estimates) -> str:
     """What the standard errors allow for."""
     fit, panel = estimates.fit, estimates.fit.data.panel
     note = f"Standard errors are {estimates.covariance_label}."
+    note = note.replace("by period, with lags", "by period, and allow for shocks that persist")
     if fit.options.cov_type != "auto":
         return note
     if estimates.cov_type == "entity" and panel.period is not None:
-        shocks = "further shared shocks" if panel.n_factors else "shared shocks"
-        note += f" The entities show no sign of {shocks} that would widen them."
+        note += " A test found no need to cluster by period too."
     if not panel.ordered:
         unseen = "Shared shocks" if panel.period is None else "Shared shocks that persist"
         note += f" {unseen} could not be checked; pass time= for that."
@@ -30,45 +34,73 @@ def on_covariance(estimates: Estimates) -> str:
 
 def on_estimates(estimates: Estimates, quartiles: bool) -> Iterator[str]:
     """What needs care in the averages and, if the summary shows them, at the ``quartiles``."""
-    yield from on_influential(estimates)
+    yield from _on_decisive(estimates)
     yield from _on_tails(estimates)
     yield from _on_outside(estimates, quartiles)
 
 
 def on_influential(estimates: Estimates) -> Iterator[str]:
-    """Name the few rows, or the one entity, on which an estimate rests."""
+    """Name the few rows, or the one entity, on which each estimate rests."""
+    for k, j, found in list(_by_term(estimates))[:_MOST_SAID]:
+        yield f"The estimate of {_term(estimates, k, j)} rests on {_names(estimates, found)}."
+
+
+def _on_decisive(estimates: Estimates) -> Iterator[str]:
+    """Name those whose removal moves an average effect by more than its new standard error."""
     notes = []
-    for name, found in zip(estimates.fit.group_names, estimates.influential(), strict=True):
-        for term in dict.fromkeys(each.term for each in found):
-            notes.append(_carried(estimates, name, [each for each in found if each.term == term]))
+    for k, j, found in _by_term(estimates):
+        whole, (coef, std_err) = estimates.averages()[k], estimates.without_influential()[:, k, j]
+        rows, term = _names(estimates, found), _term(estimates, k, j)
+        if not np.isfinite(coef):
+            notes.append(f"Without {rows}, the effect of {term} cannot be estimated.")
+        elif abs(coef - whole.coef_bc[j]) > np.nan_to_num(std_err, nan=whole.std_err[j]):
+            notes.append(
+                f"Without {rows}, the average effect of {term} would be {coef:.3g} in place of "
+                f"{whole.coef_bc[j]:.3g}."
+            )
     if notes:
-        more = (
-            f" The same holds for {len(notes) - _MOST_SAID} more terms."
-            if len(notes) > _MOST_SAID
-            else ""
-        )
-        advice = "Check those data, and compare the results without them."
-        yield f"{' '.join(notes[:_MOST_SAID])}{more} {advice}"
+        more = f" The like holds for {len(notes) - _MOST_SAID} more." * (len(notes) > _MOST_SAID)
+        yield f"{' '.join(notes[:_MOST_SAID])}{more} Check those data."
 
 
-def _carried(estimates: Estimates, group: object, found: list[Influential]) -> str:
+def _by_term(estimates: Estimates) -> Iterator[tuple[int, int, list[Influential]]]:
+    for k, found in enumerate(estimates.influential()):
+        for j in dict.fromkeys(each.term for each in found):
+            yield k, j, [each for each in found if each.term == j]
+
+
+def _term(estimates: Estimates, k: int, j: int) -> str:
+    return estimates.fit.data.terms[j] + in_groups(estimates.fit.group_names, [k])
+
+
+def _names(estimates: Estimates, found: list[Influential]) -> str:
     data = estimates.fit.data
     found = sorted(found, key=lambda each: (each.mass < 1, -each.share))
     found = [each for each in found if each.entity == found[0].entity]
     rows = np.array(list(dict.fromkeys(np.concatenate([each.rows for each in found]).tolist())))
     entities = data.entities[np.searchsorted(data.panel.starts, rows, side="right") - 1]
     if found[0].entity:
-        what, names = "One entity carries", some(entities.unique())
-    elif data.period_labels is None or data.panel.period is None:
-        what = "A few rows carry"
-        names = some(f"{e} in row {r}" for e, r in zip(entities, data.row_labels[data.rows[rows]]))
+        return f"{data.entities.name} {some(entities.unique())}"
+    if data.period_labels is None or data.panel.period is None:
+        places = [f"row {label}" for label in data.row_labels[data.rows[rows]]]
     else:
-        codes = np.searchsorted(np.unique(data.panel.period), data.panel.period[rows])
-        what = "A few rows carry"
-        names = some(f"{e} in {t}" for e, t in zip(entities, data.period_labels[codes].astype(str)))
-    place = "" if np.isnan(found[0].at) else estimates.domain.place(np.array([found[0].at]))
-    where = f"{data.terms[found[0].term]} in group {group} {place}".strip()
-    return f"{what} the estimate of {where}, with {found[0].share:.0%} of the leverage: {names}."
+        places = list(data.period_labels[positions(data.panel)[rows]].astype(str))
+    return f"a few rows ({some(f'{e} in {place}' for e, place in zip(entities, places))})"
+
+
+def on_constancy(estimates: Estimates) -> Iterator[str]:
+    """Which effects change along their curves."""
+    names, index = estimates.fit.group_names, estimates.domain.name
+    for k, test in enumerate(estimates.constancy() if index and len(names) <= MOST_GROUPS else []):
+        tested = [(t, p) for t, p in zip(estimates.fit.data.terms, test.pvalue) if np.isfinite(p)]
+        sentences = []
+        for changes, start in ((True, "The"), (False, "There is no evidence that the")):
+            if terms := [f"{t} ({p_value(p)})" for t, p in tested if (p <= _LEVEL) == changes]:
+                noun, verb = ("effect", "changes") if len(terms) == 1 else ("effects", "change")
+                listed = " and ".join(terms) if len(terms) < 3 else some(terms)
+                sentences.append(f"{start} {noun} of {listed} {verb} with {index}.")
+        if sentences:
+            yield f"Group {names[k]}: " * (len(names) > 1) + " ".join(sentences)
 
 
 def _on_tails(estimates: Estimates) -> Iterator[str]:
@@ -77,9 +109,9 @@ def _on_tails(estimates: Estimates) -> Iterator[str]:
         rows = np.maximum(np.rint(moved * [curve.panel.nobs for curve in estimates.curves]), 1)
         count = f"{rows.sum():,.0f} rows lie" if rows.sum() > 1 else "One row lies"
         yield (
-            f"{count} where {estimates.domain.name} is too sparse to estimate a curve, in group "
-            f"{some(estimates.fit.group_names[moved > 0])}. Averages take the curve there from "
-            "the nearest value at which it can be estimated."
+            f"{count} where {estimates.domain.name} is too sparse to estimate a curve"
+            f"{in_groups(estimates.fit.group_names, moved > 0)}. Averages count them at the "
+            "nearest value where it can be estimated."
         )
 
 
@@ -88,23 +120,18 @@ def _on_outside(estimates: Estimates, quartiles: bool) -> Iterator[str]:
     fit, places = estimates.fit, []
     shown: list[list[AverageEffects] | list[Pointwise]] = [estimates.averages()]
     shown += [estimates.quartiles()] * quartiles
-    for name, *records in zip(fit.group_names, *shown):
+    for k, records in enumerate(zip(*shown)):
         gaps = np.vstack([abs(r.coef - r.coef_bc) > r.critical() * r.std_err for r in records])
-        places += [f"{fit.data.terms[j]} in group {name}" for j in np.flatnonzero(gaps.any(axis=0))]
+        if not (fit.shapes and fit.shapes[k].flat):  # which another note explains
+            places += [_term(estimates, k, j) for j in np.flatnonzero(gaps.any(axis=0)).tolist()]
     if not places:
         return
-    note = f"coef lies outside its own interval for {some(places, 4)}."
+    note = f"coef lies outside the interval for {some(places, 4)}"
     if fit.options.dynamic is True:
-        yield (
-            f"{note} The lagged response biases coef by more than its error. Report coef_bc, "
-            "which is corrected for that."
-        )
+        yield f"{note}, so the bias correction matters there."
         return
     remedies = ["a smaller pooled_bandwidth"]
     if fit.data.panel.time_effects == "none" and fit.data.panel.ordered:
         remedies.append("TimeEffects, if the entities share a trend or a cycle")
-    yield (
-        f"{note} The result depends on the smoothing: the curves or the entity effects bend "
-        "within a window, which coef ignores and coef_bc allows for. Report coef_bc, and check it "
-        f"with {' and with '.join(remedies)}."
-    )
+    checks = " and with ".join(remedies)
+    yield f"{note}, so the result depends on the smoothing. Check it with {checks}."

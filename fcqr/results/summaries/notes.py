@@ -8,73 +8,62 @@ import numpy as np
 
 from fcqr.fitting import dynamics
 from fcqr.panel import PanelData
+from fcqr.panel.labels import in_groups
 from fcqr.results.numbers import frames
 from fcqr.results.numbers.estimates import Estimates
-from fcqr.results.numbers.repeats import same_groups
+from fcqr.results.numbers.repeats import merged, same_groups
 from fcqr.results.summaries import entities, group_notes, interval_notes
 from fcqr.results.summaries.text import some
 
 
-def corrects_bias(estimates: Estimates) -> bool:
-    """Whether intervals are centred on something other than ``coef``."""
-    return estimates.fit.options.bias not in ("none", None) or estimates.fit.options.dynamic is True
-
-
-def on_method(estimates: Estimates) -> Iterator[str]:
-    """How to read the tables of one fit."""
-    yield from estimates.domain.on_averages()
-    yield on_intervals(estimates)
-    yield interval_notes.on_covariance(estimates)
-    yield from _on_model(estimates)
+def on_one(estimates: Estimates) -> Iterator[str]:
+    """The notes of one fit: its findings, what needs care, and then how to read the tables."""
+    yield from interval_notes.on_constancy(estimates)
+    yield from on_fit(estimates, quartiles=True)
     yield from group_notes.cautions(estimates)
+    yield from on_reading([estimates])
+    yield from estimates.domain.on_averages()
+    yield interval_notes.on_covariance(estimates)
 
 
 def on_flat(estimates: Estimates) -> Iterator[str]:
     """How to read one group's estimates as a single regression."""
-    if corrects_bias(estimates):
-        yield "The coefficients are corrected for bias: they are coef_bc of the whole results."
-    yield _on_groups_as_given(estimates)
+    if estimates.corrects_bias:
+        yield "coef_bc is the estimate corrected for bias. Here it is params."
+    yield from _on_groups_as_given(estimates)
     yield interval_notes.on_covariance(estimates)
 
 
-def _on_model(estimates: Estimates) -> Iterator[str]:
-    fit = estimates.fit
+def on_reading(fits: Sequence[Estimates]) -> Iterator[str]:
+    """What the columns of these fits mean."""
+    fit = max(fits, key=lambda each: each.corrects_bias).fit
+    causes = ["for smoothing bias"] * (fit.options.bias not in ("none", None))
     if fit.options.dynamic is True:
-        cause = f"The model is dynamic: {dynamics.cause(fit.data, fit.lagged)}. "
+        cause = f", since {dynamics.cause(fit.data, fit.lagged)}" * bool(fit.lagged)
+        causes.append(f"for dynamic bias by a half-panel jackknife{cause}")
+    if causes:
         yield (
-            f"{cause * bool(fit.lagged)}A half-panel jackknife corrects coef_bc and the intervals "
-            "for the bias of a lagged response; coef is not corrected."
+            f"Report coef_bc, to which the errors, p-values and intervals belong. It is corrected "
+            f"{', and '.join(causes)}. coef is the plain estimate, which predictions use."
         )
+    yield from _on_groups_as_given(max(fits, key=lambda each: len(each.sizes)))
     if fit.data.panel.group_trend:
+        yield "GroupTrend averages zero by definition, so that average has no interval."
+
+
+def _on_groups_as_given(estimates: Estimates) -> Iterator[str]:
+    if len(estimates.sizes) > 1 and estimates.fit.grouping.estimated:
         yield (
-            "The entity effects hold the level, so GroupTrend averages zero by definition, "
-            "and that average has no interval."
+            "These intervals cannot show that two groups differ, since the same rows chose the "
+            "groups. Use holdout().test_difference() for that."
         )
-
-
-def _on_groups_as_given(estimates: Estimates) -> str:
-    if len(estimates.sizes) == 1:
-        return "Intervals are pointwise."
-    estimated = estimates.fit.grouping.estimated
-    note = "Intervals are pointwise and take the groups as given"
-    return note + (
-        ": they omit the error of estimating them, and cannot show that two groups differ; "
-        "holdout() can."
-        if estimated
-        else "."
-    )
-
-
-def on_intervals(estimates: Estimates) -> str:
-    note = _on_groups_as_given(estimates)
-    if corrects_bias(estimates):
-        note += " Errors, p-values and intervals belong to the bias-corrected coef_bc."
-    return note
 
 
 def on_fit(estimates: Estimates, quartiles: bool) -> Iterator[str]:
     """What needs care in this fit. ``quartiles`` says whether the summary shows them."""
     fit = estimates.fit
+    yield from fit.data.notes
+    yield from fit.notes
     yield from entities.on_extremes(estimates)
     if (count := len(fit.group_names)) > entities.MOST_GROUPS:
         yield (
@@ -82,15 +71,13 @@ def on_fit(estimates: Estimates, quartiles: bool) -> Iterator[str]:
             "average_effects() and coef_frame() have them all."
         )
     yield from _on_factors(fit.data)
-    yield from fit.data.notes
-    yield from fit.notes
     if len(fit.data.lost_entities):
-        yield f"Entities left out, having no complete row: {some(fit.data.lost_entities)}."
+        yield f"Entities without a complete row are left out: {some(fit.data.lost_entities)}."
     outlying = fit.data.entities[fit.grouping.outlying]
     if len(outlying):
         yield (
-            f"Outlying entities, which curves of their own fit far better than any group's: "
-            f"{some(outlying)}. See membership, and check the results without them."
+            f"Some entities are outlying, and fit no group well: {some(outlying)}. See membership, "
+            "and check the results without them."
         )
     if quartiles:
         yield from _on_extrapolation(estimates)
@@ -103,7 +90,10 @@ def on_fit(estimates: Estimates, quartiles: bool) -> Iterator[str]:
     yield from filter(None, found)
     yield from interval_notes.on_estimates(estimates, quartiles)
     if fit.handovers:
-        yield f"cvxpy took over {fit.handovers:,} of the {fit.problems:,} problems in the fit."
+        yield (
+            f"cvxpy solved {fit.handovers:,} of the fit's {fit.problems:,} problems, which the "
+            "fast solver could not. This affects only the time taken."
+        )
 
 
 def _on_factors(data: PanelData) -> Iterator[str]:
@@ -124,34 +114,24 @@ def _on_extrapolation(estimates: Estimates) -> Iterator[str]:
     beyond = [at[0] < low or at[-1] > high for low, high in supports]
     if any(beyond):
         yield (
-            f"A quartile of {estimates.domain.name} lies outside the values seen in group "
-            f"{some(estimates.fit.group_names[np.array(beyond)])}, whose curves are "
-            "extrapolated there."
+            f"A quartile of {estimates.domain.name} lies outside the values seen"
+            f"{in_groups(estimates.fit.group_names, np.array(beyond))}. Do not rely on that row."
         )
 
 
 def on_levels(levels: Sequence[Estimates]) -> Iterator[str]:
     """The notes of several fits, each said once with the levels that it concerns."""
-    yield on_intervals(max(levels, key=lambda estimates: len(estimates.sizes)))
-    yield from by_level(levels, lambda estimates: [interval_notes.on_covariance(estimates)])
-    yield from _on_model(levels[0])
+    yield from by_level(levels, lambda estimates: on_fit(estimates, quartiles=False))
+    yield from by_level(levels, group_notes.cautions)
     if not same_groups(levels):
         yield "Groups are numbered by size at each quantile, so a number need not keep its members."
-    yield (
-        "The share crossing is that of rows whose fitted quantiles are out of order; predict "
-        "sorts them."
-    )
-    yield from by_level(levels, group_notes.cautions)
-    yield from by_level(levels, lambda estimates: on_fit(estimates, quartiles=False))
+    yield from on_reading(levels)
+    yield "Share crossing counts rows whose fitted quantiles are out of order. predict sorts them."
+    yield from by_level(levels, lambda estimates: [interval_notes.on_covariance(estimates)])
 
 
 def by_level(
     levels: Sequence[Estimates], say: Callable[[Estimates], Iterable[str]]
 ) -> Iterator[str]:
     """What ``say`` has for each fit, once, with its levels unless it holds at them all."""
-    where: dict[str, list[str]] = {}
-    for estimates in levels:
-        for note in dict.fromkeys(say(estimates)):
-            where.setdefault(note, []).append(f"{estimates.fit.options.q:g}")
-    for note, qs in where.items():
-        yield note if len(qs) == len(levels) else f"At q = {', '.join(qs)}: {note}"
+    return merged({f"{each.fit.options.q:g}": say(each) for each in levels}, "q = ")

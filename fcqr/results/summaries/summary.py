@@ -32,7 +32,6 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
         for label in estimates.domain.bandwidth_labels("cv" * (options.bandwidth == "cv")):
             facts.append((label.capitalize(), number(fit.preliminary.bandwidth.value)))
     facts.append((options.estimator.loss.fit_measure, number(estimates.prsquared(), ".4f")))
-    remarks = [*notes.on_method(estimates), *notes.on_fit(estimates, quartiles=True)]
     tables = [header([estimates], facts)]
     if options.method == "paper" and fit.grouping.selection is not None:
         tables.append(_selection(estimates))
@@ -42,7 +41,7 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
         *entities.range_table(estimates),
     ]
     tables += [*entities.spread_table(estimates, alpha), *_controls(estimates, alpha)]
-    return Report(tables, remarks)
+    return Report(tables, list(notes.on_one(estimates)))
 
 
 def summarise_levels(
@@ -178,14 +177,14 @@ def _with_members(
 
 
 def effect_headers(estimates: Estimates, alpha: float) -> list[str]:
-    centre = ["coef_bc"] if notes.corrects_bias(estimates) else []
+    centre = ["coef_bc"] if estimates.corrects_bias else []
     return ["coef", *centre, "std err", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
 def effect_cells(
     estimates: Estimates, columns: dict[str, Floats], cell: tuple[int, ...]
 ) -> list[Number]:
-    names = ["coef", "coef_bc"] if notes.corrects_bias(estimates) else ["coef"]
+    names = ["coef", "coef_bc"] if estimates.corrects_bias else ["coef"]
     values = [columns[name][cell] for name in (*names, "std_err", "lower", "upper")]
     *estimate, lower, upper = numbers(values, columns["std_err"][cell])
     return [*estimate, number(columns["pvalue"][cell], ".3f"), lower, upper]
@@ -212,10 +211,12 @@ def _effects(estimates: Estimates, alpha: float) -> Iterator[Table]:
                 if not flat
             ]
         title = f"Group {name} ({size} {'entity' if size == 1 else 'entities'})"
+        title = title if len(fit.group_names) > 1 else "Effects"
         shown = [0, *range(1 + len(domain.hidden), len(headers))]
         if rows:
             cells = [[row[j] for j in shown] for row in rows]
-            yield Table(cells, [headers[j] for j in shown], title, "l" + "r" * (len(shown) - 1))
+            align = "l" + "r" * (len(shown) - 1)
+            yield Table(cells, [headers[j] for j in shown], title, align)
 
 
 def _groups_by_level(levels: Sequence[Estimates]) -> Table:

@@ -68,6 +68,10 @@ def numbers(values: Sequence[float], resolution: float = math.nan) -> list[Numbe
     return [number(value, spec) for value in values]
 
 
+def p_value(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.{2 + (value < 0.1)}f}"
+
+
 def some(names: Iterable[object], most: int = 8) -> str:
     """The first few names, and how many more there are."""
     names = list(names)
