@@ -194,7 +194,7 @@ def optimality_gap(results, kernel, rng):
     grid = results._fit.grid
     at = grid[rng.integers(len(grid))]
     fits = curve.fit(np.array([at]))
-    if np.isnan(fits.coef[0]).any():
+    if np.isnan(fits.coef[0]).any() or np.isnan(fits.effects[0]).all():
         return None
     objective, whole = curve.estimator.loss_at(at), curve.panel
     q, panel = objective.q if objective.power == 1 else None, curve.remainder(objective)
@@ -288,7 +288,8 @@ def run(seed):
             explained(lambda: observed_effects(results, frame), "time_effects")
         if len(results._estimates.entities.terms):
             explained(results.entity_coef, "entity_coef")
-            results.entity_coef(shrink=False), results.heterogeneity()
+            explained(lambda: results.heterogeneity()["mean"], "heterogeneity")
+            results.entity_coef(shrink=False)
         by_entity = results.predict(by="entity")
         assert by_entity.isna().equals(results.fittedvalues.isna()), "by='entity' is NaN"
         if "factors" in keys:

@@ -88,6 +88,12 @@ class EntityEffects:
         keys = [frames.group_index(estimates.fit), slope_names(estimates)]
         entities = estimates.entities
         mean = entities.mean()
+        if np.isnan(mean.coef).any():
+            warn(
+                "Some means are NaN, since no entity of the group has enough rows, or enough "
+                "variation, for a slope of its own. Report average_effects() for those terms.",
+                InferenceWarning,
+            )
         columns = {"mean": mean.coef} | mean.limits(alpha)
         columns |= {"spread": entities.deviations().spread, "pvalue": entities.test().pvalue}
         return frames.long_frame(keys, columns).set_index(["group", "term"])

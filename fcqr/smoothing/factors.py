@@ -108,5 +108,7 @@ def _regress(products: Floats, weights: Floats | Bools, on: Floats, ridge: float
     """Each row's coefficients on the columns of ``on``, given its ``products`` with them."""
     rank = on.shape[1]
     squares = (on[:, :, None] * on[:, None]).reshape(len(on), rank**2)
-    gram = (weights @ squares).reshape(len(weights), rank, rank) + ridge * np.eye(rank)
+    gram = (weights @ squares).reshape(len(weights), rank, rank)
+    # Beside vast values, rounding would lose a ridge of fixed size.
+    gram += np.maximum(ridge, 1e-13 * np.einsum("ijj->i", gram))[:, None, None] * np.eye(rank)
     return np.asarray(np.linalg.solve(gram, products[..., None])[..., 0])

@@ -23,6 +23,7 @@ _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1
 # designs, the best answer stands provided that it is within the second figure.
 _EXACT, _ACCEPTABLE = 1e-8, 1e-5
 _LARGEST = 1e6  # beyond this, a response's rounding error passes the solvers' tolerances
+_STEPS_A_ROW = 20  # HiGHS needs about two, but can cycle for ever beside a vast outlier
 _SLOW_ROWS = 50_000  # from here on, cvxpy takes minutes
 
 
@@ -101,7 +102,7 @@ class Program:
                 parameter.value = value
             for solver, tight in self._attempts:
                 try:
-                    status, coef = self._run(solver, _settings(solver, tight))
+                    status, coef = self._run(solver, _settings(solver, tight, len(self._y)))
                 except (cp.SolverError, ValueError) as error:
                     outcomes.append(f"{solver}: {error}")
                     if solver in self._named:
@@ -161,12 +162,14 @@ class Program:
         return min(max((loss - s @ resid) / scale, imbalance(s, above + below)) for s in proofs)
 
 
-def _settings(solver: str, tight: bool) -> dict[str, Any]:
+def _settings(solver: str, tight: bool, rows: int) -> dict[str, Any]:
     """Tolerances ``tight`` enough for the small weights in a kernel's tails, or a second try."""
+    steps = _STEPS_A_ROW * (rows + 100)
     if not tight:
-        return {"scipy_options": {"method": "highs-ipm"}} if solver == "SCIPY" else {}
+        interior = {"scipy_options": {"method": "highs-ipm", "maxiter": steps}}
+        return interior if solver == "SCIPY" else {}
     return {
-        "SCIPY": {"scipy_options": {"method": "highs-ds", **_TIGHT}},
-        "HIGHS": dict(_TIGHT),
+        "SCIPY": {"scipy_options": {"method": "highs-ds", "maxiter": steps, **_TIGHT}},
+        "HIGHS": {"simplex_iteration_limit": steps, **_TIGHT},
         "CLARABEL": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10},
     }.get(solver, {})  # type: ignore[return-value]

@@ -136,9 +136,15 @@ AWKWARD = {
     "time effects and no term": 1459,
     "groups with no spread within them": 84,
     "a lone entity under normal intervals": 387,
+    "a significant spread that cannot be measured": 10921,
+    "an outlier on which HiGHS cycles": 11306,
 }
 
 
 @pytest.mark.parametrize("seed", AWKWARD.values(), ids=AWKWARD)
 def test_awkward_panels_end_well(seed):
     assert fuzz.run(seed)["outcome"] in ("optimal", "unidentified")
+
+
+def test_a_common_term_of_vast_level_is_refused_beside_factors():
+    assert "factors, which absorb it" in fuzz.run(12611)["detail"]

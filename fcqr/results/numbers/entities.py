@@ -84,9 +84,10 @@ class Entities:
         return np.asarray(left.y + own * np.minimum(noise / (size + 1e-100), 1)[left.entity])
 
     def real(self) -> Bools:
-        """``(K, d)``: where the spread is significant, with Bonferroni's correction."""
+        """``(K, d)``: where the spread is significant after Bonferroni, and can be measured."""
         pvalue = self.test().pvalue
-        return np.asarray(pvalue * np.isfinite(pvalue).sum() <= _LEVEL)
+        found = np.asarray(pvalue * np.isfinite(pvalue).sum() <= _LEVEL)
+        return found & np.isfinite(self.deviations().spread) if found.any() else found
 
     def deviations(self) -> Deviations:
         def compute() -> dict[str, Floats]:
