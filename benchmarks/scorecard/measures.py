@@ -4,6 +4,7 @@ A measure takes a design and its frame, and returns plain numbers, or lists of t
 """
 
 import warnings
+from contextvars import Context
 from dataclasses import replace
 
 import numpy as np
@@ -38,7 +39,9 @@ def fit(design, data, **options):
     level = {"q": design.q} if design.q and design.indexed else {}
     with warnings.catch_warnings(record=True) as given:
         warnings.simplefilter("always")
-        results = build(design, data).fit(**level | design.options | options, **ONE_THREAD)
+        # In a context of its own, since a study holds back the warnings of its replications.
+        options = level | design.options | options | ONE_THREAD
+        results = Context().run(build(design, data).fit, **options)
     results.factored = "factors" in design.keywords
     results.doubted = any(each.category.__name__ == "SpuriousGroupsWarning" for each in given)
     return results

@@ -125,7 +125,7 @@ class Forming:
     def counts(self) -> Counts:
         """The refined method's search, carried on to every candidate count."""
         with self.runner.counting("Trying each count"):
-            found = Search(self.pilot(), self._rule)
+            found = Search(self.pilot(), self._rule).with_own_factors(self.pilot)
             return found.counts(found.most)
 
     def tree(self, n_informative: int, curves: Callable[[], EntityCurves]) -> Selection:

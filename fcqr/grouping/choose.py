@@ -45,11 +45,28 @@ class CountRule:
 
 
 class Search:
-    """The counts of one panel, each searched and tested only when that is needed."""
+    """The counts of one panel, each searched and tested only when that is needed.
 
-    def __init__(self, pilot: Pilot, rule: CountRule) -> None:
+    A ``first`` search of the same entities gives the test of one group.
+    """
+
+    def __init__(self, pilot: Pilot, rule: CountRule, first: Search | None = None) -> None:
         self.pilot, self.rule, self._sample = pilot, rule, Sample.to_search(pilot)
-        self.most = rule.most(int(pilot.informative.sum()))
+        self.most, self._first = rule.most(int(pilot.informative.sum())), first
+
+    def with_own_factors(self, refit: Refit) -> Search:
+        """The search again, with any factors fitted in the likeliest of several groups.
+
+        Fitted in one group, they take part of what sets the groups apart and scatter the rest. A
+        sixth of real groupings are then lost, mostly as pieces of a cloud.
+        """
+        pilot, rule = self.pilot, self.rule
+        if not pilot.sieve.panel.n_factors or pilot.n_paths is not None:
+            return self
+        if rule.n_groups or self.admitted == 1:
+            return self
+        rough = self._among_all(self.by_count, max(self.by_count.best_count(self.admitted), 2))
+        return Search(refit(numbered(rough, pilot).labels), rule, self)
 
     @cached_property
     def by_count(self) -> Solutions:
@@ -58,7 +75,8 @@ class Search:
 
     @property
     def homogeneity(self) -> Verdict:
-        return self._sample.pilot.test(self._sample.pilot.whole)
+        pilot = (self._first or self)._sample.pilot
+        return pilot.test(pilot.whole)
 
     def pvalue(self, count: int) -> float:
         """The chance that noise gains as much from ``count`` groups over one fewer."""
@@ -109,17 +127,16 @@ class Search:
             Solutions(replace(by_count.likelihood, equal_shares=True)) if self.forced else by_count
         )
 
-    @property
-    def found(self) -> Solution:
-        """The groups at ``count``, among the entities that were searched."""
-        return self._final[self.count]
-
     @cached_property
     def solution(self) -> Solution:
-        """The same among all the entities."""
+        """The groups at ``count``."""
         if self.count == 1:
             return one_group(self.pilot.likelihood(self.pilot.whole))
-        found, by_count = self.found, self._final
+        return self._among_all(self._final, self.count)
+
+    def _among_all(self, by_count: Solutions, count: int) -> Solution:
+        """The groups at ``count``, carried from the entities that were searched to the rest."""
+        found = by_count[count]
         if self._sample.entities is None:
             return found
         carried = self._sample.carried(found.labels, by_count.likelihood, self.rule.floor)
@@ -136,8 +153,8 @@ class Search:
 
 def refined_groups(pilot: Pilot, rule: CountRule, refit: Refit) -> Grouping:
     """The refined method's groups. Those with their own time effects are ``refit`` to settle."""
-    found = Search(pilot, rule)
-    solution = found.solution
+    found = Search(pilot, rule).with_own_factors(refit)
+    solution, pilot = found.solution, found.pilot
     if pilot.n_paths is not None and found.count > 1:
         for _ in range(_MOST_REFITS):
             labels = solution.labels

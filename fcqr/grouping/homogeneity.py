@@ -21,7 +21,7 @@ from fcqr.grouping.scores import Draws, WorkingResiduals
 from fcqr.grouping.splits import best_splits, split_prices
 from fcqr.panel.arrays import Panel
 from fcqr.panel.samples import neutral_order, thinned
-from fcqr.smoothing.factors import largest_singular_values, over_noise
+from fcqr.smoothing.factors import largest_singular_values
 
 _UNREMARKABLE = 0.2  # a p-value from the first draws that more could hardly bring down to 0.05
 # A larger group is tested on a sample, in which a subgroup of 1% still has twenty members. Long
@@ -34,7 +34,6 @@ _FIRST_CELLS, _LEAST_THINNING, _FEWEST_AT_FIRST = 30_000, 4, 10
 # effect of the index for one. It has this weight in logs, since a few wild periods make it noisy;
 # at one, the US placebo's groups are found less often. White's alone rejects 17% on Texas's.
 # Within groups that were fitted White's serves alone: caution there lets a scatter's cuts stand.
-# So it does where factors have taken all the shared shocks.
 _BY_PERIOD = 0.75
 
 #: Gives ``(versions, orders)``. The p-value is the largest of the versions'.
@@ -84,10 +83,8 @@ def _verdict(
     if not draws:
         return Verdict(statistic=0.0, pvalue=1.0)
     p = working.sieve.n_coef - (n_paths or 0)
-    panel, resid = working.sieve.panel, working.values[len(working.values) // 2]
-    shocks = not panel.n_factors or over_noise(panel, resid, panel.n_factors) > 0
-    together = not trend_is_a_shock(panel)
-    gain = partial(_studentised_gain, p=p, together=together, both=shocks and len(groups) == 1)
+    together = not trend_is_a_shock(working.sieve.panel)
+    gain = partial(_studentised_gain, p=p, together=together, both=len(groups) == 1)
     statistics: list[Statistic] = [gain] if p else []
     if n_paths is not None:
         statistics.append(_common_path)

@@ -2,13 +2,17 @@
 
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from scorecard import drawn, figures, heldout
+from scorecard import drawn, figures, heldout, measures
+from scorecard.designs import DESIGNS
+
+from fcqr.runtime import quiet
 
 SCRIPT = Path(__file__).parents[2] / "benchmarks" / "score.py"
 
@@ -43,3 +47,10 @@ def test_a_small_scorecard_runs_and_writes_its_tables(tmp_path):
     subprocess.run([sys.executable, SCRIPT, *options, *folders], check=True)
     table = pd.read_csv(tmp_path / "score_intervals.csv", index_col=0)
     assert float(table.loc["independent, q=0.5", "pointwise cover"].split()[0]) > 70
+
+
+def test_a_warning_is_counted_although_a_study_holds_warnings_back():
+    design = DESIGNS["random walks, left in, mean"]
+    data = design.draw(zlib.crc32(b"3 random walks, left in 0"))
+    with quiet():
+        assert measures.warned(design, data) == {"warned groups": True, "unwarned groups": False}

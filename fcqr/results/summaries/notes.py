@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from fcqr.fitting import dynamics
+from fcqr.fitting.factors import most_chosen
 from fcqr.panel import PanelData
 from fcqr.panel.labels import in_groups
 from fcqr.results.numbers import frames
@@ -104,6 +105,11 @@ def _on_factors(data: PanelData) -> Iterator[str]:
             f"{held} {data.factors.share:.0%} of the residual variation. The intervals allow for "
             f"estimating {'it' if count == 1 else 'them'}; see factors and loadings."
         )
+        if data.factor_count == "auto" and count == most_chosen(data.panel) > 1:
+            yield (
+                f"More factors may remain, since 'auto' stops at {count} here. They can make the "
+                "interval of a slowly moving regressor too short. Compare several counts."
+            )
     elif data.factor_count:
         yield "The residuals show no common factor, so the model has none."
 
