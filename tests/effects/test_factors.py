@@ -212,7 +212,7 @@ def test_sound_groups_come_with_none():
     assert not doubts(drawn.paper(0))
 
 
-@pytest.mark.parametrize("seed", [15, 27])
+@pytest.mark.parametrize("seed", [14, 15])
 def test_groups_that_one_groups_factors_would_blur_are_found(seed):
     data = drawn.confounded(seed, gap=0.5)
     results = model(PanelFCQuantReg, data).fit()
@@ -220,7 +220,7 @@ def test_groups_that_one_groups_factors_would_blur_are_found(seed):
 
 
 def test_a_note_says_when_the_count_of_factors_is_at_its_limit(data):
-    few = drawn.confounded(0, n=12, t=60)  # room for two
+    few = drawn.confounded(0, n=60, t=14)  # room for two
     for panel, said in ((few, True), (data, False)):
         results = model(PanelGroupReg, panel).fit(n_groups=1)
         assert results.n_factors == 2
