@@ -25,6 +25,7 @@ from fcqr.options import (
 )
 from fcqr.panel.horizons import Leads
 from fcqr.results import HorizonResults, PanelResults, PreliminaryResults
+from fcqr.results.forecasts.horizons import by_horizon
 from fcqr.results.grouped import MODELS
 from fcqr.results.numbers.repeats import at_levels
 from fcqr.runtime import warn
@@ -126,7 +127,7 @@ class Model:
             return [PanelResults(fit) for fit, _ in done[int(horizon)]]
 
         fits = dict(zip(steps, at_levels(steps, results, "horizon ")))
-        return HorizonResults.of(self._data, response, fits, several)
+        return by_horizon(self._data, response, fits, several)
 
     def _arguments(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Those of a call of ``fit`` with the ``given`` keywords."""

@@ -6,7 +6,7 @@ import os
 
 from fcqr.results.files import storage
 from fcqr.results.forecasts.backtest import Backtest
-from fcqr.results.forecasts.horizons import HorizonResults
+from fcqr.results.forecasts.horizons import HorizonResults, by_horizon
 from fcqr.results.grouped import PanelResults, restored
 from fcqr.results.quantiles import MultiQuantileResults
 
@@ -31,8 +31,8 @@ def _build(saved: storage.Saved) -> Loaded:
     if saved.content == "backtest":
         return Backtest(**parts)
     if saved.content == "horizons":
-        by_horizon: dict[int, list[PanelResults]] = {}
+        fits: dict[int, list[PanelResults]] = {}
         for horizon, each in zip(parts["horizons"], results, strict=True):
-            by_horizon.setdefault(horizon, []).append(each)
-        return HorizonResults.of(parts["data"], parts["response"], by_horizon, parts["several"])
+            fits.setdefault(horizon, []).append(each)
+        return by_horizon(parts["data"], parts["response"], fits, parts["several"])
     return MultiQuantileResults(results) if saved.content == "quantiles" else results[0]

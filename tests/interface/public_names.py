@@ -6,10 +6,11 @@ import json
 from pathlib import Path
 
 import fcqr
+from fcqr import results
 
 RELEASED = Path(__file__).with_name("released.json")
-# Users get these from a model, so their constructors are not public.
-RETURNED = (fcqr.PanelResults, fcqr.MultiQuantileResults, fcqr.PreliminaryResults)
+# Users get these from a model, so their constructors and stored fields are not public.
+RETURNED = [each for each in vars(results).values() if inspect.isclass(each)]
 
 
 def arguments(function):
@@ -22,11 +23,11 @@ def arguments(function):
     return [*positional, "*", *keyword]
 
 
-def interface(thing=fcqr, path="fcqr"):
+def walk(thing, path):
     """Yield each public path with its arguments, or with ``None`` if it takes no call."""
     if inspect.ismodule(thing):
         for name in thing.__all__:
-            yield from interface(getattr(thing, name), f"{path}.{name}")
+            yield from walk(getattr(thing, name), f"{path}.{name}")
     elif inspect.isclass(thing) and issubclass(thing, BaseException):
         yield path, None
         for base in thing.__mro__[1:]:
@@ -34,12 +35,19 @@ def interface(thing=fcqr, path="fcqr"):
                 yield f"{path} is a {base.__name__}", None
     elif inspect.isclass(thing):
         yield path, None if thing in RETURNED else arguments(thing)
-        fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
+        is_record = dataclasses.is_dataclass(thing) and thing not in RETURNED
+        fields = dataclasses.fields(thing) if is_record else ()
         for name in sorted({*dir(thing), *(field.name for field in fields)}):
             if not name.startswith("_"):
-                yield from interface(getattr(thing, name, None), f"{path}.{name}")
+                yield from walk(getattr(thing, name, None), f"{path}.{name}")
     else:
         yield path, arguments(thing) if callable(thing) else None
+
+
+def interface():
+    yield from walk(fcqr, "fcqr")
+    for name in sorted({*results.__all__} - {*fcqr.__all__}):
+        yield from walk(getattr(results, name), f"fcqr.results.{name}")
 
 
 if __name__ == "__main__":

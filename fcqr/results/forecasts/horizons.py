@@ -57,21 +57,6 @@ class HorizonResults(Mapping[int, Results]):
     def __init__(self, data: PanelData, response: Response, results: Mapping[int, Results]) -> None:
         self._data, self._response, self._results = data, response, dict(sorted(results.items()))
 
-    @classmethod
-    def of(
-        cls,
-        data: PanelData,
-        response: Response,
-        fits: Mapping[int, list[PanelResults]],
-        several: bool,
-    ) -> HorizonResults:
-        """From each horizon's fits, which are at ``several`` levels or at one.
-
-        :meta private:
-        """
-        results = {h: MultiQuantileResults(v) if several else v[0] for h, v in fits.items()}
-        return cls(data, response, results)
-
     def __getitem__(self, horizon: int) -> Results:
         if isinstance(horizon, Integral) and int(horizon) in self._results:
             return self._results[int(horizon)]
@@ -270,3 +255,11 @@ def _simes(pvalues: pd.Series) -> float:
     if not len(known):
         return np.nan
     return float(np.min(known * len(known) / np.arange(1, len(known) + 1)))
+
+
+def by_horizon(
+    data: PanelData, response: Response, fits: Mapping[int, list[PanelResults]], several: bool
+) -> HorizonResults:
+    """From each horizon's fits, which are at ``several`` levels or at one."""
+    results = {h: MultiQuantileResults(v) if several else v[0] for h, v in fits.items()}
+    return HorizonResults(data, response, results)
