@@ -301,14 +301,14 @@ class TwoWay(ByEntity):
         total = max(period + excess, entity)
         if not total:
             return scores, 0.0
-        noise = excess**2 / max(entity_dof, 1)
+        noise = (excess / total) ** 2 / max(entity_dof, 1)  # in shares, whose squares cannot vanish
         if excess:
             scores[: len(by_entity)] = by_entity * np.sqrt(excess / entity)
         if period:
             by_period *= np.sqrt((total - excess) / period)
             scores[len(by_entity) :][: len(by_period)] = by_period
-            noise += (total - excess) ** 2 / period_dof
-        return scores, total**2 / noise  # Satterthwaite
+            noise += (1 - excess / total) ** 2 / period_dof
+        return scores, 1 / noise  # Satterthwaite
 
 
 class CovarianceSpec(NamedTuple):

@@ -138,6 +138,8 @@ AWKWARD = {
     "a lone entity under normal intervals": 387,
     "a significant spread that cannot be measured": 10921,
     "an outlier on which HiGHS cycles": 11306,
+    "a variance whose square is below the least float": 20874,
+    "a significant spread about a mean that is NaN": 22962,
 }
 
 

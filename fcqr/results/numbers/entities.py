@@ -87,7 +87,9 @@ class Entities:
         """``(K, d)``: where the spread is significant after Bonferroni, and can be measured."""
         pvalue = self.test().pvalue
         found = np.asarray(pvalue * np.isfinite(pvalue).sum() <= _LEVEL)
-        return found & np.isfinite(self.deviations().spread) if found.any() else found
+        if found.any():
+            found &= np.isfinite(self.deviations().spread + self.mean().coef)
+        return found
 
     def deviations(self) -> Deviations:
         def compute() -> dict[str, Floats]:
