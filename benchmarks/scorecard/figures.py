@@ -77,8 +77,8 @@ def figures(found, q):
     if "entity errors" in found:
         shrunk, own, pooled = np.sqrt(found["entity errors"].mean(axis=0))
         row["shrunk error over next best"] = shrunk / min(own, pooled)
-        row["shrunk length"] = np.sqrt(found["shrunk widths"].mean()) / (3.92 * shrunk)
-        row["own length"] = np.sqrt(found["own widths"].mean()) / (3.92 * own)
+        row["shrunk length"] = np.sqrt(np.nanmean(found["shrunk widths"])) / (3.92 * shrunk)
+        row["own length"] = np.sqrt(np.nanmean(found["own widths"])) / (3.92 * own)
     if "curve errors" in found:
         chosen, *fixed = np.sqrt(found["curve errors"].mean(axis=0))
         row["error over best bandwidth's"] = chosen / min(fixed)

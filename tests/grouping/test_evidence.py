@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
+from scorecard.drawn import continuum
 from scorecard.placebo import made
 
 import fcqr
@@ -169,6 +170,17 @@ class TestNotes:
         assert "Differences between entities" in said(fit(spread, "y ~ x + w", PanelGroupReg))
         distinct = said(fit(frame(40, 60, 1.5), "y ~ x + w", PanelGroupReg))
         assert "also differ" not in distinct and "Differences between entities" not in distinct
+
+    @pytest.mark.parametrize("seed", [0, 8, 9])  # others are cut more evenly, and get another note
+    def test_the_cut_tail_of_a_skewed_cloud_is_doubted(self, seed):
+        results = fit(continuum(seed, skewed=True), "y ~ x1", PanelGroupReg, n_groups=2)
+        assert "may be only the long tail" in said(results)
+
+    def test_a_small_group_that_stands_apart_is_not_doubted(self):
+        data = frame(40, 60)
+        results = fit(data.assign(y=data.y + 1.5 * data.x * (data.id < 6)), "y ~ x", PanelGroupReg)
+        assert sorted(results.groups.value_counts()) == [6, 34]
+        assert "long tail" not in said(results)
 
     def test_levels_with_one_verdict_share_a_sentence(self):
         levels = build(frame(), cls=PanelFCQuantReg).fit_quantiles([0.3, 0.7], pooled_bandwidth=9)

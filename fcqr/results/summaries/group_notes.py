@@ -20,6 +20,9 @@ _NEAR_TIE = 3.0  # in the criterion: odds of 20 to 1
 _UNEVEN = 0.025  # the note on a continuum is an aside, so it should seldom be idle
 _UNSEEN = "Differences too small for these data to show may remain."
 _PLACED = 0.9  # of the entities, if no more than one group is possible for them
+# A skewed cloud is cut into its bulk and its tail, and the cut runs through many entities.
+_BULK = 2 / 3  # of the entities, in the largest group
+_ON_THE_CUT = 1 / 3  # entities that could be in another group, over those outside the bulk
 
 
 def headline(estimates: Estimates) -> str:
@@ -69,6 +72,12 @@ def cautions(estimates: Estimates) -> Iterator[str]:
             f"Entities also differ within their groups ({p_value(pvalue)}), so the groups may only "
             "cut a range of effects into parts. See heterogeneity() and plot_entities()."
         )
+    elif count > 1 and _may_be_tail(estimates):
+        yield (
+            f"The smaller group{'s' * (count > 2)} may be only the long tail of one range of "
+            "effects, since the groups overlap. Look for a gap in plot_entities(shrink=False) "
+            "before you treat them as kinds."
+        )
     short = short_series(fit.data)
     if short and fit.options.n_groups != 1 and not any(short in note for note in fit.notes):
         if count == 1:
@@ -76,6 +85,15 @@ def cautions(estimates: Estimates) -> Iterator[str]:
         elif np.mean(evidence.possible().sum(axis=1) == 1) <= _PLACED:
             yield f"Many entities could belong to another group, {short}. See membership."
     yield from filter(None, [unchecked(fit.data.panel)])
+
+
+def _may_be_tail(estimates: Estimates) -> bool:
+    """Whether one group holds most entities and runs into the others."""
+    bulk, total = estimates.sizes.max(), estimates.sizes.sum()
+    if bulk < _BULK * total:
+        return False
+    unsure = np.sum(estimates.evidence.possible().sum(axis=1) > 1)
+    return bool(unsure >= _ON_THE_CUT * (total - bulk))
 
 
 def _tested(estimates: Estimates) -> bool:
