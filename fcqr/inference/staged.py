@@ -98,18 +98,19 @@ class StagedEstimates:
         self._errors, self.residuals, self._group, stage = errors, residuals, group, errors.stage
         self._rows: Ints | slice = slice(None)  # among the stage's
         self._members: Ints | slice = slice(None)  # the group's, among those
-        # The equations that its rows take part in, and where their coefficients are in the stage's.
-        self._equations, self._places = errors.equations, np.arange(stage.design.size)
+        # The design that its rows take part in, and where its coefficients are in the stage's.
+        design, self._places = stage.design, np.arange(stage.design.size)
         if group is not None and stage.count > 1:
             if stage.panel.links_entities:
                 self._members = stage.members[group]
             else:
                 self._rows = stage.members[group]
-                design, self._places = stage.design.part(self._rows)
-                self._equations = NormalEquations(design, errors.curvature[self._rows])
+                design, self._places = design.part(self._rows)
         # Products with the design are several times quicker in another order of its rows.
-        self._joined, order = self._equations.design.joined()
-        self._rank = np.argsort(order)
+        self._joined, order = design.joined()
+        self._rank, self._equations = np.argsort(order), errors.equations
+        if design is not stage.design:
+            self._equations = NormalEquations(self._joined, errors.curvature[self._rows][order])
         self._weights, self._curvature, self.scale, self._leverage = (
             values[self._rows]
             for values in (errors.weights, errors.curvature, errors.scale, errors.leverage)
@@ -185,9 +186,9 @@ class StagedEstimates:
         basis = _shared_basis(equations)
         coef = np.hstack([-basis @ equations.absorbed, basis])
         for first in range(0, len(coef), _COLUMNS_AT_ONCE):
-            columns = equations.design.times(coef[first : first + _COLUMNS_AT_ONCE])
+            columns = self._joined.times(coef[first : first + _COLUMNS_AT_ONCE])
             squares += np.einsum("kn,kn->n", columns, columns)
-        return self._curvature * squares
+        return self._curvature * squares[self._rank]
 
     def _describe(self, terms: Ints) -> Fitted:
         if (key := terms.tobytes()) not in self._fitted:
@@ -206,8 +207,8 @@ class StagedEstimates:
                 span(columns, nuisance.sets[0].values, panel.starts, curvature)
             )
         else:
-            whole = self._equations.design
-            whole = whole if isinstance(self._members, slice) else whole.part(self._members)[0]
+            whole = stage.design
+            whole = whole.part(stage.members[self._group])[0] if stage.count > 1 else whole
             design = TwoWayDesign(nuisance.sets, whole.banded, whole.dense)
             overlaps = _Overlaps(NormalEquations(design, curvature))
         return Fitted(

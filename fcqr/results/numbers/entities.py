@@ -101,6 +101,7 @@ class Entities:
 
     def effects(self, at: Floats | None, shrink: bool) -> Effects:
         """``(N, G, d)``: at the points ``at``, or on average with ``G`` of one."""
+        self._estimates.prepare(self.deviations)
         found, labels = self.deviations(), self._fit.grouping.labels
         average = self._of_groups(self._estimates.averages())
         curves = average if at is None else self._of_groups(self._estimates.pointwise(at))

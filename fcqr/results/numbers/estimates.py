@@ -75,10 +75,11 @@ class Estimates:
         left_out = unsaved.difference(self._restored)
         return {name: value for name, value in self.reported.items() if name not in left_out}
 
-    def prepare_summary(self) -> None:
-        """Compute its costly parts in an order that keeps several threads busy."""
-        if self.fit.shapes and "averages" not in self.reported:  # else the two share their fits
-            self._side_by_side(lambda step: step(), [lambda: self.inference, self.fitted], "Errors")
+    def prepare(self, *beside: Callable[[], object]) -> None:
+        """Compute the averages, and steps ``beside`` them, so that several threads are busy."""
+        if self.fit.shapes and "averages" not in self.reported:  # else they share their fits
+            for steps in ([lambda: self.inference, self.fitted], [*beside, self.averages]):
+                self._side_by_side(lambda step: step(), steps, "Errors")
         self.averages()
 
     def averages_alone(self) -> list[AverageEffects]:

@@ -25,7 +25,7 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
     """The summary of one fit."""
     fit = estimates.fit
     options = fit.options
-    estimates.prepare_summary()
+    estimates.prepare()
     facts: Facts = [("Quantile", number(q, "g")) for q in options.levels]
     facts.append(("Groups", _count(len(fit.group_names))))
     if fit.preliminary is not None:
