@@ -171,7 +171,7 @@ class TestNotes:
         distinct = said(fit(frame(40, 60, 1.5), "y ~ x + w", PanelGroupReg))
         assert "also differ" not in distinct and "Differences between entities" not in distinct
 
-    @pytest.mark.parametrize("seed", [0, 8, 9])  # others are cut more evenly, and get another note
+    @pytest.mark.parametrize("seed", [0, 8, 9])  # lopsided cuts that get no other caution
     def test_the_cut_tail_of_a_skewed_cloud_is_doubted(self, seed):
         results = fit(continuum(seed, skewed=True), "y ~ x1", PanelGroupReg, n_groups=2)
         assert "may be only the long tail" in said(results)
