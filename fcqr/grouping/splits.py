@@ -97,9 +97,10 @@ def _best_cut(score: Floats, mass: Floats, prices: Floats) -> Bools:
     """Cut the entities, ranked by their ``score`` over their curvature ``mass`` along a line."""
     mass = mass / (mass.sum(axis=1, keepdims=True) + 1e-100)
     order = np.argsort(score / (mass + 1e-12), axis=1, kind="stable")
-    below, share = (np.take_along_axis(v, order, 1).cumsum(axis=1)[:, :-1] for v in (score, mass))
+    order += np.arange(0, order.size, order.shape[1])[:, None]  # positions in the flat arrays
+    below, share = (v.take(order).cumsum(axis=1)[:, :-1] for v in (score, mass))
     gains = below**2 / (share * (1 - share) + _RIDGE) + 1e-100
     side = np.empty(score.shape, dtype=bool)
     last = np.argmax(gains / prices, axis=1)
-    np.put_along_axis(side, order, np.arange(score.shape[1]) <= last[:, None], axis=1)
+    side.put(order, np.arange(score.shape[1]) <= last[:, None])
     return side

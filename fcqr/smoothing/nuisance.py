@@ -94,8 +94,8 @@ class _Term:
 
     def predict(self, table: Floats, rows: Absorbed, entity: Ints) -> Floats:
         """The term's part in any ``rows``; NaN at a level that the panel lacks."""
-        columns = (rows.values - self._centre[entity]) / self._scale
-        return np.asarray(np.sum(_look_up(table, self._keys, self._key(rows, entity)) * columns, 1))
+        coef = _look_up(table / self._scale, self._keys, self._key(rows, entity))
+        return np.asarray(np.einsum("nk,nk->n", coef, rows.values - self._centre.take(entity, 0)))
 
 
 class Nuisance:
@@ -341,4 +341,6 @@ class Nuisance:
 def _look_up(table: Floats, keys: Ints, wanted: Ints) -> Floats:
     """The rows of ``table`` at the ``wanted`` ones of its sorted ``keys``, or NaN."""
     place = keys.searchsorted(wanted).clip(max=len(keys) - 1)
-    return np.where((keys[place] == wanted)[:, None], table[place], np.nan)
+    found = table.take(place, axis=0)
+    found[keys[place] != wanted] = np.nan
+    return found
