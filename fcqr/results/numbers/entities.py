@@ -197,5 +197,6 @@ class Entities:
 
 
 def _satterthwaite(first: Floats, first_dof: Floats, second: Floats, second_dof: Floats) -> Floats:
-    noise = first**2 / first_dof + second**2 / second_dof
-    return np.divide((first + second) ** 2, noise, np.full(noise.shape, np.inf), where=noise != 0)
+    total = np.where(first + second == 0, 1.0, first + second)  # squares of shares cannot vanish
+    noise = (first / total) ** 2 / first_dof + (second / total) ** 2 / second_dof
+    return np.divide(1.0, noise, np.full(noise.shape, np.inf), where=noise != 0)
