@@ -176,6 +176,12 @@ class TestNotes:
         results = fit(continuum(seed, skewed=True), "y ~ x1", PanelGroupReg, n_groups=2)
         assert "may be only the long tail" in said(results)
 
+    @pytest.mark.filterwarnings("ignore::fcqr.exceptions.SpuriousGroupsWarning")
+    def test_overlap_is_said_once_in_a_short_panel(self):
+        data = continuum(5, skewed=True).query("t < 15")
+        summary = said(fit(data, "y ~ x1", PanelGroupReg, n_groups=2))
+        assert "long tail" in summary and "could belong to another group" not in summary
+
     def test_a_small_group_that_stands_apart_is_not_doubted(self):
         data = frame(40, 60)
         results = fit(data.assign(y=data.y + 1.5 * data.x * (data.id < 6)), "y ~ x", PanelGroupReg)

@@ -66,13 +66,13 @@ def cautions(estimates: Estimates) -> Iterator[str]:
     if not fit.grouping.estimated:
         return
     count = len(fit.group_names)
-    uneven = count > 1 and not estimates.entities.real().any()
+    uneven, overlap = count > 1 and not estimates.entities.real().any(), False
     if uneven and (pvalue := evidence.within()) <= _UNEVEN:
         yield (
             f"Entities also differ within their groups ({p_value(pvalue)}), so the groups may only "
             "cut a range of effects into parts. See heterogeneity() and plot_entities()."
         )
-    elif count > 1 and _may_be_tail(estimates):
+    elif overlap := count > 1 and _may_be_tail(estimates):
         yield (
             f"The smaller group{'s' * (count > 2)} may be only the long tail of one range of "
             "effects, since the groups overlap. Look for a gap in plot_entities(shrink=False) "
@@ -82,7 +82,7 @@ def cautions(estimates: Estimates) -> Iterator[str]:
     if short and fit.options.n_groups != 1 and not any(short in note for note in fit.notes):
         if count == 1:
             yield f"Only groups that differ widely could show, {short}."
-        elif np.mean(evidence.possible().sum(axis=1) == 1) <= _PLACED:
+        elif not overlap and np.mean(evidence.possible().sum(axis=1) == 1) <= _PLACED:
             yield f"Many entities could belong to another group, {short}. See membership."
     yield from filter(None, [unchecked(fit.data.panel)])
 
