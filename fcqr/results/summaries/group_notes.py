@@ -66,13 +66,15 @@ def cautions(estimates: Estimates) -> Iterator[str]:
     if not fit.grouping.estimated:
         return
     count = len(fit.group_names)
-    uneven, overlap = count > 1 and not estimates.entities.real().any(), False
-    if uneven and (pvalue := evidence.within()) <= _UNEVEN:
+    pvalue = evidence.within() if count > 1 and not estimates.entities.real().any() else 1.0
+    uneven = pvalue <= _UNEVEN
+    overlap = count > 1 and not uneven and _may_be_tail(estimates)
+    if uneven:
         yield (
             f"Entities also differ within their groups ({p_value(pvalue)}), so the groups may only "
             "cut a range of effects into parts. See heterogeneity() and plot_entities()."
         )
-    elif overlap := count > 1 and _may_be_tail(estimates):
+    elif overlap:
         yield (
             f"The smaller group{'s' * (count > 2)} may be only the long tail of one range of "
             "effects, since the groups overlap. Look for a gap in plot_entities(shrink=False) "
