@@ -15,6 +15,7 @@ from fcqr.exceptions import (
     DynamicBiasWarning,
     ExtremeQuantileWarning,
     FcqrWarning,
+    InferenceWarning,
     OptionError,
     ShortEntityWarning,
     SparseWindowWarning,
@@ -33,7 +34,7 @@ from fcqr.panel.labels import few, in_groups
 from fcqr.runtime import warn
 from fcqr.smoothing import BandwidthChoice, EntityCurves, EntitySmoother, FirstStage, PooledCurve
 from fcqr.smoothing.design import term_columns
-from fcqr.smoothing.scaling import centred
+from fcqr.smoothing.scaling import centred, spread
 from fcqr.solvers.loss import CheckLoss
 
 _FEWEST_TAIL_ROWS = 5  # with fewer beyond it, an entity's quantile is close to its extreme value
@@ -43,6 +44,7 @@ _MOST_TIED = 0.2  # about the share of rows from which the error density is esti
 _LEAST_BIAS = 0.01  # what the jackknife leaves below this is within its own error
 _NOTABLE = 0.05  # widening that touches fewer of the rows than this stays in the plots' tails
 _SHORT_ROWS_PER_TERM = 10  # the usual rule for a regression; the entity's effect is a term too
+_MOST_DECADES = 35  # of a unit, either way; results hold to 40, and then variances leave the floats
 _PLACED = {
     "refined": "They stay in the fit, and are grouped by the terms that do vary.",
     "paper": "They stay in the fit, each in the group that fits it best.",
@@ -177,7 +179,7 @@ def on_fit(
     The ``usable`` entities support fits of their own; it is ``None`` if no groups were sought.
     ``effects_vary`` is what the data showed, if they were asked.
     """
-    findings = list(_on_response(fit.data, fit.options))
+    findings = [*_on_units(fit.data), *_on_response(fit.data, fit.options)]
     if usable is not None:
         findings += _on_entities(fit, usable)
         findings += _on_entity_curves(fit.preliminary) if fit.preliminary else []
@@ -206,6 +208,25 @@ def give(findings: Iterable[Finding]) -> tuple[str, ...]:
 
 def _must_vary(data: PanelData) -> str:
     return "the terms" if data.index_name is None else "the terms and the index"
+
+
+def _on_units(data: PanelData) -> Iterator[Finding]:
+    panel = data.panel
+    terms = [*data.terms, *data.control_names]
+    del terms[panel.n_terms : panel.n_terms + panel.group_trend]
+    columns = [panel.y, *panel.x.T, *panel.const.T, *panel.controls.T]
+    decades = np.log10([spread(panel, column[:, None])[0] for column in columns])
+    extreme = np.abs(decades) > _MOST_DECADES
+    if not extreme.any():  # a coefficient is in the response's units over its term's
+        extreme = np.abs(decades - decades[0]) > _MOST_DECADES
+        extreme[0] = extreme.any()
+    if extreme.any():
+        yield (
+            InferenceWarning,
+            "Standard errors, tests and entities' effects may be wrong, because the units of "
+            f"{few(np.array([data.response, *terms])[extreme].tolist())} are too extreme to "
+            "compute variances in. Rescale towards 1, and write missing values as NaN.",
+        )
 
 
 def _on_response(data: PanelData, options: Options) -> Iterator[Finding]:

@@ -9,12 +9,14 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy.signal import lfilter
 from scorecard import drawn
+from statsmodels.stats.weightstats import ttest_ind
 
 import fcqr
 from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupQuantReg, PanelGroupReg
 from fcqr.entities.noise import Rotations
-from fcqr.exceptions import OptionError
+from fcqr.exceptions import InferenceWarning, OptionError
 from fcqr.grouping.calendar import Calendar
+from fcqr.results.numbers.entities import _satterthwaite
 from fcqr.smoothing.serial import within_entities
 
 MODELS = [PanelFCQuantReg, PanelFCReg, PanelGroupQuantReg, PanelGroupReg]
@@ -172,10 +174,36 @@ def test_the_test_keeps_its_size_under_persistent_shared_shocks():
     assert np.mean(np.array(pvalues) <= 0.05) <= 0.1
 
 
-def test_units_and_labels_change_nothing(small):
-    other = small.assign(y=1e6 * small.y, x1=small.x1 / 1e3, id=50 - small.id)
-    a, b = (fit(PanelFCReg, data).entity_coef()[["coef", "std_err"]] for data in (small, other))
-    np.testing.assert_allclose(a, b[::-1] / 1e9, rtol=1e-5)
+@pytest.mark.filterwarnings("error:.*too extreme")
+@pytest.mark.parametrize(("y", "x"), [(1e6, 1e-3), (1e34, 1), (1e-34, 1), (1e-17, 1e17)])
+def test_units_and_labels_change_nothing(small, y, x):
+    other = small.assign(y=y * small.y, x1=x * small.x1, id=50 - small.id)
+    columns = ["coef", "std_err", "lower"]
+    a, b = (fit(PanelFCReg, data).entity_coef()[columns] for data in (small, other))
+    np.testing.assert_allclose(a, b[::-1] * x / y, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("units", "named"),
+    [
+        ({"y": 1e-50}, "of 'y' are"),
+        ({"x1": 1e40}, "of 'x1' are"),
+        ({"x2": 1e-40}, "of 'x2' are"),
+        ({"y": 1e25, "x1": 1e-25}, "of 'y'.* 'x1' are"),
+    ],
+)
+def test_units_in_which_variances_fail_are_named(small, units, named):
+    data = small.assign(**{name: unit * small[name] for name, unit in units.items()})
+    with pytest.warns(InferenceWarning, match=f"{named} too extreme"):
+        fit(PanelFCReg, data, "y ~ x1 + GroupTrend", controls="x2")
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-200])
+def test_degrees_of_freedom_are_welchs_however_small_the_variances(unit):
+    a, b = np.array([0.0, 1, 3, 7]), np.array([2.0, 3, 3, 4, 6, 9])
+    parts = [(np.array([unit * v.var(ddof=1) / len(v)]), len(v) - 1) for v in (a, b)]
+    expected = ttest_ind(a, b, usevar="unequal")[2]
+    assert _satterthwaite(*parts[0], *parts[1]) == pytest.approx([expected])
 
 
 def test_files_hold_what_the_summary_printed(cloud, tmp_path, monkeypatch):
