@@ -10,7 +10,7 @@ import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.entities import scatter_left
-from fcqr.fitting import diagnostics
+from fcqr.fitting import requirements
 from fcqr.fitting.factors import MeanFit
 from fcqr.fitting.state import Fit
 from fcqr.grouping import (
@@ -98,10 +98,10 @@ class Forming:
             check_tree(data.panel.n_entities)
         pilot = self.pilot()
         if options.n_groups == 1:
-            diagnostics.require_identified(data, self.widest(self._whole), None)
+            requirements.require_identified(data, self.widest(self._whole), None)
         smoother = EntitySmoother(pilot.sieve.panel, self.estimator, self.runner)
         if options.method == "paper" and (options.n_groups != 1 or smoother.usable.any()):
-            diagnostics.require_entities(data, smoother, options.n_groups or 1)
+            requirements.require_entities(data, smoother, options.n_groups or 1)
             curves = self.entity_curves(smoother, curves)  # (3.1)
             grouping = paper_groups(  # (3.2) and (3.3)
                 smoother,
@@ -113,7 +113,7 @@ class Forming:
             )
             return Formed(grouping, curves, smoother.usable)
         if options.n_groups != 1:
-            diagnostics.require_search(data, smoother, pilot.informative, options)
+            requirements.require_search(data, smoother, pilot.informative, options)
         with self.runner.counting("Finding groups"):
             grouping = replace(refined_groups(pilot, self._rule, self.pilot), levels=self.levels)
         if options.n_groups == 1:
@@ -158,7 +158,7 @@ class Forming:
         if data.factor_count and key not in self._factored:
             factors = MeanFit(data.panel, labels, self.estimator).factors(data.factor_count)
             self._factored[key] = data.with_factors(factors)
-            diagnostics.require_apart_from_factors(self._factored[key])
+            requirements.require_apart_from_factors(self._factored[key])
         return self._factored.get(key, data)
 
     def stage(self, labels: Ints, known: Effects | None = None) -> FirstStage | None:
@@ -167,7 +167,7 @@ class Forming:
             data = self.data_in(labels)
             self._latest = first_stage_of(data.panel, labels, self.estimator, self.runner, known)
             if self._latest:
-                diagnostics.require_stage(data, self._latest)
+                requirements.require_stage(data, self._latest)
         return self._latest
 
     def net(self, labels: Ints | None = None) -> Panel:

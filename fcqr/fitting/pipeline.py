@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fcqr._typing import Floats, Ints
-from fcqr.fitting import diagnostics
+from fcqr.fitting import diagnostics, requirements
 from fcqr.fitting.entity_effects import can_vary, effects_vary, widest_bandwidth
 from fcqr.fitting.forming import Formed, Forming
 from fcqr.fitting.shocks import on_shocks
@@ -51,7 +51,7 @@ def estimate(
     with compile_notice(options.progress), one_blas_thread():
         if isinstance(known, pd.Series):
             labels, names = _codes(known)
-            diagnostics.require_identified(data, forming.widest(labels), names)
+            requirements.require_identified(data, forming.widest(labels), names)
             grouping, curves, usable = Formed(given_groups(forming.pilot(labels), labels))
         else:
             grouping, curves, usable = known or forming.find(curves)  # (3.1) to (3.3)
@@ -108,7 +108,7 @@ def preliminary(data: PanelData, options: Options) -> EntityCurves:
     with compile_notice(options.progress), one_blas_thread():
         forming = Forming(data, options)
         smoother = forming.smoother()
-        diagnostics.require_entities(data, smoother, 1)
+        requirements.require_entities(data, smoother, 1)
         return forming.entity_curves(smoother)
 
 

@@ -1,0 +1,137 @@
+"""What a fit refuses."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from fcqr._typing import Bools
+from fcqr.exceptions import DataError, OptionError
+from fcqr.fitting.factors import absorbed_terms
+from fcqr.grouping import least_pvalue
+from fcqr.options import Options
+from fcqr.panel import PanelData
+from fcqr.panel.labels import few
+from fcqr.smoothing import EntitySmoother, FirstStage, PooledCurve
+from fcqr.smoothing.design import term_columns
+from fcqr.smoothing.scaling import centred
+
+
+def require_entities(data: PanelData, smoother: EntitySmoother, n_groups: int) -> None:
+    """Refuse a panel with too few entities that support a fit of their own."""
+    total, usable = data.panel.n_entities, int(smoother.usable.sum())
+    if not usable:
+        raise _no_entity_fits(data, smoother)
+    if n_groups > usable:
+        detail = "" if usable == total else f", of which {usable} support a fit of their own"
+        raise OptionError(
+            f"n_groups={n_groups} is too many: the number of entities is {total}{detail}. "
+            f"Give at most {usable}."
+        )
+
+
+def _no_entity_fits(data: PanelData, smoother: EntitySmoother) -> DataError:
+    return DataError(
+        f"The series are too short to tell groups apart. An entity needs at least "
+        f"{smoother.least_rows} rows over which {must_vary(data)} vary independently, and none "
+        f"has them (the longest has {data.panel.lengths.max()} rows). "
+        "Use fewer terms or a longer panel, pool the entities with n_groups=1, or give known "
+        "groups with groups=."
+    )
+
+
+def require_search(
+    data: PanelData, smoother: EntitySmoother, informative: Bools, options: Options
+) -> None:
+    """Refuse a search for groups that the panel cannot support."""
+    if data.panel.lengths.max() < smoother.least_rows or not informative.any():
+        raise _no_entity_fits(data, smoother)
+    count, total, size = options.n_groups, int(informative.sum()), options.min_group_size
+    detail = "" if informative.all() else f", of which {total} say anything about the terms"
+    entities = f"the number of entities is {len(informative)}{detail}"
+    if count and count > total:
+        raise OptionError(f"n_groups={count} is too many: {entities}. Give at most {total}.")
+    if size != "auto" and size * (count or 1) > total:
+        raise OptionError(
+            f"min_group_size={size} is too large{f' for {count} groups' * bool(count)}: "
+            f"{entities}. Give at most {total // (count or 1)}."
+        )
+    if count is None and options.group_alpha < (least := least_pvalue(data.panel)):
+        raise OptionError(
+            f"group_alpha={options.group_alpha:g} could never admit a group: with this many "
+            f"periods the least p-value is {least:.3g}. "
+            f"Give at least {math.ceil(1e3 * least) / 1e3}."
+        )
+
+
+def require_identified(
+    data: PanelData, curves: Sequence[PooledCurve], names: pd.Index | None
+) -> None:
+    """Refuse a given group whose ``curves`` even the widest window cannot identify.
+
+    There are no ``names`` for the whole panel as one group.
+    """
+    for k, curve in enumerate(curves):
+        if not curve.identified.all():
+            cause = why_unidentified(data, curve)
+        elif np.isnan(curve.windows(np.array([curve.panel.z.mean()]))).all():
+            cause = (
+                f"its {curve.panel.nobs} rows are too few, or {must_vary(data)} do not vary "
+                "independently within its entities"
+            )
+        else:
+            continue
+        if names is None:
+            raise DataError(f"The panel's curves cannot be estimated: {cause}. Use fewer terms.")
+        raise DataError(
+            f"The curves of group {few([names[k]])} cannot be estimated: {cause}. Merge the "
+            "group with another, or drop the term."
+        )
+
+
+def require_stage(data: PanelData, stage: FirstStage) -> None:
+    """Refuse controls, and the terms of a single group, that the rest of the model absorbs."""
+    terms, controls = stage.identified
+    lost = [name for name, free in zip(data.control_names, controls) if not free]
+    if stage.count == 1:
+        lost += [name for name, free in zip(data.terms, terms[0]) if not free]
+    if lost:
+        raise DataError(
+            f"{few(lost)} cannot be estimated: {_absorbers(data)} together absorb all of its "
+            "variation. Remove it, or what absorbs it."
+            + " Beside GroupTrend, a regressor far from zero needs center()."
+            * data.panel.group_trend
+        )
+
+
+def require_apart_from_factors(data: PanelData) -> None:
+    """Refuse terms that the factors could stand in for."""
+    if data.factors and (lost := absorbed_terms(data.panel, data.panel.n_factors)):
+        raise DataError(
+            f"{few(data.terms[j] for j in lost)} cannot be estimated beside factors, which absorb "
+            "it. It follows one or a few paths in time that all the entities share, so it is a "
+            "common shock itself. Remove it, or leave factors= out."
+        )
+
+
+def _absorbers(data: PanelData) -> str:
+    timed = {"none": "", "common": ", the time effects", "group": ", the group's time effects"}
+    absorbed = "".join(f", {name}" for name in data.absorbed_names)
+    absorbed += ", the factors" * bool(data.factors)
+    return f"the entity effects{timed[data.panel.time_effects]}{absorbed} and the other terms"
+
+
+def why_unidentified(data: PanelData, curve: PooledCurve) -> str:
+    lost, terms = ~curve.identified, np.array(data.terms)
+    fixed = lost & ~centred(curve.panel, term_columns(curve.panel)).any(axis=0)
+    fixed[curve.panel.n_terms : curve.panel.n_terms + curve.panel.group_trend] = False
+    if fixed.any():
+        return f"{few(terms[fixed].tolist())} does not vary within any of its entities"
+    return f"{_absorbers(data)} absorb {few(terms[lost].tolist())} there"
+
+
+def must_vary(data: PanelData) -> str:
+    return "the terms" if data.index_name is None else "the terms and the index"
