@@ -102,7 +102,11 @@ class Dependence:
         )
 
     def pvalue_of_persistence(self, least: float) -> float:
-        """That of the hypothesis that some term's sums have an autocorrelation of ``least``."""
+        """That of the hypothesis that some term's shared shocks have this autocorrelation.
+
+        In the sums by period the entities' own noise dilutes it, by the shocks' share of those.
+        """
+        least *= 1 - 1 / max(self.across.factor, 1)
         return max((ndtr((rho - least) * root) for rho, root in self._autocorrelations), default=0)
 
     @cached_property

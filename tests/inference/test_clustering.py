@@ -357,3 +357,16 @@ def test_the_autocorrelation_of_short_centred_series_is_nearly_unbiased():
     follows = np.arange(1, values.size) % 25 > 0
     assert autocorrelation(values, follows) < 0.45
     assert autocorrelation(values, follows, means=2000) == pytest.approx(0.5, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("size", "rho", "least", "most"), [(0.07, 0.9, 0.95, 1), (0.5, 0.0, 0, 0.5)]
+)
+def test_shared_shocks_get_lags_if_they_persist_however_faint(size, rho, least, most):
+    lagged = []
+    for seed in range(40):
+        data, shocks = panel(seed, t=100), series(np.random.default_rng([seed, 1]), rho, 100)
+        results = slopes("y ~ x", data.assign(y=data.y + size * shocks[data.t] * data.x))
+        if results.cov_type == "two-way":
+            lagged.append("lags" in results._estimates.covariance_label)
+    assert len(lagged) > 15 and least <= np.mean(lagged) <= most
