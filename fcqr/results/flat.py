@@ -184,7 +184,7 @@ class FlatResults:
 
         effect, null, cov, dof = self._restricted(r_matrix)
         sd = np.sqrt(np.diag(cov))
-        found = {"effect": effect, "sd": sd, "df_denom": dof if np.ptp(dof) else dof[0]}
+        found = {"effect": effect, "sd": sd, "df_denom": dof[0] if (dof == dof[0]).all() else dof}
         if use_t is False:
             return ContrastResults(statistic=(effect - null) / sd, distribution="norm", **found)
         return ContrastResults(t=(effect - null) / sd, **found)

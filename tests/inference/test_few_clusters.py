@@ -60,6 +60,7 @@ def test_infinite_degrees_of_freedom_give_the_chi_squared(by_the_paper):
     assert found.pvalue == pytest.approx(stats.chi2.sf(2 * found.statistic, 2), rel=1e-4)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("wrap", [lambda r: r, lambda r: r.to_frame().T, lambda r: (r, 0)])
 def test_a_restriction_is_read_by_its_labels(by_the_paper, wrap):
     found = by_the_paper.t_test(wrap(pd.Series({"x2": 1, "x1": 0})))
