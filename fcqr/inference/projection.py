@@ -62,7 +62,7 @@ def project(shared: Floats, own: Floats, starts: Ints, weights: Floats, n_terms:
     """Partial ``own`` out of ``shared`` within each entity. Both have a row per column."""
     partialled, leverage, retained = _within(shared, own, starts, weights)
     gram = (partialled * weights) @ partialled.T
-    before = np.einsum("kn,kn,n->k", shared, shared, weights) if len(own) else np.diag(gram)
+    before = np.square(shared) @ weights if len(own) else np.diag(gram)
     try:
         root = np.linalg.cholesky(gram)
     except np.linalg.LinAlgError:

@@ -34,8 +34,12 @@ class Batch(NamedTuple):
 def ranked(values: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
     """The distinct ``values`` in order, and each row's position among them.
 
-    Periods and a common index repeat often, which makes hashing far quicker than sorting.
+    Periods and a common index repeat often, which makes hashing far quicker than sorting, and
+    counting quicker still.
     """
+    if values.dtype == np.int64 and len(values) and 0 <= values.min() <= values.max() < len(values):
+        present = np.bincount(values) > 0
+        return np.flatnonzero(present), (np.cumsum(present) - 1).take(values)
     codes, distinct = pd.factorize(values, sort=True)
     return distinct, codes
 

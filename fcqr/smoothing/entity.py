@@ -155,20 +155,23 @@ class EntitySmoother:
 
     def _batch(self, entities: Ints, within: Floats) -> EntityBatch:
         rows = self.panel.rows_of(entities).reshape(len(entities), -1)
-        y, x, z = self.panel.y[rows], within[rows].transpose(0, 2, 1), self.panel.z[rows]
-        y_centre, d = np.median(y, axis=1, keepdims=True), self.panel.n_terms
+        y, z = self.panel.y[rows], self.panel.z[rows]
+        x = np.ascontiguousarray(within.take(rows, axis=0).transpose(0, 2, 1))
+        y_centre, d = _medians(y), self.panel.n_terms
         y = y - y_centre
         size = np.abs(y)
-        y_scale = np.median(size, axis=1)
+        y_scale = _medians(size)[:, 0]
         y_scale = _positive(np.where(y_scale > 0, y_scale, size.mean(axis=1)))
         x_scale = _positive(np.sqrt(np.mean(x * x, axis=2)))
-        z_centre = np.median(z, axis=1, keepdims=True)
+        z_centre = _medians(z)
         z_scale = _positive(np.abs(z - z_centre).mean(axis=1, keepdims=True))
         terms = np.concatenate([np.ones_like(y)[:, None], x / x_scale[..., None]], axis=1)
         powers = polynomial((z - z_centre) / z_scale, self.estimator.domain.degree)
         design = np.concatenate([interact(powers, terms[:, : d + 1]), terms[:, d + 1 :]], axis=1)
         weights = None if self.panel.weights is None else self.panel.weights[rows]
-        origin = np.hstack([y_centre, self._regressors[rows].mean(axis=1)])
+        origin = None
+        if self.panel.group_trend:
+            origin = np.hstack([y_centre, self._regressors[rows].mean(axis=1)])
         return EntityBatch(
             estimator=self.estimator,
             entities=entities,
@@ -181,8 +184,14 @@ class EntitySmoother:
             x_scale=x_scale,
             n_curves=d,
             weights=None if weights is None else weights / weights.mean(axis=1, keepdims=True),
-            origin=origin if self.panel.group_trend else None,
+            origin=origin,
         )
+
+
+def _medians(rows: Floats) -> Floats:
+    """``(B, 1)``. Sorting short rows is several times quicker than numpy's median."""
+    ordered, length = np.sort(rows), rows.shape[1]
+    return np.asarray(ordered[:, [(length - 1) // 2]] + ordered[:, [length // 2]]) / 2
 
 
 def _positive(scale: Floats) -> Floats:
