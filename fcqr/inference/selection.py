@@ -21,7 +21,8 @@ from fcqr.panel.arrays import Panel
 # independent errors are twice as long as they need be.
 _LEVEL = 0.2
 # Shared shocks are taken to persist until an autocorrelation this large is ruled out. A short panel
-# hides it from the usual test, and its averages then cover about 85%.
+# hides it from the usual test, and its averages then cover about 85%. With lags always, they are a
+# quarter longer where shocks pass at once.
 _HARMLESS = 0.2
 # With fewer clusters, their few degrees of freedom lengthen an interval by over a fifth, so the
 # periods are called on too. Two clusters give no interval at all.

@@ -44,6 +44,12 @@ def ranked(values: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
     return distinct, codes
 
 
+def located(ordered: NDArray[Any], wanted: NDArray[Any]) -> Ints:
+    """The position of each ``wanted`` value among the ``ordered`` ones, or -1."""
+    at = np.minimum(np.searchsorted(ordered, wanted), len(ordered) - 1)
+    return np.where(ordered[at] == wanted, at, -1)
+
+
 def centred_by(code: Ints, values: Floats) -> Floats:
     """``values`` less their mean over the rows with the same ``code``."""
     return np.asarray(values - (np.bincount(code, values) / np.bincount(code).clip(1))[code])

@@ -10,6 +10,7 @@ import pandas as pd
 
 from fcqr._typing import Floats, Ints
 from fcqr.exceptions import DataError
+from fcqr.panel.arrays import located
 from fcqr.panel.axis import Axis
 from fcqr.panel.columns import Column, read_column
 from fcqr.panel.dates import packed_form, read_times, unpack
@@ -253,16 +254,11 @@ class Lags:
             source = np.full(self._size, -1, dtype=np.int64)
             leeway = self._clock.leeway
             for miss in sorted(range(-leeway, leeway + 1), key=abs, reverse=True):  # nearest last
-                earlier = _find(self._times, self._times - k * self._clock.stride + miss)[
+                earlier = located(self._times, self._times - k * self._clock.stride + miss)[
                     self._time
                 ]
-                found = _find(self._keys, self._entity * len(self._times) + earlier)
+                found = located(self._keys, self._entity * len(self._times) + earlier)
                 reached = (earlier >= 0) & (found >= 0)
                 source[self._rows[reached]] = self._sorted[found[reached]]
             self._sources[k] = source
         return self._sources[k]
-
-
-def _find(ordered: np.ndarray, wanted: np.ndarray) -> Ints:
-    at = np.minimum(np.searchsorted(ordered, wanted), len(ordered) - 1)
-    return np.where(ordered[at] == wanted, at, -1)

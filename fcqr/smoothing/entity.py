@@ -15,7 +15,7 @@ from fcqr.panel.arrays import Panel
 from fcqr.runtime import Runner
 from fcqr.smoothing.design import interact, polynomial
 from fcqr.smoothing.estimator import Estimator
-from fcqr.smoothing.scaling import centred
+from fcqr.smoothing.scaling import centred, entity_medians
 from fcqr.solvers.dispatch import solve_entities
 from fcqr.solvers.rank import window_radius
 
@@ -113,6 +113,8 @@ class EntitySmoother:
         self.least_rows = least_rows(panel, estimator)
         self._regressors = np.hstack([panel.x, panel.const])
         self.usable: Bools = np.zeros(panel.n_entities, dtype=bool)
+        self._y_centre, self._z_centre = (entity_medians(panel, v) for v in (panel.y, panel.z))
+        self._y_size = entity_medians(panel, np.abs(panel.y - self._y_centre[panel.entity]))
         x, lengths, parts = centred(panel, self._regressors), panel.lengths, []
         for length in np.unique(lengths[lengths >= self.least_rows]):
             alike = np.flatnonzero(lengths == length)
@@ -157,13 +159,12 @@ class EntitySmoother:
         rows = self.panel.rows_of(entities).reshape(len(entities), -1)
         y, z = self.panel.y[rows], self.panel.z[rows]
         x = np.ascontiguousarray(within.take(rows, axis=0).transpose(0, 2, 1))
-        y_centre, d = _medians(y), self.panel.n_terms
+        y_centre, d = self._y_centre[entities, None], self.panel.n_terms
         y = y - y_centre
-        size = np.abs(y)
-        y_scale = _medians(size)[:, 0]
-        y_scale = _positive(np.where(y_scale > 0, y_scale, size.mean(axis=1)))
+        y_scale = self._y_size[entities]
+        y_scale = _positive(np.where(y_scale > 0, y_scale, np.abs(y).mean(axis=1)))
         x_scale = _positive(np.sqrt(np.mean(x * x, axis=2)))
-        z_centre = _medians(z)
+        z_centre = self._z_centre[entities, None]
         z_scale = _positive(np.abs(z - z_centre).mean(axis=1, keepdims=True))
         terms = np.concatenate([np.ones_like(y)[:, None], x / x_scale[..., None]], axis=1)
         powers = polynomial((z - z_centre) / z_scale, self.estimator.domain.degree)
@@ -186,12 +187,6 @@ class EntitySmoother:
             weights=None if weights is None else weights / weights.mean(axis=1, keepdims=True),
             origin=origin,
         )
-
-
-def _medians(rows: Floats) -> Floats:
-    """``(B, 1)``. Sorting short rows is several times quicker than numpy's median."""
-    ordered, length = np.sort(rows), rows.shape[1]
-    return np.asarray(ordered[:, [(length - 1) // 2]] + ordered[:, [length // 2]]) / 2
 
 
 def _positive(scale: Floats) -> Floats:

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
-from fcqr.panel.arrays import Absorbed, Panel, centred_by, nested, ranked
+from fcqr.panel.arrays import Absorbed, Panel, centred_by, located, nested, ranked
 from fcqr.smoothing.design import polynomial
 from fcqr.smoothing.scaling import centred, row_weights, spread
 from fcqr.solvers.normal_equations import NormalEquations
@@ -340,7 +340,7 @@ class Nuisance:
 
 def _look_up(table: Floats, keys: Ints, wanted: Ints) -> Floats:
     """The rows of ``table`` at the ``wanted`` ones of its sorted ``keys``, or NaN."""
-    place = keys.searchsorted(wanted).clip(max=len(keys) - 1)
+    place = located(keys, wanted)
     found = table.take(place, axis=0)
-    found[keys[place] != wanted] = np.nan
+    found[place < 0] = np.nan
     return found
