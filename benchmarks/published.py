@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupReg
+from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupQuantReg, PanelGroupReg
 from fcqr.exceptions import FcqrWarning
 
 SAVINGS = ["saving", "lagsaving", "cpi", "interest", "gdp"]
@@ -73,6 +73,16 @@ def mean_groups(folder):
             for each in ("entity", "auto")
         )
         print(f"{name}: {usual['mean']:.4f} ({usual.std_err:.4f}; {default.std_err:.4f})")
+
+
+def surplus(folder):
+    """Machado and Santos Silva (2019): the effect of democracy on the budget surplus."""
+    data = pd.read_csv(folder / "surplus.csv", parse_dates=["year"])
+    formula = "spl ~ " + " + ".join(data.loc[:, "polity_gt":])
+    model = PanelGroupQuantReg.from_formula(formula, data, entity="country", time="year")
+    for options in ({}, {"dynamic": False}, {"dynamic": False, "entity_effects": "leave-out"}):
+        found = model.fit(n_groups=1, **options).coef_frame([0.25, 0.5, 0.75])
+        print(options, found.query("term == 'polity_gt'")[["at", "coef_bc", "std_err"]].round(2))
 
 
 def distress(folder):
@@ -144,7 +154,7 @@ def house_prices_at_risk(folder):
 def main():
     warnings.simplefilter("ignore", FcqrWarning)
     projections = distress, metropolitan, growth_at_risk, house_prices_at_risk
-    for report in (elasticities, mean_groups, *projections):
+    for report in (elasticities, mean_groups, surplus, *projections):
         report(Path(os.environ["FCQR_PANELS"]))
     for build in (savings, democracy, co2):
         model, column, options = build(Path(os.environ["FCQR_PANELS"]))

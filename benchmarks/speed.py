@@ -31,7 +31,7 @@ import fcqr  # noqa: E402
 
 BR, FNB, SFN, PINBALL, CVXPY, HIGHS, STATSMODELS = PEERS
 SECTIONS = ("entity", "pooled", "analysis", "threads", "scaling", "startup", "grid")
-SLOW_SECTIONS = ("release", "large", "factors", "horizons")  # minutes each, so only when named
+SLOW_SECTIONS = ("release", "large", "factors", "horizons", "short")  # run only when named
 FIRST_RELEASE = "d1233a1"
 LARGE_PANELS = ["10000x50", "100000x50", "2000x5000"]
 SMALL_FIT = """
@@ -221,6 +221,14 @@ class Bench:
         for (name, (many, one)), most in zip(found.items(), (20, 15)):
             print(f"  {name}: {many:.2f} s, and {one:.2f} s for one fit")
             self.target(f"{name}, over one fit", many / one, most=most)
+
+    def short(self):
+        """100,000 entities of five periods at q = 0.9, with the summary, on all cores."""
+        script, count = Path(__file__).with_name("speed_short.py"), 2000 if self.quick else 100_000
+        ours, old = (json.loads(run_python(script, count, e)[0]) for e in ("auto", "constant"))
+        print(f"  over constant effects: {ours['seconds'] / old['seconds']:.2f} of the time")
+        self.target("Seconds for a short panel", ours["seconds"], most=60)
+        self.target("Gigabytes for a short panel", ours["gigabytes"], most=2)
 
     def startup(self):
         """A new process that imports fcqr and fits 30 entities x 50 periods."""

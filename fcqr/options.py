@@ -136,6 +136,11 @@ class Options:
         return "".join(f"q = {q:g}" for q in self.levels)
 
     @property
+    def leaves_out(self) -> bool:
+        """Whether each row's entity effect comes from the entity's other rows."""
+        return self.entity_effects == "leave-out"
+
+    @property
     def estimator(self) -> Estimator:
         losses = {"check": CheckLoss(self.q or 0.5), "squared": SquaredLoss()}
         domains = {

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-from scorecard import drawn, heldout, measures, projections
+from scorecard import drawn, heldout, measures, projections, short
 from scorecard.curves import RandomCurves
 from scorecard.placebo import SLOPE, made, real, shaped
 
@@ -329,6 +329,36 @@ HORIZONS = [
         for q in (0.05, 0.5)
     ),
 ]
+
+
+def brief(kind, t, note="", q=0.9, measure=short.tail_slope, draw=None, **settings):
+    title = f"short, {kind}, {t} periods{note and ', '}{note}"
+    return Design(title, partial(short.short, kind, t=t, q=q, **draw or {}), measure, q, **settings)
+
+
+VARIANTS = {"": {}, "wave": {"wave": 0.5}, "holes": {"missing": 0.1}}
+SHORT = [
+    *(
+        brief(kind, t, note, draw=draw)
+        for t in (4, 8)
+        for kind in short.KINDS
+        for note, draw in VARIANTS.items()
+    ),
+    *(brief("wider entities", t, "equality", measure=short.equality) for t in (4, 8)),
+    *(
+        brief(kind, t, "equality, no index", measure=short.equality, indexed=False)
+        for kind, t in (("wider entities", 2), ("wider entities", 8), ("scale", 4))
+    ),
+    *(brief("scale", t, "no index", indexed=False) for t in (2, 3, 15, 16)),
+    *(brief("scale", t) for t in (15, 16)),
+    *(brief("skewed", 5, "no index", q=q, indexed=False) for q in (0.1, 0.5)),
+    *(brief(kind, 5, "no index", indexed=False) for kind in ("t(3)", "lasting")),
+    brief("small effects", 2, "no index", indexed=False),
+    brief("shocks", 5, "holes, time effects", draw={"missing": 0.3}, effects=TIME),
+    brief("shocks", 12, "time effects, weights", effects=TIME, **WEIGHTED),
+    brief("scale", 5, "60 entities", draw={"rows": 300}),
+    brief("scale", 5, "index a trait", draw={"wave": 0.5, "trait_index": True}),
+]
 SECTIONS = ONE_GROUP, DYNAMIC, ABSORBED, COVARIANCES, FACTORS, ENTITIES, SPREADS, TAILS, GROUPS
-SECTIONS += TESTS, CURVES, HELD_OUT, HORIZONS
+SECTIONS += TESTS, CURVES, HELD_OUT, HORIZONS, SHORT
 DESIGNS = {design.name: design for section in SECTIONS for design in section}

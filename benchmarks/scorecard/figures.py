@@ -26,7 +26,7 @@ TABLES = {
     ],
     "tests": [
         *("joint test rejects", "joint test detects", "contrast rejects", "equality rejects"),
-        *("holdout rejects", "holdout confirms", "constancy detects"),
+        *("holdout rejects", "holdout confirms", "constancy detects", "equality detects"),
     ],
     "entities": [
         *("shrunk error over next best", "shrunk cover", "shrunk length", "own cover"),
@@ -38,13 +38,17 @@ TABLES = {
         *("states detects", "states rejects", "groups in noise"),
     ],
     "horizon_groups": ["both found", "Rand over horizons"],
+    "short": [
+        *("slope bias", "slope error", "with constant effects", "slope cover", "slope length"),
+        *("curve cover", "warned of bias", "spread claimed"),
+    ],
     "equal_loss": ["equal loss rejects"],
     "jackknife": ["error over uncorrected"],
     "curves": ["error over best bandwidth's"],
     "held_out": [*LOSSES, "below, beyond linear", "by entity, below"],
 }
 SHARES = ("cover", "rejects", "groups", "count", "confirms", "detects", "no factors")
-SHARES += ("found", "in noise")
+SHARES += ("found", "in noise", "warned of bias", "claimed")
 
 
 def columns(runs):
@@ -74,6 +78,11 @@ def figures(found, q):
         row["least cover"], row["response cover"] = cover.min(), cover.mean()
         lengths = np.median(found["response lengths"], axis=0)
         row["response length"] = np.mean(lengths / (3.92 * errors.std(axis=0)))
+    if "slope errors" in found:
+        errors, before, lengths = found["slope errors"].T
+        row["slope bias"], row["slope error"] = errors.mean(), np.sqrt(np.mean(errors**2))
+        row["with constant effects"] = np.sqrt(np.mean(before**2))
+        row["slope length"] = np.nanmedian(lengths) / (3.92 * errors.std())
     if "entity errors" in found:
         shrunk, own, pooled = np.sqrt(found["entity errors"].mean(axis=0))
         row["shrunk error over next best"] = shrunk / min(own, pooled)
@@ -104,7 +113,7 @@ def resampled(runs, q):
 def shortfall(figure, value):
     """How far a figure falls short. Cover above, or a size below, its level is no fault."""
     ideal = IDEALS.get(figure.split()[-1])
-    if figure == "bias":
+    if figure in ("bias", "slope bias"):
         return abs(value)
     if ideal is None:
         return value

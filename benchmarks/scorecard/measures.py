@@ -44,6 +44,7 @@ def fit(design, data, **options):
         results = Context().run(build(design, data).fit, **options)
     results.factored = bool(design.keywords.get("factors"))
     results.doubted = any(each.category.__name__ == "SpuriousGroupsWarning" for each in given)
+    results.biased = any("biased towards" in str(each.message) for each in given)
     return results
 
 

@@ -140,6 +140,8 @@ class Entities:
         def slopes(entity: Ints, rows: Panel) -> Floats:
             return self._slopes(entity, rows) + estimates.solution.held_ends(entity, rows)
 
+        if self._fit.options.leaves_out:  # its levels are shrunk already
+            return slopes(entity, rows)
         loss = estimator.loss_at(at[0])
         fitted = estimates.fitted()
         if loss != estimator.loss:

@@ -117,6 +117,6 @@ class Evidence:
 
     def _fitted_pilot(self) -> Pilot:
         grouper, labels = self._grouper(), self._grouping.labels
-        if grouper.options == self._fit.options:
+        if grouper.options == self._fit.options and not grouper.options.leaves_out:
             grouper.global_fit(labels, self._fit.effects)
         return grouper.pilot(labels)

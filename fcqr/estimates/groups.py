@@ -11,6 +11,7 @@ import numpy as np
 from fcqr._typing import CovType, Floats, Ints
 from fcqr.estimates.domain import DomainView, view_of
 from fcqr.estimators import Solution, solve
+from fcqr.fitting import short
 from fcqr.fitting.state import Fit
 from fcqr.inference import (
     AverageEffects,
@@ -94,6 +95,7 @@ class GroupEstimates:
         name, lags = self.reported.get("covariance", (fit.options.cov_type, fit.options.cov_lags))
         with one_blas_thread():
             source = self.solution.influences()
+            name = short.covariance_for(fit.options, name)
             return FitInference(source, name, fit.clusters, lags, fit.has_lagged_response)
 
     def covariance(self) -> CovarianceChoice:
@@ -222,9 +224,7 @@ class GroupEstimates:
 
     def _prsquared(self) -> float:
         panel, loss = self.fit.data.panel, self.fit.options.estimator.loss
-        resid = panel.y - self.fitted()[0]
-        weights, order = row_weights(panel), panel.order(panel.y)
-        null = panel.y - loss.centres(panel.y[order], weights[order], panel.starts)[panel.entity]
+        (resid, null), weights = self.solution.misses(self.fitted()[0]), row_weights(panel)
         rows = np.isfinite(resid)
         total = weights[rows] @ loss.value(null[rows])
         return (

@@ -40,6 +40,10 @@ class Solution(ABC):
         """
 
     @abstractmethod
+    def misses(self, fitted: Floats) -> Floats:
+        """``(2, n)``: the residuals about the ``fitted`` values, and about the effects alone."""
+
+    @abstractmethod
     def settles(self, entity: Ints, rows: Panel) -> Bools:
         """Whether the fit has the effects that each row needs."""
 

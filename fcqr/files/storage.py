@@ -109,7 +109,8 @@ def _check_shapes(estimates: Estimates) -> None:
         and len(fit.bandwidths) == count
         and len(fit.direct_effects) in (0, count)
         and (fit.effects is None or fit.effects.resid.shape == (panel.nobs,))
-        and len(fit.effects.absorbed if fit.effects else ()) == len(panel.absorbed)
+        and len(fit.effects.absorbed if fit.effects else ())
+        == len(panel.absorbed) + fit.options.leaves_out
         and estimates.reported["coef"].shape == (count, *curves)
         and estimates.reported["fitted"].shape == (2, panel.nobs)
         and all(len(estimates.reported[name]) == count for name in _BY_GROUP)

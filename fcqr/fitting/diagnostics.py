@@ -19,11 +19,11 @@ from fcqr.exceptions import (
     SparseWindowWarning,
     TiesWarning,
 )
-from fcqr.fitting import dynamics
+from fcqr.fitting import dynamics, short
 from fcqr.fitting.entity_effects import FEWEST_ROWS
 from fcqr.fitting.requirements import must_vary, why_unidentified
-from fcqr.fitting.state import Fit
-from fcqr.inference.density import quantile_shift
+from fcqr.fitting.state import Finding, Fit
+from fcqr.inference.density import quantile_shift, share_lost
 from fcqr.inference.residuals import absorbed_share
 from fcqr.options import Options
 from fcqr.panel import Panel, PanelData
@@ -48,9 +48,6 @@ _PLACED = {
     "refined": "They stay in the fit, and are grouped by the terms that do vary.",
     "paper": "They stay in the fit, each in the group that fits it best.",
 }
-
-#: A warning's class and text. Without a class it is only a note in the summary.
-Finding = tuple[type[FcqrWarning] | None, str]
 
 
 def on_fit(
@@ -161,13 +158,19 @@ def _on_response(data: PanelData, options: Options) -> Iterator[Finding]:
         return
     name, level = options.estimator.domain.extreme_level(loss)
     tail, length = min(level, 1 - level), float(np.median(panel.lengths))
-    if tail < _TAIL and tail * length < _FEWEST_TAIL_ROWS * (1 - 1e-9):
+    if tail < _TAIL and tail * length < _FEWEST_TAIL_ROWS * (1 - 1e-9) and not options.leaves_out:
         nearest = min(math.ceil(1000 * _FEWEST_TAIL_ROWS / length - 1e-9) / 1000, _TAIL)
+        # Twice the second-order term, which is about right from four rows to fifteen.
+        lost = min(2 * share_lost(tail, 1 / length), 1)
+        remedy = f"Use a level between {nearest:g} and {1 - nearest:g}, or a longer panel."
+        if short.is_short(data, options):
+            remedy = "Use entity_effects='leave-out'."
         yield (
             ExtremeQuantileWarning,
             f"At {name}={level:g} a typical entity has only {tail * length:.1f} of its {length:g} "
-            "rows beyond the quantile, so groups and intervals are unreliable. Use a level "
-            f"between {nearest:g} and {1 - nearest:g}, or a longer panel.",
+            "rows beyond the quantile, so groups and intervals are unreliable. The slopes are "
+            f"biased towards the median's, by up to about {lost:.0%} of their distance from those. "
+            + remedy,
         )
     (quantile,) = panel.order_statistics(panel.y, (panel.lengths - 1) * loss.q)
     tied = np.bincount(panel.entity, panel.y == quantile[panel.entity]) - 1
@@ -248,8 +251,8 @@ def _on_count(fit: Fit) -> Iterator[Finding]:
         advice = (
             "Raise max_groups= to look further. If the count keeps rising, use heterogeneity()."
         )
-        if short := short_series(fit.data):
-            advice = f"Do not rely on it, {short}. Use fewer terms, or n_groups=1."
+        if reason := short_series(fit.data):
+            advice = f"Do not rely on it, {reason}. Use fewer terms, or n_groups=1."
         yield (
             BoundaryWarning,
             f"The count of {count} groups is the largest that was tried. {advice}",
@@ -337,7 +340,7 @@ def _on_entity_effects(fit: Fit, shown: bool) -> Iterator[Finding]:
             "vary with the index, so they do. Other covariances need entity_effects='varying' to "
             "give the same curves.",
         )
-    if fit.options.effects_by_data and not shown:
+    if fit.options.effects_by_data and not (shown or fit.options.leaves_out):
         yield (
             None,
             "Entity effects are constant: held-out periods show no sign that they vary.",

@@ -9,6 +9,7 @@ import numpy as np
 
 from fcqr._typing import Floats
 from fcqr.exceptions import OptionError
+from fcqr.fitting import short
 from fcqr.options import Options
 from fcqr.panel import Panel, PanelData
 from fcqr.panel.frames.labels import few
@@ -37,12 +38,17 @@ def resolve(data: PanelData, options: Options) -> Options:
         )
     by_data = False
     if effects == "auto":
-        as_printed = "paper" in (options.method, options.cov_type) or options.domain != "index"
-        by_data = not (feedback or lost or as_printed)
-        effects = "constant" if feedback or lost or by_data else "varying"
+        as_printed = "paper" in (options.method, options.cov_type)
+        fixed = bool(feedback or lost or panel.index_is_trait)
+        by_data = not (fixed or as_printed or options.domain != "index")
+        effects = "constant" if fixed or by_data else "varying"
+        if short.is_short(data, options) and not (feedback or as_printed):
+            effects = "leave-out"
     automatic = [name for name in ("dynamic", "entity_effects") if getattr(options, name) == "auto"]
     options = replace(options, automatic=" ".join(automatic))
-    return replace(options, dynamic=dynamic, entity_effects=effects, effects_by_data=by_data)
+    options = replace(options, dynamic=dynamic, entity_effects=effects, effects_by_data=by_data)
+    short.require_effects_suit(data, options)
+    return options
 
 
 def is_one_series(panel: Panel) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.entities import scatter_left
-from fcqr.fitting import requirements
+from fcqr.fitting import requirements, short
 from fcqr.fitting.factors import MeanFit
 from fcqr.fitting.state import Fit
 from fcqr.grouping import (
@@ -39,12 +39,12 @@ from fcqr.smoothing import (
     Estimator,
     GlobalEstimates,
     GlobalFit,
+    LeaveOut,
     PooledCurve,
     entity_bandwidth,
     global_fit_of,
     pooled_curves,
 )
-from fcqr.smoothing.entity import least_rows
 from fcqr.solvers.loss import CheckLoss, Loss
 
 
@@ -74,13 +74,14 @@ class Grouper:
     """
 
     def __init__(self, data: PanelData, options: Options, levels: Floats | None = None) -> None:
-        if options.effects_by_data:  # they are chosen once the groups are known
+        if options.effects_by_data and not options.leaves_out:  # they are chosen with the groups
             options = replace(options, entity_effects="constant")
         if levels is not None:
             options = replace(options, q=float(levels[len(levels) // 2]))
         self.data, self.options, self.levels = data.with_factors(None), options, levels
         self.estimator, self.runner = options.estimator, Runner(options.n_jobs, options.progress)
         self._latest: GlobalFit | None = None
+        self._pooled: LeaveOut | None = None
         self._factored: dict[bytes, PanelData] = {}
 
     @classmethod
@@ -98,10 +99,14 @@ class Grouper:
         data, options = self.data, self.options
         if options.method == "paper":
             check_tree(data.panel.n_entities)
-        pilot = self.pilot()
-        if options.n_groups == 1:
-            requirements.require_identified(data, self.widest(self._whole), None)
-        smoother = self.smoother()
+        requirements.require_curves_to_compare(data, options)
+        only_one = short.why_one_group(data, options)
+        if only_one or options.n_groups == 1:
+            requirements.require_identified(data, self.checked(self._whole), None)
+        if only_one:
+            every = self._whole == 0
+            return FoundGroups(Grouping(self._whole, 1.0 * every[:, None], ~every, None, every))
+        pilot, smoother = self.pilot(), self.smoother()
         if options.method == "paper" and (options.n_groups != 1 or smoother.usable.any()):
             requirements.require_entities(data, smoother, options.n_groups or 1)
             curves = self.entity_curves(smoother, curves)  # (3.1)
@@ -199,8 +204,23 @@ class Grouper:
     def widest(self, labels: Ints) -> list[PooledCurve]:
         """The groups' curves before their bandwidths are chosen."""
         panel, bandwidths = self.data_in(labels).panel, [np.inf] * (labels.max() + 1)
+        if self.options.leaves_out:
+            return self.leave_out(labels).curves(bandwidths)
         global_fit = self.global_fit(labels)
         return pooled_curves(panel, labels, self.estimator, bandwidths, self.runner, global_fit)
+
+    def checked(self, labels: Ints) -> list[PooledCurve]:
+        """Curves on the panel's own entities, which show what its rows can identify."""
+        if self.options.leaves_out:
+            return self.leave_out(labels).mean_curves([np.inf] * (labels.max() + 1))
+        return self.widest(labels)
+
+    def leave_out(self, labels: Ints) -> LeaveOut:
+        """The pooled panel of a short one, in the groups ``labels``."""
+        if not (self._pooled and np.array_equal(self._pooled.mean_fit.labels, labels)):
+            self._pooled = LeaveOut(self.data.panel, labels, self.estimator, self.runner)
+            requirements.require_global_identified(self.data, self._pooled.mean_fit)
+        return self._pooled
 
     @property
     def _whole(self) -> Ints:
@@ -208,11 +228,11 @@ class Grouper:
 
     @property
     def _rule(self) -> CountRule:
-        panel, options = self.data.panel, self.options
-        short = panel.lengths.max() < least_rows(panel, self.estimator)
+        options = self.options
+        too_short = short.why_one_group(self.data, replace(options, n_groups=None))
         return CountRule(
             n_groups=options.n_groups,
-            max_groups=1 if short else options.max_groups,
+            max_groups=1 if too_short else options.max_groups,
             floor=Floor(options.min_group_size),
             alpha=options.group_alpha,
             scatter_left=scatter_left,

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
 from fcqr._typing import Floats, Ints
-from fcqr.fitting import diagnostics, requirements
+from fcqr.fitting import diagnostics, requirements, short
 from fcqr.fitting.entity_effects import can_vary, effects_vary, widest_bandwidth
 from fcqr.fitting.grouper import FoundGroups, Grouper
 from fcqr.fitting.shocks import on_shocks
@@ -17,7 +17,7 @@ from fcqr.fitting.state import Fit
 from fcqr.grouping import given_groups
 from fcqr.inference import check_covariance
 from fcqr.options import Options
-from fcqr.panel import PanelData
+from fcqr.panel import Panel, PanelData
 from fcqr.runtime import Runner, one_blas_thread
 from fcqr.smoothing import (
     BandwidthChoice,
@@ -28,6 +28,7 @@ from fcqr.smoothing import (
     add_halves,
     global_fit_of,
     pooled_curves,
+    within_remainder,
 )
 from fcqr.solvers.jit import compile_notice
 
@@ -52,7 +53,7 @@ def estimate(
     with compile_notice(options.progress), one_blas_thread():
         if isinstance(known, pd.Series):
             labels, names = _codes(known)
-            requirements.require_identified(data, grouper.widest(labels), names)
+            requirements.require_identified(data, grouper.checked(labels), names)
             grouping, curves, usable = FoundGroups(given_groups(grouper.pilot(labels), labels))
         else:
             grouping, curves, usable = known or grouper.find(curves)  # (3.1) to (3.3)
@@ -65,16 +66,17 @@ def estimate(
         shown = options.effects_by_data and effects_vary(
             panel, grouping.labels, grouper.estimator, runner
         )
-        if shown and can_vary(panel):
+        if shown and can_vary(panel) and not options.leaves_out:
             grouper.vary_effects()
         options = grouper.options
         grid = np.unique(data.axis.snap(options.estimator.domain.grid(panel)))
 
         def pool(curve: PooledCurve) -> tuple[BandwidthChoice, float, Floats]:
             """Settle the windows of (3.4), which is solved at whichever points are asked for."""
-            return *_smoothing(curve, options), curve.windows(grid)
+            return *_smoothing(curve, panel, options), curve.windows(grid)
 
-        groups, global_fit = grouper.widest(grouping.labels), grouper.global_fit(grouping.labels)
+        groups = grouper.widest(grouping.labels)
+        global_fit = groups[0].global_fit
         effects = global_fit.effects() if global_fit else None
         bandwidths, advised, windows = zip(*runner.map(pool, groups, "Bandwidths", 20 * panel.nobs))
         fit = Fit(
@@ -94,6 +96,9 @@ def estimate(
             handovers=runner.handovers,
         )
         findings = list(on_shocks(fit) if checks_shocks else ())
+        if options.leaves_out:
+            findings += short.on_leave_out(fit, grouper.leave_out(grouping.labels))
+            groups = grouper.checked(grouping.labels)
         findings += diagnostics.on_fit(fit, usable, groups, windows, shown)
         findings += diagnostics.on_oversmoothing(fit, advised)
         return replace(fit, notes=diagnostics.give(findings))
@@ -153,13 +158,15 @@ def _runner(options: Options) -> Runner:
     return Runner(options.n_jobs, options.progress)
 
 
-def _smoothing(curve: PooledCurve, options: Options) -> tuple[BandwidthChoice, float]:
+def _smoothing(curve: PooledCurve, panel: Panel, options: Options) -> tuple[BandwidthChoice, float]:
     """Set a group's bandwidth and, under constant effects, the form of its direct effect.
 
     The second result is what cross-validation would choose, where that costs little to learn.
     """
     estimator = options.estimator
-    validation = cache(lambda: Validation(curve.remainder(), estimator, curve.runner))
+    between = options.leaves_out or panel.index_is_trait
+    remainder = partial(within_remainder, curve, panel) if between else curve.remainder
+    validation = cache(lambda: Validation(remainder(), estimator, curve.runner))
     found_to_vary = options.effects_by_data and not estimator.constant_effects
     widest = widest_bandwidth(curve.panel, estimator) if found_to_vary else np.inf
     h1 = estimator.domain.bandwidth(

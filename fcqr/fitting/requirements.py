@@ -42,6 +42,16 @@ def _no_entity_fits(data: PanelData, smoother: EntitySmoother) -> DataError:
     )
 
 
+def require_curves_to_compare(data: PanelData, options: Options) -> None:
+    """Refuse several latent groups where the index is constant within entities."""
+    if data.panel.index_is_trait and (options.n_groups or 1) > 1:
+        raise DataError(
+            f"The index {data.index_name!r} is constant within every entity, so each shows one "
+            "point of its curve, and groups cannot be told apart. Leave n_groups= out, or give "
+            "known groups with groups=."
+        )
+
+
 def require_search(
     data: PanelData, smoother: EntitySmoother, informative: Bools, options: Options
 ) -> None:

@@ -9,9 +9,8 @@ import numpy as np
 
 from fcqr._typing import Floats
 from fcqr.exceptions import SpuriousGroupsWarning
-from fcqr.fitting.diagnostics import Finding
 from fcqr.fitting.factors import MeanFit, shared_terms
-from fcqr.fitting.state import Fit
+from fcqr.fitting.state import Finding, Fit
 from fcqr.grouping import has_own_paths
 from fcqr.panel import Panel
 from fcqr.panel.samples import rough_sample

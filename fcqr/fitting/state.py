@@ -11,12 +11,15 @@ import pandas as pd
 
 from fcqr._moved import renamed
 from fcqr._typing import Floats, Ints
+from fcqr.exceptions import FcqrWarning
 from fcqr.grouping import Grouping
 from fcqr.options import Options
 from fcqr.panel import PanelData
 from fcqr.smoothing import BandwidthChoice, DirectEffect, EntityCurves, GlobalEstimates
 
 Correction = Literal["smoothing", "effects", "dynamic"]
+#: A warning's class and text. Without a class it is only a note in the summary.
+Finding = tuple[type[FcqrWarning] | None, str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,8 @@ class Fit:
         How many problems the fit solved, and how many of those the compiled
         solvers handed to cvxpy.
     effects
-        The global fit's estimates; ``None`` if the model has nothing to subtract.
+        The global fit's estimates; ``None`` if the model has nothing to subtract. Under
+        leave-out effects they are the pooled panel's.
     lagged
         The terms and controls that hold past values of the response.
     clusters
@@ -73,7 +77,7 @@ class Fit:
         off_median = bool(self.direct_effects) and options.q not in (None, 0.5)
         applied: dict[Correction, bool] = {
             "smoothing": options.bias not in ("auto", "none", None),
-            "effects": off_median and options.bias != "none",
+            "effects": off_median and options.bias != "none" and not options.leaves_out,
             "dynamic": options.dynamic is True,
         }
         return tuple(name for name in applied if applied[name])

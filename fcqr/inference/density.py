@@ -69,6 +69,11 @@ def quantile_shift(q: float, leverage: float) -> float:
     return float(-leverage * q * (1 - q) * score / _normal_density(score) / 2)
 
 
+def share_lost(q: float, leverage: float) -> float:
+    """`quantile_shift` as a share of the level's distance from the median."""
+    return float(leverage * q * (1 - q) / _normal_density(ndtri(q)) ** 2 / 2)
+
+
 def effective_count(weights: Floats) -> float:
     """The number of equally weighted rows that would be as informative."""
     total = weights.sum()

@@ -97,7 +97,7 @@ class GroupInference:
         self._panel, self._clusters, self._compared = panel, clusters, compared
         # The sample whose scores are summed is the group's rows, unless others' enter too.
         self._rows = np.arange(panel.nobs)
-        if not (panel.links_entities or compared):
+        if not (source.linked or compared):
             self._rows, panel, clusters = source.rows, source.panel, clusters[source.members(panel)]
         self.spec, self.covariance = spec, spec.build(panel, source.errors, clusters)
         self._cache: dict[tuple[bytes, bool], _Curves] = {}

@@ -51,6 +51,8 @@ class GroupInfluences(ABC):
         Points that stand for the group's index values or the levels, and their shares.
     is_local, loss_varies
         Whether a point rests on the rows near it, and whether each has a loss of its own.
+    linked
+        Whether its scores are for the whole panel's rows, and not for its own alone.
     """
 
     panel: Panel
@@ -59,6 +61,7 @@ class GroupInfluences(ABC):
     nodes: tuple[Floats, Floats]
     is_local: bool
     loss_varies: bool
+    linked: bool
     errors: Errors
     runner: Runner
 

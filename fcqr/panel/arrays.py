@@ -260,8 +260,23 @@ class Panel:
 
     @property
     def extent(self) -> float:
-        """The range of the index that a typical entity would have, were its values uniform."""
-        return 4 * float(np.abs(self.within(self.z)).mean())
+        """The range of the index that a typical entity would have, were its values uniform.
+
+        If it is constant within entities, that of the whole panel.
+        """
+        gaps = self.within(self.z) if self.index_varies else self.z - self.z.mean()
+        return 4 * float(np.abs(gaps).mean())
+
+    @cached_property
+    def index_varies(self) -> bool:
+        """Whether any entity has more than one value of the index, beyond rounding."""
+        high, low = (end.reduceat(self.z, self.starts[:-1]) for end in (np.maximum, np.minimum))
+        return bool((high - low > 1e-13 * np.maximum(np.abs(high), np.abs(low))).any())
+
+    @property
+    def index_is_trait(self) -> bool:
+        """Whether there is an index, and it is constant within entities."""
+        return not self.index_varies and bool(np.ptp(self.z))
 
     def standardised(self, at: Floats) -> Floats:
         """Any values of the index on that scale."""
@@ -308,6 +323,8 @@ class Panel:
 
     def take(self, entities: Ints) -> Panel:
         """The panel of ``entities`` alone."""
+        if np.array_equal(entities, np.arange(self.n_entities)):
+            return self
         starts = np.concatenate([[0], np.cumsum(self.lengths[entities])])
         return self.select(self.rows_of(entities), starts)
 

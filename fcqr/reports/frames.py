@@ -138,6 +138,17 @@ def missing_by_group(
 
 
 def _remedy(estimates: Estimates) -> str:
+    fit = estimates.fit
+    tail = min(
+        level := fit.options.estimator.domain.extreme_level(fit.options.estimator.loss)[1],
+        1 - level,
+    )
+    too_short = tail * np.median(fit.data.panel.lengths) <= 1 and fit.options.loss == "check"
+    if too_short and not fit.options.leaves_out:
+        return (
+            "A typical entity has no row beyond the quantile once its effect is fitted. Only more "
+            "periods, a level nearer the median, or entity_effects='leave-out' would help."
+        )
     ways = [estimates.domain.more_data]
     if len(estimates.fit.group_names) > 1:
         ways.append("fewer groups")

@@ -6,8 +6,9 @@ from fcqr.smoothing.entity_cv import entity_bandwidth
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.global_fit import GlobalFit
 from fcqr.smoothing.group_curve import PooledCurve
-from fcqr.smoothing.groups import add_halves, global_fit_of, pooled_curves
+from fcqr.smoothing.groups import add_halves, global_fit_of, pooled_curves, within_remainder
 from fcqr.smoothing.kernels import KERNELS
+from fcqr.smoothing.leave_out import LeaveOut
 from fcqr.smoothing.nuisance import GlobalEstimates, Nuisance
 from fcqr.smoothing.pooled_cv import Validation
 from fcqr.smoothing.programs import entity_program
@@ -30,6 +31,7 @@ __all__ = [
     "GlobalEstimates",
     "GlobalFit",
     "IndexDomain",
+    "LeaveOut",
     "LevelDomain",
     "LocalFits",
     "LocalProblem",
@@ -43,4 +45,5 @@ __all__ = [
     "entity_program",
     "global_fit_of",
     "pooled_curves",
+    "within_remainder",
 ]

@@ -12,7 +12,7 @@ import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.panel.arrays import Panel
-from fcqr.panel.scaling import entity_medians, row_weights, typical_size
+from fcqr.panel.scaling import centred, entity_medians, row_weights, typical_size
 from fcqr.runtime import Runner
 from fcqr.smoothing.basis import NaturalSplines
 from fcqr.smoothing.estimator import Estimator
@@ -46,7 +46,7 @@ class DirectEffectFit:
         further = np.empty((panel.nobs, 0)) if further is None else further
         values, codes = panel.index_ranks
         columns = np.hstack([further, self.splines(values)[codes, 1:]])
-        design = TwoWayDesign(Nuisance(panel).sets, dense=panel.within(columns).T)
+        design = TwoWayDesign(Nuisance(panel).sets, dense=centred(panel, columns).T)
         within = y - entity_medians(panel, y)[panel.entity]
         unit = typical_size(within)
         coef = unit * solve_design(

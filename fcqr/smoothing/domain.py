@@ -49,6 +49,11 @@ class Domain(ABC):
         """The weights within a window."""
         return UNIFORM
 
+    @property
+    def of_mean(self) -> Domain:
+        """That of the same model for the mean."""
+        return self
+
     def bandwidth(
         self, asked: Literal["cv"] | float, cross_validate: Callable[[], BandwidthChoice]
     ) -> BandwidthChoice:
@@ -123,7 +128,7 @@ class IndexDomain(Domain):
         return cross_validate() if asked == "cv" else BandwidthChoice(float(asked))
 
     def subtracts_effects(self, entity_effects: str) -> bool:
-        return entity_effects == "constant"
+        return entity_effects != "varying"
 
     def support(self, panel: Panel) -> tuple[float, float]:
         return float(panel.z.min()), float(panel.z.max())
@@ -158,6 +163,10 @@ class LevelDomain(Domain):
     """Curves in the quantile level, from ``trim`` to ``1 - trim``. Rows get the median."""
 
     trim: float = 0.1
+
+    @property
+    def of_mean(self) -> Domain:
+        return PointDomain()
 
     def loss_at(self, loss: Loss, at: float) -> Loss:
         return CheckLoss(float(at))

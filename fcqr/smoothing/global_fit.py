@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 # More splines than a curve is likely to need: their bias would pass into every estimate, while
 # their noise averages out.
-_SPLINES = 8
+SPLINES = 8
 # Under constant effects they grow as the cube root of a group's rows, from this many on. What too
 # few splines miss is the same for all entities in a period, and would pass for a shared shock.
 _ROWS_AT_FEWEST = 5_000
@@ -54,7 +54,9 @@ class GlobalFit:
     known
         Its earlier solution.
     rows, twin_of
-        For the jackknife's twin: its rows' positions in the caller's panel, and that panel's fit.
+        For a twin of the caller's panel: its rows' positions there, and that panel's fit.
+    most_splines
+        To a curve. By default they grow with the rows.
     """
 
     def __init__(
@@ -66,6 +68,7 @@ class GlobalFit:
         known: GlobalEstimates | None = None,
         rows: Ints | None = None,
         twin_of: GlobalFit | None = None,
+        most_splines: int | None = None,
     ) -> None:
         self.panel, self.labels, self.estimator, self.runner = panel, labels, estimator, runner
         self.count = int(labels.max()) + 1
@@ -76,10 +79,10 @@ class GlobalFit:
         self._solved = {} if known is None else {estimator.loss: known}
         self._locks: dict[Loss, threading.Lock] = {}
         growth = np.cbrt(panel.nobs / self.count / _ROWS_AT_FEWEST) * estimator.constant_effects
-        self._most_splines, self._pooled = round(_SPLINES * max(growth, 1)), True
+        self._most_splines, self._pooled = most_splines or round(SPLINES * max(growth, 1)), True
         if earlier := known or (twin_of and twin_of.effects()):
             self._most_splines, self._pooled = earlier.splines, earlier.pooled
-        pooled = estimator.constant_effects and (self._pooled or self._most_splines > _SPLINES)
+        pooled = estimator.constant_effects and (self._pooled or self._most_splines > SPLINES)
         size = min(self._most_splines, largest_basis(panel, self.count * pooled))
         self.splines = GroupSplines(panel, self.members, size)
         degree = 0 if estimator.constant_effects else min(VARYING_DEGREE, size - 1)

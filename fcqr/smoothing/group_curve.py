@@ -71,7 +71,7 @@ class PooledCurve:
         self._varies[terms.intercepts] = True
         #: The terms that the local problems estimate; and of them, those of ``panel.x``.
         self.local = terms.curves[self._varies[terms.curves]]
-        self._regressors = np.intersect1d(self.local, terms.slopes)
+        self.regressors = np.intersect1d(self.local, terms.slopes)
         self._cache: dict[tuple[bytes, int, float], LocalFits] = {}
         self._lock, self._direct_fit_lock = threading.Lock(), threading.Lock()
 
@@ -118,7 +118,7 @@ class PooledCurve:
         """What the global fit leaves under ``loss``, with the regressors that have curves."""
         panel, (const, entities) = self.panel, self._constants(loss)
         y = panel.y - self._common(loss) - panel.const @ const - entities[panel.entity]
-        x = np.ascontiguousarray(panel.x[:, self._regressors])
+        x = np.ascontiguousarray(panel.x[:, self.regressors])
         return replace(panel.bare(y), x=x, const=np.empty((0, 0)))
 
     def problem(self, fits: LocalFits, g: int, least: float = 0.0) -> LocalProblem:
@@ -159,7 +159,7 @@ class PooledCurve:
         if not self.direct_effect:
             return self._local(entity, at)
         coef, levels = self._coef_by_row(at), self._constants(None)[1][entity]
-        return coef, levels + self.direct_fit.effects(entity, at, coef[:, self._regressors])
+        return coef, levels + self.direct_fit.effects(entity, at, coef[:, self.regressors])
 
     def held_ends(self, x: Floats, at: Floats) -> Floats:
         """What predictions gain if the slopes of ``x`` are held in the outer shares of the index.
@@ -172,8 +172,8 @@ class PooledCurve:
             inner = np.clip(at, *np.quantile(self.panel.z, [_END, 1 - _END], method="nearest"))
             if (rows := inner != at).any():
                 step = self._coef_by_row(inner[rows]) - self._coef_by_row(at[rows])
-                gaps = x[rows][:, self._regressors] - self.direct_fit.centre
-                change[rows] = np.nansum(step[:, self._regressors] * gaps, axis=1)
+                gaps = x[rows][:, self.regressors] - self.direct_fit.centre
+                change[rows] = np.nansum(step[:, self.regressors] * gaps, axis=1)
         return change
 
     @property
@@ -185,7 +185,7 @@ class PooledCurve:
             return self._direct_fit
 
     def _fit_direct_effect(self, knots: int) -> DirectEffectFit:
-        curves = self._coef_by_row(self.panel.z)[:, self._regressors]
+        curves = self._coef_by_row(self.panel.z)[:, self.regressors]
         return DirectEffectFit(self.remainder(), curves, knots, self.estimator, self.runner)
 
     def _coef_by_row(self, at: Floats) -> Floats:
@@ -314,7 +314,7 @@ class PooledCurve:
         """Add the global fit's estimates to the local ones. A term that never varies gets zero."""
         const, entities = self._constants(loss)
         coef = np.zeros((*fits.coef.shape[:2], len(self._varies)))
-        coef[:, :, self._regressors], coef[:, 0, self.panel.terms.constants] = fits.coef, const
+        coef[:, :, self.regressors], coef[:, 0, self.panel.terms.constants] = fits.coef, const
         effects = fits.effects
         for j in self.panel.terms.intercepts:
             coef[:, :, j], effects = effects[:, 0], 0 * effects

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fcqr._typing import Ints
 from fcqr.panel.arrays import Panel
+from fcqr.panel.factors import index_is_common
+from fcqr.panel.samples import neutral_order
 from fcqr.runtime import Runner
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.global_fit import GlobalFit, needs_global_fit
@@ -68,3 +71,22 @@ def add_halves(curves: Sequence[PooledCurve], panel: Panel, labels: Ints) -> Non
     twins = pooled_curves(split, labels, estimator, bandwidths, runner, global_fit, rows)
     for curve, twin in zip(curves, twins, strict=True):
         curve.halves = twin
+
+
+def within_remainder(curve: PooledCurve, whole: Panel) -> Panel:
+    """A group's remainder for choosing its bandwidth, where entities' means would mislead.
+
+    What was subtracted makes differences between entities follow the global fit's splines, noise
+    and all. So the regressors lose their entities' means. Unless the index is common to them, the
+    entities of the ``whole`` panel take the place of periods, and are held out whole.
+    """
+    assert curve.global_fit
+    panel, turn = curve.remainder(), np.argsort(neutral_order(whole))
+    entity = np.unique(turn[whole.entity[curve.rows]], return_inverse=True)[1]
+    slopes = curve.global_fit.curves(curve.group, panel.z)[:, curve.regressors]
+    means = [np.bincount(entity, x - x.mean()) / np.bincount(entity) for x in panel.x.T]
+    between = np.reshape(means, (panel.n_terms, entity.max() + 1)).T[entity]
+    panel = replace(panel, y=panel.y - np.sum(between * slopes, axis=1), x=panel.x - between)
+    if whole.period is not None and index_is_common(whole):
+        return panel
+    return replace(panel, period=entity, ordered=False)

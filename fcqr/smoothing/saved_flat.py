@@ -28,13 +28,13 @@ class FlatSlopes(PooledCurve):
 
     def _coef_by_row(self, at: Floats) -> Floats:
         coef = np.zeros((len(at), len(self._varies)))
-        coef[:, self._regressors] = self.direct_fit.further / spread(self.panel, self._x)
+        coef[:, self.regressors] = self.direct_fit.further / spread(self.panel, self._x)
         coef[:, self.panel.terms.constants] = self._constants(None)[0]
         return coef
 
     @property
     def _x(self) -> Floats:
-        return self.panel.x[:, self._regressors]
+        return self.panel.x[:, self.regressors]
 
     def _fit_direct_effect(self, knots: int) -> DirectEffectFit:
         x = self._x - np.average(self._x, axis=0, weights=row_weights(self.panel))

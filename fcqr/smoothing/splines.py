@@ -36,6 +36,8 @@ class GroupSplines:
         self.curves = curves.reshape(len(members), d, size)
         self.const_scale, self._x_scale = spread(panel, panel.const), spread(panel, panel.x)
         self.basis = BSplines.on(panel.index_ranks[0], size)
+        #: The entity effects hold that of an index which is constant within entities.
+        self.has_direct_effect = panel.index_varies
 
     def basis_of(self, group: int, j: int) -> BSplines:
         """That of a group's regressor ``j``, which leaves out any end where it does not vary."""
@@ -54,7 +56,7 @@ class GroupSplines:
         values = np.empty((self._n_curves * k + panel.const.shape[1], panel.nobs))
         curves = values[: self._n_curves * k].reshape(self._n_curves, k, panel.nobs)
         np.multiply(x[:, None], basis, out=curves[: len(x)])
-        curves[len(x) :] = basis
+        curves[len(x) :] = basis * self.has_direct_effect
         values[self._n_curves * k :] = (centred(panel, panel.const) / self.const_scale).T
         firsts, group = np.tile(first, (self._n_curves, 1)), np.empty(panel.nobs, dtype=np.int64)
         moves = centred(panel, panel.x).T != 0

@@ -19,6 +19,7 @@ from fcqr.solvers.loops import add_rows, products
 
 _CACHED = 512  # rows of a run, whose columns then stay in the processor's nearest cache
 _LONG = 4  # rows of one level, from which a vectorised loop pays
+_WIDE = 4  # columns to a level, from which a product of matrices for each is quicker
 _FULLEST = 8  # cells of a table for each entry, up to which it is quicker dense
 
 
@@ -49,6 +50,11 @@ class EffectSet(NamedTuple):
     def grams(self, weights: Floats) -> Floats:
         """``(n_levels, m, m)``: each level's weighted cross products."""
         grams = np.zeros((self.n_levels, len(self.values), len(self.values)))
+        if _WIDE * self.n_levels <= len(self.values):
+            for k in range(self.n_levels):
+                rows = slice(None) if self.n_levels == 1 else self.level == k
+                grams[k] = (self.values[:, rows] * weights[rows]) @ self.values[:, rows].T
+            return grams
         _pairs(self.values, self.level, self.values, np.zeros_like(self.level), weights, grams)
         return grams
 

@@ -78,7 +78,7 @@ def test_curves_are_kernel_least_squares_on_what_the_global_fit_leaves(index, en
 
 def test_the_global_fit_of_the_mean_is_least_squares_with_dummies(monkeypatch):
     data = draw(2, periods=19, missing=0)
-    monkeypatch.setattr(global_fit, "_SPLINES", 4)  # which are one cubic
+    monkeypatch.setattr(global_fit, "SPLINES", 4)  # which are one cubic
     model = build(PanelFCReg, "y ~ x + const(v) + TimeEffects", data, "own", controls="w")
     results = model.fit(groups="g", entity_effects="constant")
     cubic = np.vander(data.own, 4)

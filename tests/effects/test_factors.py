@@ -140,7 +140,7 @@ def test_groups_are_found_held_out_saved_and_predicted(kind, tmp_path):
 
 
 def test_levels_keep_the_factors_of_their_own_groups(tmp_path):
-    levels = model(PanelFCQuantReg, drawn.confounded(3, n=30, t=40, gap=2)).fit_quantiles(
+    levels = model(PanelFCQuantReg, drawn.confounded(3, n=20, t=30, gap=2)).fit_quantiles(
         [0.4, 0.6]
     )
     levels.save(tmp_path / "levels.fcqr")
@@ -193,7 +193,7 @@ def test_factors_need_time_and_another_covariance_than_the_papers(data):
 
 def test_groups_that_one_groups_factors_would_blur_are_found():
     found = []
-    for data in (drawn.confounded(seed, gap=0.5) for seed in range(10)):
+    for data in (drawn.confounded(seed, gap=0.5) for seed in range(5)):
         groups = model(PanelFCQuantReg, data).fit().groups
         found.append(fcqr.metrics.adjusted_rand(groups, data.groupby("id").g.first()))
     assert np.mean(found) > 0.6

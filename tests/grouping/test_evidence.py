@@ -253,7 +253,8 @@ class TestMembers:
         pooled.save(tmp_path / "fit")
         assert said(fcqr.load(tmp_path / "fit")) == said(pooled) and len(pooled.selection) == 1
         with pytest.raises(DataError, match="too short to tell groups apart.*n_groups=1"):
-            fit(data, cls=cls, method=method)
+            fit(data, cls=cls, method=method, n_groups=2)
+        assert_allclose(fit(data, cls=cls, method=method).params, pooled.params)
 
     def test_a_trend_in_entities_of_three_rows_can_be_pooled(self):
         data = frame(30, 3).assign(z=np.resize(np.linspace(0, 2, 7), 90))

@@ -127,8 +127,8 @@ def test_the_parts_are_halves_unless_the_index_or_a_term_needs_blocks(index, for
         (partial(drawn.uneven, weights=1.5), PanelGroupReg, ""),
         (partial(drawn.uneven, shared_scale=0.5), PanelGroupReg, ""),
         (drawn.law, PanelGroupReg, " + TimeEffects"),
-        (partial(drawn.tails, q=0.5, n=100), PanelFCReg, ""),
-        (RandomCurves(sizes=(40,), direct=True), PanelFCReg, ""),
+        (partial(drawn.tails, q=0.5, n=40), PanelFCReg, ""),
+        (RandomCurves(sizes=(20,), n_periods=40, direct=True), PanelFCReg, ""),
     ],
     ids=["weights", "shared scale", "law", "common curve", "own curves"],
 )

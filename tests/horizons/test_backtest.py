@@ -128,6 +128,7 @@ def test_files_and_pickles(backtest, tmp_path):
         assert str(copy.summary()) == str(backtest.summary())
 
 
+@pytest.mark.processes
 def test_workers_give_the_same_forecasts(results, backtest, dask_client):
     def executed():
         return sum(dask_client.run(lambda dask_worker: dask_worker.state.executed_count).values())

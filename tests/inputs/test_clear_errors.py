@@ -155,7 +155,11 @@ def test_the_callers_data_never_stands_in_for_a_column(model, clean, term):
         ("y ~ x + w", {"w": lambda f: 3 * f.z**2}, "'w' is the index 'z' itself, or a function"),
         ("y ~ x + x:z", {}, "absorbs its product with the index"),
         ("y ~ x", {"z": lambda f: f.k}, "too few distinct values: 2.*at least 5"),
-        ("y ~ x", {"z": lambda f: f.index // 40}, "index 'z' is constant within"),
+        (
+            "y ~ x + GroupTrend",
+            {"z": lambda f: f.index // 40},
+            "constant within.*absorb GroupTrend",
+        ),
         ("y ~ x", {"z": lambda f: f.z.astype(str)}, "'z' holds numbers as text"),
         ("y ~ x", {"z": lambda f: f.z / (f.t != 1990)}, "index 'z' is infinite in 8 rows"),
         ("y ~ x", {"z": lambda f: dates(f).strftime("%Y%m").astype(int)}, "form yyyymm"),
@@ -168,7 +172,7 @@ def test_unusable_indexes(indexed, clean, formula, change, message):
 
 def test_every_entity_too_short_for_its_own_fit(model, clean):
     with pytest.raises(DataError, match="short|too few|rows"):
-        model.fit(clean[clean.t < (1986 if model.has_index else 1984)])
+        model.fit(clean[clean.t < (1986 if model.has_index else 1984)], n_groups=2)
 
 
 @pytest.mark.parametrize(
@@ -238,6 +242,7 @@ for rows, entities, right in [
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
+@pytest.mark.processes
 def test_oversized_panels_are_refused_under_a_memory_cap(monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     run = subprocess.run([sys.executable, "-c", CAPPED], capture_output=True, text=True)

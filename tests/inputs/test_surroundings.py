@@ -69,6 +69,7 @@ except KeyboardInterrupt:
 
 
 @posix
+@pytest.mark.processes
 def test_ctrl_c_stops_a_fit_and_leaves_the_model_usable():
     command = [sys.executable, "-c", INTERRUPTED]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as child:
@@ -93,6 +94,7 @@ assert any(getattr(value, "signatures", None) for value in vars(fcqr.solvers.blo
 
 
 @posix
+@pytest.mark.processes
 def test_a_read_only_install_runs_without_a_cache(tmp_path, monkeypatch):
     package = tmp_path / "fcqr"
     shutil.copytree(Path(fcqr.__file__).parent, package, ignore=lambda *_: ["__pycache__"])
@@ -117,6 +119,7 @@ print(model.fit(groups=sample.groups).params.to_numpy().tolist())
 """
 
 
+@pytest.mark.processes
 def test_cached_kernels_give_every_digit_of_newly_compiled_ones(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     first = subprocess.check_output([sys.executable, "-c", EVERY_DIGIT])

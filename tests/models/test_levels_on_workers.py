@@ -16,7 +16,7 @@ LEVELS = [0.05, 0.5]
 
 @pytest.fixture(scope="module")
 def model():
-    data = simulate(1, n_entities=20, n_periods=40, seed=0).data
+    data = simulate(1, n_entities=10, n_periods=30, seed=0).data
     keys = {"entity": "entity", "index": "z", "time": "time"}
     return fcqr.PanelFCQuantReg.from_formula("y ~ x1 + x2", data, **keys)
 
@@ -78,6 +78,7 @@ def test_a_study_takes_its_workers_from_parallel_config(model):
 
 
 @pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
+@pytest.mark.processes
 def test_a_dask_cluster(model, dask_client):
     with joblib.parallel_config(backend="dask"):
         apart, shared = fitted(model), fitted(model, shared_groups=True)

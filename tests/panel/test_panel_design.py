@@ -71,6 +71,7 @@ def test_the_entity_effect_is_the_intercept_whatever_the_formula_says(frame):
     assert build("y ~ 0 + g", frame).term_names == ("g[T.mid]", "g[T.top]")
 
 
+@pytest.mark.processes
 def test_a_new_process_gives_the_same_rows(frame, tmp_path):
     cut = 0.25  # noqa: F841
     data = build("y ~ bs(lag(x), df=4) + center(w):g + I(x > cut)", frame)

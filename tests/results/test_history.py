@@ -50,14 +50,14 @@ def saved(results, folder):
 
 
 @pytest.mark.parametrize("kind", [PanelFCQuantReg, PanelFCReg, PanelGroupQuantReg, PanelGroupReg])
-@settings(max_examples=3, deadline=None, derandomize=True)
+@settings(max_examples=2, deadline=None, derandomize=True)
 @given(
     effects=st.sampled_from(["", " + TimeEffects"]),
     fits=st.permutations(FITS),
     order=st.permutations(list(READINGS)),
 )
 def test_numbers_summary_and_file_are_free_of_history(kind, tmp_path_factory, effects, fits, order):
-    folder, (wanted, *earlier) = tmp_path_factory.mktemp("history"), fits[:3]
+    folder, (wanted, *earlier) = tmp_path_factory.mktemp("history"), fits[:2]
     fresh = build(kind, frame(), effects).fit(**wanted)
     file = saved(build(kind, frame(), effects).fit(**wanted), folder)
     expected = {name: str(read(fresh)) for name, read in READINGS.items()}

@@ -8,6 +8,7 @@ import pytest
 SCRIPT = Path(__file__).parents[2] / "benchmarks" / "house_prices.py"
 
 
+@pytest.mark.processes
 def test_the_script_makes_tables_curves_and_maps(panels, tmp_path, monkeypatch):
     pytest.importorskip("geopandas")
     files = [panels / "us_state_house_prices.csv", "--shapes", panels / "us_states.geojson"]

@@ -78,6 +78,7 @@ def test_loaded_results_regroup_and_plot(results, tmp_path):
     np.testing.assert_array_equal(drawn, results.params["x1"][1])
 
 
+@pytest.mark.processes
 def test_a_new_process_predicts_the_same_values(frame, tmp_path):
     rows = frame.assign(
         season=frame["quarter"].dt.quarter % 2, quarter=frame["quarter"].astype(str)

@@ -40,8 +40,9 @@ def test_the_rival_is_the_linear_quantile_regression():
     np.testing.assert_allclose(heldout.linear(data, data, 0.3), theirs.fittedvalues, atol=1e-3)
 
 
+@pytest.mark.processes
 def test_a_small_scorecard_runs_and_writes_its_tables(tmp_path):
-    options = ["--only", "^independent", "--runs", "3", "--n-jobs", "1"]
+    options = ["--only", "^independent, q", "--runs", "3", "--n-jobs", "1"]
     folders = ["--store", tmp_path / "store", "--tables", tmp_path]
     subprocess.run([sys.executable, SCRIPT, *options, *folders], check=True)
     table = pd.read_csv(tmp_path / "score_intervals.csv", index_col=0)

@@ -156,6 +156,7 @@ def test_a_damaged_or_foreign_store_is_named(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing", "sequential"])
+@pytest.mark.processes
 def test_each_backend_gives_the_serial_results_and_no_warning(serial, backend, tmp_path):
     local = [replace(cell, draw=lambda **settings: simulate(**settings)) for cell in SMALL]
     with warnings.catch_warnings(), joblib.parallel_config(backend=backend):
@@ -167,6 +168,7 @@ def test_each_backend_gives_the_serial_results_and_no_warning(serial, backend, t
     pd.testing.assert_frame_equal(study, serial, check_exact=True)
 
 
+@pytest.mark.processes
 def test_a_dask_cluster_gives_the_serial_results(serial, tmp_path):
     distributed = pytest.importorskip("distributed")
     data = SMALL[1].sample(0).data

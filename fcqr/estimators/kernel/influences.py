@@ -23,12 +23,18 @@ from fcqr.smoothing import PooledCurve
 class KernelInfluences(Influences):
     """Those of the ``curves`` of ``panel``. ``bias`` is ``None`` where nothing is smoothed."""
 
-    def __init__(self, panel: Panel, curves: Sequence[PooledCurve], bias: Bias | None) -> None:
+    def __init__(
+        self,
+        panel: Panel,
+        curves: Sequence[PooledCurve],
+        bias: Bias | None,
+        windows: type[Windows] = Windows,
+    ) -> None:
         self.panel, runner, work = panel, curves[0].runner, 20 * panel.nobs
         twins = filter(None, (curves[0], curves[0].halves))
         fits = [curve.global_fit for curve in twins if curve.global_fit]
         self._errors = errors = runner.map(GlobalErrors, fits, "Errors", work)
-        self.groups = runner.map(lambda curve: Windows(curve, errors, bias), curves, "Errors", work)
+        self.groups = runner.map(lambda curve: windows(curve, errors, bias), curves, "Errors", work)
         self.control_errors = None
         if panel.controls.shape[1]:
             self.control_errors = Errors.of(errors[0].of_controls.residuals)

@@ -65,6 +65,7 @@ class Windows(GroupInfluences):
             domain.quadrature(curve.panel, curve.bandwidth),
         )
         self.is_local, self.loss_varies = bool(domain.degree), curve.estimator.loss_varies
+        self.linked = curve.panel.links_entities
         twins = zip_longest(filter(None, (curve, curve.halves)), global_errors)
         self._sources = {each: _Regressions(each, global_fit) for each, global_fit in twins}
         self.errors = self._sources[curve].errors
@@ -95,9 +96,8 @@ class Windows(GroupInfluences):
         except Unsupported as error:
             return Estimate(coef, coef_bc, str(error))
         incidental = influence.bias * (fits.bias != "none")
-        if (
-            self.curve.direct_effect
-        ):  # with one effect for each entity it is small enough to take off
+        # With one effect for each entity it is small enough to take off.
+        if self.curve.direct_effect:
             coef_bc, incidental = coef_bc - incidental, 0 * incidental
         return Estimate(coef, coef_bc, replace(influence, bias=incidental + smoothing))
 

@@ -11,11 +11,12 @@ import numpy as np
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.estimators.kernel.influences import KernelInfluences
 from fcqr.estimators.solution import Solution
-from fcqr.fitting import pipeline
 from fcqr.fitting.factors import loadings_in
 from fcqr.fitting.state import Fit
+from fcqr.inference.influences import Influences
 from fcqr.panel import Panel
-from fcqr.smoothing import GlobalFit, Nuisance
+from fcqr.panel.scaling import row_weights
+from fcqr.smoothing import GlobalFit, Nuisance, PooledCurve
 
 if TYPE_CHECKING:
     import cvxpy
@@ -24,10 +25,12 @@ if TYPE_CHECKING:
 class KernelSolution(Solution):
     """Each group's problem (3.4), solved at whichever points are asked for."""
 
-    def __init__(self, fit: Fit) -> None:
-        self._fit, self._panel, self._labels = fit, fit.data.panel, fit.grouping.labels
-        self._estimator, self.curves = fit.options.estimator, pipeline.group_curves(fit)
-        self.runner, self._global_fit = self.curves[0].runner, self.curves[0].global_fit
+    def __init__(self, fit: Fit, curves: Sequence[PooledCurve]) -> None:
+        self._fit, self._estimator, self.curves = fit, fit.options.estimator, curves
+        self.runner, self._global_fit = curves[0].runner, curves[0].global_fit
+        self._panel, self._labels = fit.data.panel, fit.grouping.labels
+        if self._global_fit:
+            self._panel, self._labels = self._global_fit.panel, self._global_fit.labels
 
     @cached_property
     def _nuisance(self) -> Nuisance:
@@ -36,7 +39,7 @@ class KernelSolution(Solution):
     def coef(self, group: int, at: Floats) -> Floats:
         return self.curves[group].coef(at)
 
-    def influences(self) -> KernelInfluences:
+    def influences(self) -> Influences:
         return KernelInfluences(self._panel, self.curves, self._fit.options.bias)
 
     def nodes(self, groups: Sequence[int], rows: Panel) -> tuple[Floats, Floats]:
@@ -62,6 +65,11 @@ class KernelSolution(Solution):
                 values[1] += nuisance.absorbed_part(effects.absorbed, entity, rows)
                 values[1] -= nuisance.time_part(shared, entity, rows)
         return values
+
+    def misses(self, fitted: Floats) -> Floats:
+        panel, order = self._panel, self._panel.order(self._panel.y)
+        null = self._estimator.loss.centres(panel.y[order], row_weights(panel)[order], panel.starts)
+        return np.asarray(panel.y - np.array([fitted, null[panel.entity]]))
 
     def settles(self, entity: Ints, rows: Panel) -> Bools:
         return self._nuisance.determined(entity, rows)
@@ -92,8 +100,8 @@ class KernelSolution(Solution):
         return whole.effects().resid, whole.nuisance.degree
 
     def time_effects(self) -> tuple[Floats, Ints, Ints]:
-        effects, nuisance = self._fit.effects, self._nuisance
-        assert effects
+        assert self._global_fit
+        effects, nuisance = self._global_fit.effects(), self._nuisance
         count = len(self.curves) if self._panel.time_effects == "group" else 1
         table = (effects.periods + nuisance.shared_movement(effects))[:count].T
         return table, nuisance.periods[1], nuisance.owner

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -34,12 +35,13 @@ def check_panel(
     lost rows.
     """
     columns = [*panel.x.T, *panel.const.T, *panel.controls.T]
-    own = 1 if index is None else 2
-    if np.maximum(panel.lengths - own, 0).sum() <= len(terms) + (own - 1) * panel.n_terms:
+    needed = len(terms) + (panel.n_terms + 1) * (index is not None)
+    if (spare := panel.nobs - panel.n_entities) <= needed:
         raise DataError(
-            f"Every entity is too short: the longest has {panel.lengths.max()} usable rows, and "
-            f"a fit of its own needs more than {own * (panel.n_terms + 1)}. The frame should have "
-            f"a row for each entity and period; check that entity= is right.{dropped}"
+            f"Every entity is too short: the longest has {panel.lengths.max()} usable rows. The "
+            f"entity effects leave {spare} in all, and the model needs more than {needed}. The "
+            f"frame should have a row for each entity and period; check that entity= is right."
+            + dropped
         )
     if not _varies(panel, panel.y, response):
         raise DataError(
@@ -117,10 +119,10 @@ def _check_index(panel: Panel, index: Hashable) -> None:
             f"at least {MIN_INDEX_VALUES}. Use a continuous index, or interact the regressors "
             "with this one in PanelGroupQuantReg."
         )
-    if not _varies(panel, panel.z, index):
+    if not _varies(panel, panel.z, index) and len(panel.terms.intercepts):
         raise DataError(
-            f"The index {index!r} is constant within every entity, so no entity traces out a "
-            "curve. Use an index that changes over time."
+            f"The index {index!r} is constant within every entity, so the entity effects absorb "
+            f"{panel.direct.name}. Remove that, or use an index that changes over time."
         )
 
 
@@ -193,7 +195,7 @@ def _check_rank(panel: Panel, terms: Sequence[str], index: Hashable | None) -> N
         factor, lengths, beyond_square = _triangular_factor(panel, len(term), index is not None)
     if index is not None:
         left = np.linalg.norm(factor, axis=0)
-        if np.maximum(panel.lengths - 3, 0).sum() > len(term):
+        if np.maximum(panel.lengths - 3, 0).sum() > len(term) or not _has_lines(panel, len(term)):
             left = np.minimum(left, beyond_square)
         for j in np.flatnonzero((left <= _COLLINEAR * lengths)[levels]).tolist():
             raise absorbed_by_index(terms[j], index)
@@ -211,6 +213,11 @@ def _check_rank(panel: Panel, terms: Sequence[str], index: Hashable | None) -> N
         )
 
 
+def _has_lines(panel: Panel, width: int) -> bool:
+    """Whether entities that each had a line in the index would leave rows for ``width`` columns."""
+    return bool(np.maximum(panel.lengths - 2, 0).sum() > width)
+
+
 def _triangular_factor(panel: Panel, width: int, local: bool) -> tuple[Floats, Floats, Floats]:
     """R of the local design less each entity's own columns, built a few entities at a time.
 
@@ -218,6 +225,7 @@ def _triangular_factor(panel: Panel, width: int, local: bool) -> tuple[Floats, F
     """
     factor, squares, beyond = np.zeros((width, width)), np.zeros(width), np.zeros(width)
     centre, spread = panel.z.mean(), np.ptp(panel.z)
+    lines = _has_lines(panel, width)
     chunk = panel.starts[:-1] * width // _CHUNK
     for entities in np.split(np.arange(panel.n_entities), np.flatnonzero(np.diff(chunk)) + 1):
         part = panel.take(entities)
@@ -229,8 +237,9 @@ def _triangular_factor(panel: Panel, width: int, local: bool) -> tuple[Floats, F
         squares += (columns**2).sum(axis=0)
         if local:
             line = part.within(z)[:, None]
-            columns = _without(part, columns, line)
-            square = _without(part, part.within(line**2), line)
+            square = part.within(line**2 if lines else z[:, None] ** 2)
+            part = part if lines else replace(part, starts=part.starts[[0, -1]])
+            columns, square = _without(part, columns, line), _without(part, square, line)
             beyond += (_without(part, columns, square) ** 2).sum(axis=0)
         factor = np.asarray(np.linalg.qr(np.vstack([factor, columns]), mode="r"))
     return factor, np.sqrt(squares), np.sqrt(beyond)

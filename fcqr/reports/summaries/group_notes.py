@@ -11,6 +11,7 @@ import numpy as np
 from fcqr.estimates.fitted import Estimates
 from fcqr.fitting.diagnostics import short_series
 from fcqr.fitting.shocks import DOUBTED
+from fcqr.fitting.short import why_one_group
 from fcqr.grouping import Shocks, unchecked
 from fcqr.text import p_value
 
@@ -33,6 +34,8 @@ def headline(estimates: Estimates) -> str:
         return "The groups were formed on other periods, so test_difference() can compare them."
     if not fit.grouping.estimated:
         return "The groups were given."
+    if reason := why_one_group(fit.data, options):
+        return f"One group was fitted, since {reason}."
     if _tested(estimates):
         return _on_choice(estimates)
     if options.n_groups is not None:
@@ -63,7 +66,7 @@ def headline_of_levels(levels: Sequence[Estimates]) -> str:
 def cautions(estimates: Estimates) -> Iterator[str]:
     """Shocks, a continuum, short series, and the dependence that the test could not allow for."""
     fit, evidence = estimates.fit, estimates.evidence
-    if not fit.grouping.estimated:
+    if not fit.grouping.estimated or why_one_group(fit.data, fit.options):
         return
     yield from _on_shocks(fit.grouping.shocks if fit.options.n_groups != 1 else None)
     count = len(fit.group_names)
