@@ -136,7 +136,8 @@ class PanelFCQuantReg(IndexedModel):
         entity_effects
             ``"varying"`` with the index, as in the paper, or ``"constant"``. ``"auto"`` is constant
             unless held-out periods show that they vary. Under ``method="paper"`` or
-            ``cov_type="paper"`` it is varying, and with a lag or ``GroupTrend`` constant.
+            ``cov_type="paper"`` it is varying, and with a lag or ``GroupTrend`` constant. In a
+            short panel it is ``"leave-out"``: see :doc:`short_panels`.
         dynamic
             Whether ``coef_bc`` and the intervals allow for the bias of a lagged response, by a
             half-panel jackknife. ``"auto"`` recognises one, or a lead in the response, from the

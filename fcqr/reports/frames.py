@@ -139,11 +139,10 @@ def missing_by_group(
 
 def _remedy(estimates: Estimates) -> str:
     fit = estimates.fit
-    tail = min(
-        level := fit.options.estimator.domain.extreme_level(fit.options.estimator.loss)[1],
-        1 - level,
-    )
-    too_short = tail * np.median(fit.data.panel.lengths) <= 1 and fit.options.loss == "check"
+    estimator = fit.options.estimator
+    level = estimator.domain.extreme_level(estimator.loss)[1]
+    beyond = min(level, 1 - level) * np.median(fit.data.panel.lengths)
+    too_short = beyond <= 1 and fit.options.loss == "check"
     if too_short and not fit.options.leaves_out:
         return (
             "A typical entity has no row beyond the quantile once its effect is fitted. Only more "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -61,8 +60,7 @@ class LeaveOutSolution(KernelSolution):
             panel.y - pooled.others - self._of_groups(panel.entity, panel, points)[0]
         )
         rows, unit = pooled.pooled_fit.rows, typical_size(left)
-        own = replace(twin.bare(twin.y), absorbed=twin.absorbed[-1:])
-        design, solver = TwoWayDesign(Nuisance(own).sets), self._estimator.solver
+        design, solver = TwoWayDesign(pooled.pooled_fit.nuisance.sets[:1]), self._estimator.solver
         coef = solve_design(design, left[rows] / unit, row_weights(twin), loss, solver, self.runner)
         left[rows] = unit * design.times(coef)
         return pooled.effects + panel.entity_means(left)
