@@ -21,5 +21,6 @@ Outside = Literal["nan", "edge"]
 Missing = Literal["drop", "raise"]
 Progress = Literal["auto"] | bool
 FactorCount = int | Literal["auto"] | None
+Direct = Literal["curve", "line"]
 By = Literal["group", "entity"]
 Response = Literal["level", "change", "mean"]

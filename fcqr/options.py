@@ -46,7 +46,8 @@ class Options:
 
     ``q`` and ``bias`` are ``None`` for a model that does not take them. ``effects_by_data`` says
     that ``entity_effects`` was left to the data, and is constant until the groups are known.
-    ``automatic`` names the options that were ``"auto"`` before they were settled.
+    ``automatic`` names the options that were ``"auto"`` before they were settled. A model without
+    an index corrects for noise in its entity effects only if it is ``nearly_short``.
     """
 
     loss: LossName = "check"
@@ -73,6 +74,8 @@ class Options:
     cov_lags: int | None = None
     seed: int = 0
     automatic: str = ""
+    nearly_short: bool = False
+    further_bandwidths: tuple[Literal["cv"] | float, ...] = ()
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -90,6 +93,9 @@ class Options:
             "threshold": _check_size("threshold", self.threshold, "auto", zero=True),
             "bandwidth": _check_size("bandwidth", self.bandwidth, "cv"),
             "pooled_bandwidth": _check_size("pooled_bandwidth", self.pooled_bandwidth, "cv"),
+            "further_bandwidths": tuple(
+                _check_size("pooled_bandwidth", each, "cv") for each in self.further_bandwidths
+            ),
             "seed": check_count("seed", self.seed, least=0),
             "solver": _check_solver(self.solver),
             "n_jobs": _check_jobs(self.n_jobs),

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-from scorecard import drawn, heldout, measures, projections, short
+from scorecard import drawn, heldout, indices, measures, projections, short
 from scorecard.curves import RandomCurves
 from scorecard.placebo import SLOPE, made, real, shaped
 
@@ -359,6 +359,37 @@ SHORT = [
     brief("scale", 5, "60 entities", draw={"rows": 300}),
     brief("scale", 5, "index a trait", draw={"wave": 0.5, "trait_index": True}),
 ]
+two = partial(Design, measure=indices.two_curves, effects="vary(x1,w)")
+stepped = partial(Design, measure=indices.thresholds, options=WHOLE)
+INDICES = [
+    *(two("second index", indices.second_index, q=q) for q in (0.25, 0.5)),
+    two("second index, shocks", partial(indices.second_index, kind="shocks")),
+    two(
+        "second index, shocks, common",
+        partial(indices.second_index, kind="shocks", common=True),
+        q=None,
+    ),
+    two("second index, widening, direct", partial(indices.second_index, kind="widening", direct=1)),
+    *(stepped("step", indices.step, q=q, options={}) for q in (0.25, 0.5, None)),
+    stepped("step, widening, direct", partial(indices.step, kind="widening", direct=1)),
+    stepped("step, shocks, common", partial(indices.step, kind="shocks", common=True), q=None),
+    *(stepped("step, none", partial(indices.step, jump=0), q=q) for q in (0.25, None)),
+    *(
+        stepped("step, none, direct", partial(indices.step, jump=0, direct=1), q=q)
+        for q in (0.5, None)
+    ),
+    *(
+        stepped(f"step, none, {title}", partial(real, key), q=q)
+        for title, key in PLACEBOS.items()
+        for q in (0.5, None)
+    ),
+    *(
+        stepped(f"step, smooth {j}", partial(indices.step, jump=j, smooth=True), q=None)
+        for j in (0.5, 2)
+    ),
+    stepped("step, none, in time", drawn.independent, q=None),
+    stepped("step, two groups", partial(indices.step, jump=1, apart=1.2), options={}),
+]
 SECTIONS = ONE_GROUP, DYNAMIC, ABSORBED, COVARIANCES, FACTORS, ENTITIES, SPREADS, TAILS, GROUPS
-SECTIONS += TESTS, CURVES, HELD_OUT, HORIZONS, SHORT
+SECTIONS += TESTS, CURVES, HELD_OUT, HORIZONS, SHORT, INDICES
 DESIGNS = {design.name: design for section in SECTIONS for design in section}

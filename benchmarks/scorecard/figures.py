@@ -42,13 +42,18 @@ TABLES = {
         *("slope bias", "slope error", "with constant effects", "slope cover", "slope length"),
         *("curve cover", "warned of bias", "spread claimed"),
     ],
+    "indices": ["z rejects", "w detects", "z cover", "w cover", "curve length"],
+    "thresholds": [
+        *("false thresholds", "location cover", "location width", "slopes cover"),
+        *("called jumps", "called smooth"),
+    ],
     "equal_loss": ["equal loss rejects"],
     "jackknife": ["error over uncorrected"],
     "curves": ["error over best bandwidth's"],
     "held_out": [*LOSSES, "below, beyond linear", "by entity, below"],
 }
 SHARES = ("cover", "rejects", "groups", "count", "confirms", "detects", "no factors")
-SHARES += ("found", "in noise", "warned of bias", "claimed")
+SHARES += ("found", "in noise", "warned of bias", "claimed", "thresholds", "jumps", "smooth")
 
 
 def columns(runs):
@@ -83,6 +88,9 @@ def figures(found, q):
         row["slope bias"], row["slope error"] = errors.mean(), np.sqrt(np.mean(errors**2))
         row["with constant effects"] = np.sqrt(np.mean(before**2))
         row["slope length"] = np.nanmedian(lengths) / (3.92 * errors.std())
+    if "curve lengths" in found:
+        needed = 3.92 * np.nanstd(found["curve errors by point"], axis=0)
+        row["curve length"] = np.mean(np.nanmedian(found["curve lengths"], axis=0) / needed)
     if "entity errors" in found:
         shrunk, own, pooled = np.sqrt(found["entity errors"].mean(axis=0))
         row["shrunk error over next best"] = shrunk / min(own, pooled)

@@ -117,6 +117,7 @@ class Evidence:
 
     def _fitted_pilot(self) -> Pilot:
         grouper, labels = self._grouper(), self._grouping.labels
-        if grouper.options == self._fit.options and not grouper.options.leaves_out:
+        of_curves = not (grouper.options.leaves_out or self._fit.steps)
+        if grouper.options == self._fit.options and of_curves:
             grouper.global_fit(labels, self._fit.effects)
         return grouper.pilot(labels)

@@ -62,7 +62,15 @@ class Estimates(GroupEstimates):
         else:  # the summary does without them
             unsaved.add("deviations")
         left_out = unsaved.difference(self._restored)
-        return {name: value for name, value in self.reported.items() if name not in left_out}
+        kept = {name: value for name, value in self.reported.items() if name not in left_out}
+        if self.further:
+            kept["further"] = [view._of_curves() for view in self.further]
+        return kept
+
+    def _of_curves(self) -> dict[str, Any]:
+        """What a file holds of a further index."""
+        names = "averages", "constancy", "covariance", "quartiles", "coef", "pointwise"
+        return {name: getattr(self, name)() for name in (*names, "uniform_critical")}
 
 
 def _current(reported: dict[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -11,6 +12,7 @@ import numpy as np
 from fcqr._typing import CovType, Floats, Ints
 from fcqr.estimates.domain import DomainView, view_of
 from fcqr.estimators import Solution, solve
+from fcqr.exceptions import OptionError
 from fcqr.fitting import short
 from fcqr.fitting.state import Fit
 from fcqr.inference import (
@@ -27,8 +29,10 @@ from fcqr.inference.contrasts import between_points
 from fcqr.panel import Panel
 from fcqr.panel.scaling import row_weights
 from fcqr.runtime import one_blas_thread
+from fcqr.text import some
 
 Value = TypeVar("Value")
+Self = TypeVar("Self", bound="GroupEstimates")
 
 _USUAL_ALPHA = 0.05
 
@@ -75,6 +79,29 @@ class GroupEstimates:
     ) -> list[Value]:
         with one_blas_thread():
             return self.solution.runner.map(compute, groups, label, 20 * self.fit.data.panel.nobs)
+
+    @cached_property
+    def further(self: Self) -> list[Self]:
+        """Those of the terms of each further index. ``reported`` keeps what they report."""
+        views = [type(self)(self.fit.seen_from(k)) for k in range(len(self.fit.further))]
+        if views:
+            kept: list[dict[str, Any]] = self.once("further", lambda: [{} for _ in views])
+            for view, reported in zip(views, kept, strict=True):
+                view.reported = reported
+        return views
+
+    @property
+    def by_index(self: Self) -> list[Self]:
+        """The estimates of each index that has terms, the model's own first."""
+        return [self] * (bool(self.fit.data.term_names) or not self.further) + self.further
+
+    def of_index(self: Self, name: Hashable | None) -> Self:
+        """Those of the index called ``name``; by default, of the model's."""
+        names = [each.fit.data.index_name for each in (self, *self.further)]
+        if name is not None and name not in names:
+            known = f"Use one of {some(map(repr, names))}." if names[0] else "Leave index= out."
+            raise OptionError(f"The model has no index {name!r}. {known}")
+        return self if name is None else (self, *self.further)[names.index(name)]
 
     @cached_property
     def domain(self) -> DomainView:
@@ -204,15 +231,42 @@ class GroupEstimates:
             found = self._errors.regression(self.inference[code], at)
         return found.as_reported(self.averages()[code] if at is None else None, self.controls())
 
+    def of_all_terms(self, code: int) -> Joint:
+        """A group's averages of every index's terms, followed by any controls."""
+        if not self.further:
+            return self.regression(code, None)
+        views = [self, *self.further]
+        with one_blas_thread():
+            parts = [(view.inference[code], view.fit.data.rows) for view in views]
+            found = self._errors.of_all_indices(parts)
+        averages = [view.averages()[code] for view in views]
+        names = "coef", "coef_bc", "std_err", "dof"
+        joined: Any = {n: np.concatenate([getattr(each, n) for each in averages]) for n in names}
+        return found.as_reported(AverageEffects(**joined), self.controls())
+
     def contrast(self, code: int, first: float, second: float) -> Joint:
         """A group's terms at one point, less those at another."""
         with one_blas_thread():
             return between_points(self.inference[code], first, second)
 
     def evaluate(self, entity: Ints, rows: Panel, at: Floats) -> Floats:
-        """`Solution.evaluate`."""
+        """`Solution.evaluate`, with the kernel's curves in place of further indices' splines."""
+        if not self.fit.further:
+            with one_blas_thread():
+                return self.solution.evaluate(entity, rows, at)
+        group, added, held = self.fit.grouping.labels[entity], np.zeros(len(entity)), {}
+        terms = zip(self.further, rows.further_indices, self.fit.data.panel.further_indices)
         with one_blas_thread():
-            return self.solution.evaluate(entity, rows, at)
+            for view, term, fitted in terms:
+                index, means = term.values[:, 0], fitted.values[:, 1:].mean(axis=0)
+                for k in np.unique(group).tolist():
+                    coef = view.solution.coef_by_row(k, index[group == k])
+                    added[group == k] += np.sum(coef * (term.values[group == k, 1:] - means), 1)
+                held[term] = replace(term, values=np.c_[index, np.tile(means, (len(index), 1))])
+            rows = replace(rows, absorbed=tuple(held.get(term, term) for term in rows.absorbed))
+            values = self.solution.evaluate(entity, rows, at)
+        values[0] += added
+        return values
 
     def fitted(self) -> Floats:
         """``evaluate`` on the panel's own rows."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.fft import dct
 from scipy.special import stdtr
@@ -22,16 +24,22 @@ def linear(panel: Panel, loss: Loss, entity: Ints, rows: Panel) -> Floats:
     """For ``rows``, the fit of ``panel`` on its terms, its controls, the index and its effects."""
 
     def columns(each: Panel) -> Floats:
-        return np.column_stack([each.x, each.const, each.controls, each.z])
+        further = (term.values for term in each.further_indices)
+        return np.column_stack([each.x, each.const, each.controls, each.z, *further])
 
-    nuisance, scale = Nuisance(panel), spread(panel, columns(panel))
+    def effects_of(each: Panel) -> Panel:
+        return replace(each, absorbed=tuple(t for t in each.absorbed if t.centred is None))
+
+    nuisance, scale = Nuisance(effects_of(panel)), spread(panel, columns(panel))
     design = TwoWayDesign(nuisance.sets, dense=(centred(panel, columns(panel)) / scale).T)
     within = panel.y - entity_medians(panel, panel.y)[panel.entity]
     unit = typical_size(within)
     coef = unit * solve_design(design, within / unit, row_weights(panel), loss, "auto", Runner())
     slopes = coef[design.shared] / scale
     effects = panel.y - within + design.times(coef) - columns(panel) @ slopes
-    return np.asarray(columns(rows) @ slopes + nuisance.projection(effects)(entity, rows))
+    return np.asarray(
+        columns(rows) @ slopes + nuisance.projection(effects)(entity, effects_of(rows))
+    )
 
 
 def historical(panel: Panel, loss: Loss, entity: Ints) -> Floats:

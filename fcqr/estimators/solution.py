@@ -25,6 +25,10 @@ class Solution(ABC):
         """``(G, d)``: the plain estimates of a group's terms at the points ``at``."""
 
     @abstractmethod
+    def coef_by_row(self, group: int, at: Floats) -> Floats:
+        """The same as fitted values take them: at any number of points, and held at the ends."""
+
+    @abstractmethod
     def influences(self) -> Influences:
         """The same estimates with each row's influence on them, which take far longer."""
 

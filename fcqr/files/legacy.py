@@ -40,7 +40,9 @@ def _upgrade_panel(description: Tree) -> None:
     _fill(description, lost_entities=[], period_labels=None, weights_name=None, n_zero_weight=0)
     _fill(description, time_effects="none", lead=0, notes=[], feedback=[], factors=0)
     _fill(description, blanks=None, reads_index=False)
-    _fill(description["design"], n_const=0, n_controls=0, absorbed=[])
+    _fill(description["design"], n_const=0, n_controls=0, absorbed=[], index=None)
+    for recipe in description["design"]["absorbed"]:
+        _fill(recipe, terms=[], centred=[])
     _fill(description["clock"], stride=1, cut=None)
     description["direct"] = direct_effect_asked(description).name
     description["layout"] = {
@@ -51,9 +53,10 @@ def _upgrade_panel(description: Tree) -> None:
 
 def _upgrade_fit(fit: Tree) -> None:
     fit.update(global_fit=fit.pop("effects", None), direct_effects=fit.pop("shapes", []))
-    _fill(fit, lagged=[], clusters=None, factors=None)
+    _fill(fit, lagged=[], clusters=None, factors=None, further=[], steps=None)
     _fill(fit["options"], min_group_size="auto", group_alpha=0.05, effects_by_data=False)
-    _fill(fit["options"], cov_lags=None, seed=0, automatic="")
+    _fill(fit["options"], cov_lags=None, seed=0, automatic="", further_bandwidths=[])
+    _fill(fit["options"], nearly_short=False)
     _fill(fit["global_fit"], absorbed=[], curves=None, splines=8, pooled=False)
     _fill(fit["factors"], share=0.0, hold_curve=False)
     grouping, reported = fit["grouping"], fit["reported"]

@@ -21,6 +21,8 @@ from fcqr.files.codecs import (
     record,
     some_of,
 )
+from fcqr.fitting.state import Smoothing
+from fcqr.fitting.steps import GroupSteps, Steps, Threshold
 from fcqr.grouping import Grouping, Selection, Shocks
 from fcqr.inference import AverageEffects, Constancy, CovarianceChoice, Influential, Pointwise
 from fcqr.options import Options
@@ -55,16 +57,24 @@ _AXIS = record(Axis, "kind freq tz whole_days")
 _CLOCK = record(Clock, "count origin step packed stride cut", axis=_AXIS, labels=LABEL)
 _EXPRESSION = Codec(Node.to_state, Node.from_state, "node")
 _PART = Codec(list, lambda part: (int(part[0]), part[1]))  # a factor, and its column or weights
+_FACTOR = record(Factor, "name", expression=_EXPRESSION, levels=LABEL)
+_RECIPE = record(
+    Recipe,
+    "name by_entity listed",
+    categories=each(each(_WHOLE)),
+    numbers=each(_WHOLE),
+    terms=_TEXTS,
+    centred=TUPLE,
+)
 _DESIGN = record(
     DesignSpec,
-    factors=each(record(Factor, "name", expression=_EXPRESSION, levels=LABEL)),
+    factors=each(_FACTOR),
+    index=optional(_FACTOR),
     names=_TEXTS,
     columns=each(each(_PART)),
     n_const=_WHOLE,
     n_controls=_WHOLE,
-    absorbed=each(
-        record(Recipe, "name by_entity listed", categories=each(each(_WHOLE)), numbers=each(_WHOLE))
-    ),
+    absorbed=each(_RECIPE),
 )
 #: What describes a `Panel`, and what a `PanelData` adds to that.
 LAYOUT = record(
@@ -102,14 +112,32 @@ _ENTITY_CURVES = record(
 )
 _TREE = "linkage leaves deviation ratio threshold ratio_choice criterion pvalue"
 FACTORS = optional(record(Factors, "paths loadings share hold_curve"))
+_SMOOTHING = {
+    "grid": PLAIN,
+    "bandwidths": each(_BANDWIDTH),
+    "direct_effects": each(record(DirectEffect, "knots flat")),
+    "global_fit": optional(
+        record(
+            GlobalEstimates,
+            "const controls periods entities resid curves splines pooled",
+            absorbed=TUPLE,
+        )
+    ).kept_as("effects"),
+}
+_GROUP_STEPS = record(
+    GroupSteps,
+    "tests curve_excess curve_pvalue",
+    thresholds=each(record(Threshold, "at lower upper candidates statistic")),
+)
 FIT = record(
     dict,
-    "grid problems handovers clusters",
+    "problems handovers clusters",
     options=record(
         _options,
         "loss domain q trim method n_groups max_groups threshold bandwidth pooled_bandwidth kernel "
         "cov_type cov_lags bias entity_effects effects_by_data dynamic automatic min_group_size "
-        "group_alpha seed solver n_jobs progress",
+        "group_alpha seed solver n_jobs progress nearly_short",
+        further_bandwidths=TUPLE,
     ),
     preliminary=optional(_ENTITY_CURVES),
     grouping=record(
@@ -119,15 +147,9 @@ FIT = record(
         shocks=optional(record(Shocks, "count share held_back trends")),
     ),
     group_names=INDEX,
-    bandwidths=each(_BANDWIDTH),
-    direct_effects=each(record(DirectEffect, "knots flat")),
-    global_fit=optional(
-        record(
-            GlobalEstimates,
-            "const controls periods entities resid curves splines pooled",
-            absorbed=TUPLE,
-        )
-    ).kept_as("effects"),
+    **_SMOOTHING,
+    steps=optional(record(Steps, "count min_share direct", groups=each(_GROUP_STEPS))),
+    further=each(record(Smoothing, "", **_SMOOTHING)),
     notes=TUPLE,
     lagged=TUPLE,
 )
@@ -135,15 +157,19 @@ FIT = record(
 # The numbers that it has reported.
 _POINTWISE = each(record(Pointwise, "coef coef_bc std_err dof at", reasons=TUPLE), list)
 _AVERAGES = record(AverageEffects, "coef coef_bc std_err dof reason moved")
+_OF_CURVES = {
+    "pointwise": _POINTWISE,
+    "quartiles": _POINTWISE,
+    "averages": each(_AVERAGES, list),
+    "constancy": each(record(Constancy, "statistic pvalue reason"), list),
+    "covariance": record(CovarianceChoice, "name lags"),
+}
 REPORTED = some_of(
     "coef fitted prsquared uniform_critical dependence without_influential solved counts "
     "homogeneity within possible spread_test",
-    pointwise=_POINTWISE,
-    quartiles=_POINTWISE,
-    averages=each(_AVERAGES, list),
+    **_OF_CURVES,
+    further=each(some_of("coef uniform_critical", **_OF_CURVES), list),
     controls=_AVERAGES,
-    constancy=each(record(Constancy, "statistic pvalue reason"), list),
-    covariance=record(CovarianceChoice, "name lags"),
     influential=each(each(record(Influential, "term at mass rows share entity"), list), list),
     preliminary=_ENTITY_CURVES,
     tree=record(dict, _TREE),

@@ -107,10 +107,11 @@ def _check_shapes(estimates: Estimates) -> None:
         and np.array_equal(np.unique(fit.grouping.labels), np.arange(count))
         and fit.grouping.evidence.shape == (panel.n_entities, count)
         and len(fit.bandwidths) == count
+        and len(fit.further) == len(fit.data.further_indices)
         and len(fit.direct_effects) in (0, count)
         and (fit.effects is None or fit.effects.resid.shape == (panel.nobs,))
         and len(fit.effects.absorbed if fit.effects else ())
-        == len(panel.absorbed) + fit.options.leaves_out
+        == len(panel.absorbed) + fit.options.leaves_out + bool(fit.steps)
         and estimates.reported["coef"].shape == (count, *curves)
         and estimates.reported["fitted"].shape == (2, panel.nobs)
         and all(len(estimates.reported[name]) == count for name in _BY_GROUP)

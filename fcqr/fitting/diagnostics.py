@@ -68,11 +68,15 @@ def on_fit(
         findings += _on_entities(fit, usable)
         findings += _on_entity_curves(fit.preliminary) if fit.preliminary else []
         findings += _on_count(fit)
-    findings += _on_pooled_curves(fit, curves, windows)
-    findings += _on_terms(fit, curves)
+    findings += on_curves(fit, curves, windows) if curves else []
     findings += _on_dynamics(fit)
     findings += _on_entity_effects(fit, effects_vary)
     return findings
+
+
+def on_curves(fit: Fit, curves: Sequence[PooledCurve], windows: Sequence[Floats]) -> list[Finding]:
+    """Those of them that concern one index's curves."""
+    return [*_on_pooled_curves(fit, curves, windows), *_on_terms(fit, curves)]
 
 
 def on_oversmoothing(fit: Fit, advised: Sequence[float]) -> Iterator[Finding]:
@@ -129,7 +133,7 @@ def _on_threshold(fit: Fit) -> Iterator[Finding]:
             FcqrWarning,
             f"threshold={options.threshold:g} had no effect on these estimates. It is no threshold "
             "in the index, but the noise floor of the ratio by which method='paper' counts groups. "
-            "Leave it out.",
+            "Leave it out. For slopes that jump at a threshold, use fit_thresholds().",
         )
 
 

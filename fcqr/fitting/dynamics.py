@@ -20,6 +20,8 @@ from fcqr.smoothing.halves import spells
 def resolve(data: PanelData, options: Options) -> Options:
     """Replace ``"auto"`` in ``dynamic`` and ``entity_effects`` by what the model calls for."""
     panel, dynamic, effects = data.panel, options.dynamic, options.entity_effects
+    if panel.further_indices and options.method == "paper":
+        raise OptionError("method='paper' has one index, and no vary(). Leave method= out.")
     feedback = False
     if dynamic is not False:
         lags = data.found_feedback
@@ -44,6 +46,8 @@ def resolve(data: PanelData, options: Options) -> Options:
         effects = "constant" if fixed or by_data else "varying"
         if short.is_short(data, options) and not (feedback or as_printed):
             effects = "leave-out"
+        nearly = options.domain == "level" and not (feedback or options.method == "paper")
+        options = replace(options, nearly_short=nearly and short.is_nearly_short(data, options))
     automatic = [name for name in ("dynamic", "entity_effects") if getattr(options, name) == "auto"]
     options = replace(options, automatic=" ".join(automatic))
     options = replace(options, dynamic=dynamic, entity_effects=effects, effects_by_data=by_data)

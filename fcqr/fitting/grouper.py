@@ -45,6 +45,7 @@ from fcqr.smoothing import (
     global_fit_of,
     pooled_curves,
 )
+from fcqr.smoothing.further import searched_columns
 from fcqr.solvers.loss import CheckLoss, Loss
 
 
@@ -87,8 +88,15 @@ class Grouper:
     @classmethod
     def of(cls, fit: Fit) -> Grouper:
         """The way to ``fit``'s groups, with the factors that it found in them."""
-        grouper = cls(fit.data, fit.options, fit.grouping.levels)
-        grouper._factored[fit.grouping.labels.tobytes()] = fit.data
+        return cls.given(fit.data, fit.options, fit.grouping.labels, fit.grouping.levels)
+
+    @classmethod
+    def given(
+        cls, data: PanelData, options: Options, labels: Ints, levels: Floats | None = None
+    ) -> Grouper:
+        """One for ``data`` that already have the factors of the groups ``labels``."""
+        grouper = cls(data, options, levels)
+        grouper._factored[labels.tobytes()] = data
         return grouper
 
     def find(self, curves: EntityCurves | None = None) -> FoundGroups:
@@ -142,7 +150,7 @@ class Grouper:
         return describing_tree(smoother, own, most, self.options.threshold)
 
     def smoother(self) -> EntitySmoother:
-        return EntitySmoother(self.net(), self.estimator, self.runner)
+        return EntitySmoother(self.net(searched=False), self.estimator, self.runner)
 
     def entity_curves(
         self, smoother: EntitySmoother, earlier: EntityCurves | None = None
@@ -177,19 +185,22 @@ class Grouper:
                 requirements.require_global_identified(data, self._latest)
         return self._latest
 
-    def net(self, labels: Ints | None = None) -> Panel:
+    def net(self, labels: Ints | None = None, searched: bool = True) -> Panel:
         """The panel that groups are formed on, given ``labels`` or else one group."""
         labels = self._whole if labels is None else labels
         panel = self.data_in(labels).panel
-        return net_panel(panel, self.global_fit(labels) if has_common_parts(panel) else None)
+        return net_panel(
+            panel, self.global_fit(labels) if has_common_parts(panel) else None, searched
+        )
 
     def pilot(self, labels: Ints | None = None) -> Pilot:
         """The spline design of that panel, by default net of any common shocks."""
         panel, net, estimator = self.data.panel, self.net(labels), self.estimator
         if self.levels is not None:
             estimator = _AtLevels(**vars(estimator), levels=tuple(self.levels.tolist()))
-        n_paths = net.const.shape[1] - panel.const.shape[1]
-        paths = n_paths if panel.time_effects == "group" else None
+        paths = None
+        if panel.time_effects == "group":
+            paths = net.const.shape[1] - panel.const.shape[1] - searched_columns(panel).shape[1]
         sought = self.data.factor_count is None and self.options.method != "paper"
         shocks = None
         if sought and not has_own_paths(panel):

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fcqr._typing import Floats, Ints
+from fcqr._typing import Bools, Floats, Ints
 from fcqr.fitting import diagnostics, requirements, short
 from fcqr.fitting.entity_effects import can_vary, effects_vary, widest_bandwidth
 from fcqr.fitting.grouper import FoundGroups, Grouper
 from fcqr.fitting.shocks import on_shocks
-from fcqr.fitting.state import Fit
+from fcqr.fitting.state import Finding, Fit, Smoothing, problem_of_index
 from fcqr.grouping import given_groups
 from fcqr.inference import check_covariance
 from fcqr.options import Options
@@ -47,61 +49,89 @@ def estimate(
     fits. Without ``checks_shocks``, the fit says nothing of common shocks that it leaves in.
     """
     grouper = Grouper(data, options)
-    data, runner = grouper.data, grouper.runner
-    codes = None if clusters is None else _codes(clusters)[0]
-    check_covariance(options.cov_type, options.cov_lags, data.panel, codes)
     with compile_notice(options.progress), one_blas_thread():
-        if isinstance(known, pd.Series):
-            labels, names = _codes(known)
-            requirements.require_identified(data, grouper.checked(labels), names)
-            grouping, curves, usable = FoundGroups(given_groups(grouper.pilot(labels), labels))
-        else:
-            grouping, curves, usable = known or grouper.find(curves)  # (3.1) to (3.3)
-            names = pd.RangeIndex(1, grouping.labels.max() + 2)
-
-        lagged, data = data.found_feedback.names, grouper.data_in(grouping.labels)
-        panel = data.panel
-        if data.factors:
-            check_covariance(options.cov_type, options.cov_lags, panel, codes)
-        shown = options.effects_by_data and effects_vary(
-            panel, grouping.labels, grouper.estimator, runner
-        )
+        fit, usable = in_groups(grouper, known, curves, clusters)
+        panel, labels, runner = fit.data.panel, fit.grouping.labels, grouper.runner
+        shown = options.effects_by_data and effects_vary(panel, labels, grouper.estimator, runner)
         if shown and can_vary(panel) and not options.leaves_out:
             grouper.vary_effects()
-        options = grouper.options
-        grid = np.unique(data.axis.snap(options.estimator.domain.grid(panel)))
-
-        def pool(curve: PooledCurve) -> tuple[BandwidthChoice, float, Floats]:
-            """Settle the windows of (3.4), which is solved at whichever points are asked for."""
-            return *_smoothing(curve, panel, options), curve.windows(grid)
-
-        groups = grouper.widest(grouping.labels)
-        global_fit = groups[0].global_fit
-        effects = global_fit.effects() if global_fit else None
-        bandwidths, advised, windows = zip(*runner.map(pool, groups, "Bandwidths", 20 * panel.nobs))
-        fit = Fit(
-            data=data,
-            options=options,
-            preliminary=curves,
-            grouping=grouping,
-            group_names=pd.Index(names, name="group"),
-            bandwidths=bandwidths,
-            grid=grid,
-            notes=(),
-            effects=effects,
-            lagged=lagged,
-            clusters=codes,
-            direct_effects=tuple(curve.direct_effect for curve in groups if curve.direct_effect),
-            problems=runner.problems,
-            handovers=runner.handovers,
-        )
+        smoothing, windows, advised = _smooth(grouper, labels)
+        solved: Any = {"problems": runner.problems, "handovers": runner.handovers}
+        fit = replace(fit, options=grouper.options, **vars(smoothing), **solved)
         findings = list(on_shocks(fit) if checks_shocks else ())
         if options.leaves_out:
-            findings += short.on_leave_out(fit, grouper.leave_out(grouping.labels))
-            groups = grouper.checked(grouping.labels)
-        findings += diagnostics.on_fit(fit, usable, groups, windows, shown)
+            findings += short.on_leave_out(fit, grouper.leave_out(labels))
+        findings += diagnostics.on_fit(fit, usable, grouper.checked(labels), windows, shown)
         findings += diagnostics.on_oversmoothing(fit, advised)
+        for position in range(len(data.further_indices)):
+            fit = _with_index(fit, position, findings)
         return replace(fit, notes=diagnostics.give(findings))
+
+
+def in_groups(
+    grouper: Grouper,
+    known: pd.Series | FoundGroups | None,
+    curves: EntityCurves | None,
+    clusters: pd.Series | None,
+) -> tuple[Fit, Bools | None]:
+    """A fit that has its groups and nothing smoothed yet; and `FoundGroups.usable`."""
+    data, options = grouper.data, grouper.options
+    codes = None if clusters is None else _codes(clusters)[0]
+    check_covariance(options.cov_type, options.cov_lags, data.panel, codes)
+    if isinstance(known, pd.Series):
+        labels, names = _codes(known)
+        requirements.require_identified(data, grouper.checked(labels), names)
+        grouping, curves, usable = FoundGroups(given_groups(grouper.pilot(labels), labels))
+    else:
+        grouping, curves, usable = known or grouper.find(curves)  # (3.1) to (3.3)
+        names = pd.RangeIndex(1, grouping.labels.max() + 2)
+    lagged, data = data.found_feedback.names, grouper.data_in(grouping.labels)
+    if data.factors:
+        check_covariance(options.cov_type, options.cov_lags, data.panel, codes)
+    fit = Fit(
+        data=data,
+        options=options,
+        preliminary=curves,
+        grouping=grouping,
+        group_names=pd.Index(names, name="group"),
+        bandwidths=(BandwidthChoice(np.inf),) * len(names),
+        grid=np.zeros(1),
+        notes=(),
+        lagged=lagged,
+        clusters=codes,
+        problems=grouper.runner.problems,
+        handovers=grouper.runner.handovers,
+    )
+    return fit, usable
+
+
+def _smooth(grouper: Grouper, labels: Ints) -> tuple[Smoothing, Sequence[Floats], Sequence[float]]:
+    """Settle the windows of (3.4), which is solved at whichever points are asked for.
+
+    Also gives the groups' windows on the grid, and the bandwidths that are advised.
+    """
+    data, options, groups = grouper.data_in(labels), grouper.options, grouper.widest(labels)
+    grid = np.unique(data.axis.snap(options.estimator.domain.grid(data.panel)))
+
+    def pool(curve: PooledCurve) -> tuple[BandwidthChoice, float, Floats]:
+        return *_smoothing(curve, data.panel, options), curve.windows(grid)
+
+    effects = groups[0].global_fit.effects() if groups[0].global_fit else None
+    work = 20 * data.panel.nobs
+    bandwidths, advised, windows = zip(*grouper.runner.map(pool, groups, "Bandwidths", work))
+    direct_effects = tuple(curve.direct_effect for curve in groups if curve.direct_effect)
+    return Smoothing(bandwidths, grid, effects, direct_effects), windows, advised
+
+
+def _with_index(fit: Fit, position: int, findings: list[Finding]) -> Fit:
+    """``fit`` with the further index at ``position`` smoothed too. Adds to the ``findings``."""
+    data, options = problem_of_index(fit.data, fit.options, position)
+    grouper, labels = Grouper.given(data, options, fit.grouping.labels), fit.grouping.labels
+    smoothing, windows, _ = _smooth(grouper, labels)
+    fit = replace(fit, further=(*fit.further, smoothing))
+    found = diagnostics.on_curves(fit.seen_from(position), grouper.checked(labels), windows)
+    findings += [(kind, f"For {data.index_name}: {text}") for kind, text in found]
+    return fit
 
 
 def form_groups(data: PanelData, options: Options, levels: Floats | None = None) -> FoundGroups:
@@ -149,6 +179,8 @@ def group_curves(fit: Fit) -> list[PooledCurve]:
     curves = pooled_curves(
         panel, labels, estimator, bandwidths, runner, global_fit, direct_effects=fit.direct_effects
     )
+    for curve in curves:
+        curve.corrects_effects = bool(curve.direct_effect) or fit.options.nearly_short
     if fit.options.dynamic is True:
         add_halves(curves, panel, labels)
     return curves

@@ -113,7 +113,7 @@ def require_global_identified(data: PanelData, global_fit: GlobalFit) -> None:
             "variation. Remove it, or what absorbs it."
             + "".join(
                 f" Beside {data.term_names[j]}, a regressor far from zero needs center()."
-                for j in data.panel.terms.centred
+                for j in data.panel.terms.intercepts
             )
         )
 

@@ -22,11 +22,16 @@ _FURTHEST = 0.1  # the least share beyond a quantile at which the stretch was tr
 _NOTABLE = 0.05  # of a slope's distance from the mean's; the stretch itself is no surer
 
 
-def is_short(data: PanelData, options: Options) -> bool:
+def is_short(data: PanelData, options: Options, most_rows: int = MOST_ROWS) -> bool:
     """Whether the panel and the model suit leave-out effects."""
     panel = data.panel
-    short = np.median(panel.lengths) <= MOST_ROWS and panel.n_entities >= FEWEST_ENTITIES
+    short = np.median(panel.lengths) <= most_rows and panel.n_entities >= FEWEST_ENTITIES
     return bool(short and not _obstacle(data, options))
+
+
+def is_nearly_short(data: PanelData, options: Options) -> bool:
+    """Whether constant effects leave so much more bias that the estimates would jump."""
+    return is_short(data, options, 2 * MOST_ROWS - 1) and not is_short(data, options)
 
 
 def _obstacle(data: PanelData, options: Options) -> str | None:

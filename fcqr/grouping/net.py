@@ -13,6 +13,7 @@ from fcqr.panel.factors import index_is_common
 from fcqr.panel.samples import neutral_order, thinned
 from fcqr.panel.scaling import typical_size
 from fcqr.smoothing.factors import principal_components
+from fcqr.smoothing.further import searched_columns
 from fcqr.smoothing.global_fit import GlobalFit
 
 _MOST_FACTORS = 4  # they tell five groups apart, which is as many as are tried by default
@@ -34,17 +35,18 @@ def has_own_paths(panel: Panel) -> bool:
     return trend or panel.time_effects == "group"
 
 
-def net_panel(panel: Panel, global_fit: GlobalFit | None) -> Panel:
+def net_panel(panel: Panel, global_fit: GlobalFit | None, searched: bool = True) -> Panel:
     """``panel`` less the controls, the common time effects and any constant entity effects.
 
     Time effects of ``K`` groups differ along ``K - 1`` paths. Those paths join the constant
-    terms, so that the effects count in forming groups without a column for each period.
+    terms, so that the effects count in forming groups without a column for each period. So, before
+    them, do splines for the terms of further indices, which unless ``searched`` are subtracted.
     """
     if global_fit is None or not has_common_parts(panel):
         return panel
     effects, nuisance, entity = global_fit.effects(), global_fit.nuisance, panel.entity
     common = np.nanmean(effects.periods, axis=0)
-    const = panel.const
+    const = np.hstack([panel.const, searched_columns(panel)]) if searched else panel.const
     if panel.time_effects == "group":
         paths = (
             np.nan_to_num(effects.periods - common)[1:]
@@ -52,7 +54,8 @@ def net_panel(panel: Panel, global_fit: GlobalFit | None) -> Panel:
             else _factors(global_fit)
         )
         const = np.hstack([const, paths.T[nuisance.periods[1]]])
-    alike = replace(effects, periods=np.tile(common, (global_fit.count, 1)))
+    tables = nuisance.without_slopes(effects.absorbed) if searched else effects.absorbed
+    alike = replace(effects, periods=np.tile(common, (global_fit.count, 1)), absorbed=tables)
     y = panel.y - nuisance.common(alike, entity, panel) - effects.entities[entity]
     # An entity's own columns are fitted again under each group's curves, as its level is.
     own = tuple(replace(term, listed=False) for term in panel.absorbed if term.is_own)

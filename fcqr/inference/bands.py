@@ -71,6 +71,13 @@ def pointwise_level(correlation: Floats, alpha: float, seed: int) -> float:
     return float(np.clip(2 * ndtr(-largest), bonferroni, alpha))
 
 
+def largest(t: Floats, dof: Floats, correlation: Floats, seed: int) -> tuple[float, float]:
+    """The largest normal score among these Student's ``t``, and its p-value if all are null."""
+    score = float(-ndtri(np.maximum(stdtr(dof, -np.abs(t)), 1e-300)).min())
+    larger = np.sum(np.abs(_draws(correlation, seed)).max(axis=0) >= score)
+    return score, float((1 + larger) / (1 + _DRAWS))
+
+
 def flatness(
     coef: Floats, std_err: Floats, dof: Floats, mass: Floats, correlation: Floats, seed: int
 ) -> tuple[float, float]:

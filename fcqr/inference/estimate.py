@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fcqr._typing import Floats
+from fcqr._typing import Floats, Ints
 from fcqr.inference.sandwich import Influence, combine, stack
 
 
@@ -27,6 +27,11 @@ class Estimate:
         """By one number, or one for each term."""
         error = self.error if isinstance(self.error, str) else self.error.times(factor)
         return Estimate(self.coef * factor, self.coef_bc * factor, error)
+
+    def take(self, terms: Ints) -> Estimate:
+        """Some of its terms."""
+        error = self.error if isinstance(self.error, str) else self.error.take(terms)
+        return Estimate(self.coef[terms], self.coef_bc[terms], error)
 
     def followed_by(self, other: Estimate) -> Estimate:
         """Both estimates' terms. Those of one that has no error get NaN for it."""

@@ -103,6 +103,7 @@ class GroupInference:
         self._cache: dict[tuple[bytes, bool], _Curves] = {}
         # Not cached_property, whose lock in Python 3.11 would make groups wait for one another.
         self._visited: _AtNodes | None = None
+        self._level: Estimate | None = None
 
     @staticmethod
     def aligned(groups: Sequence[GroupInference]) -> Sequence[GroupInference]:
@@ -115,7 +116,19 @@ class GroupInference:
 
     def at(self, points: Floats) -> Iterator[Estimate]:
         """The curves at each of ``points`` in turn."""
-        return self._each(self.source.solve(points), range(len(points)), lambda estimate: estimate)
+        return self._each(self._solve(points), range(len(points)), lambda estimate: estimate)
+
+    def _solve(self, points: Floats) -> Points:
+        """The curves, less the mean of any that is reported without it."""
+        fits, centred = self.source.solve(points), self.source.panel.centred
+        if not centred:
+            return fits
+        if not self._level:
+            average, mean = self.average(), self.source.mean()
+            average = replace(average, coef=mean, coef_bc=mean + (average.coef_bc - average.coef))
+            self._level = average.times(np.where(np.isin(range(len(mean)), centred), -1.0, 0.0))
+        level = self._level
+        return fits._replace(estimate=lambda *point: total([fits.estimate(*point), level]))
 
     def average(self) -> Estimate:
         """Each curve's mean. It is worked out anew, since its influence is too large to keep."""
@@ -243,7 +256,7 @@ class GroupInference:
 
         key = points.tobytes(), correlated
         if (curves := self._cache.get(key)) is None:
-            fits = self.source.solve(points)
+            fits = self._solve(points)
             found = list(self._each(fits, range(len(points)), reduce))
             curves = self._cache[key] = _Curves.of(points, found, correlated)
             for old in list(self._cache)[:-_CACHED_CALLS]:

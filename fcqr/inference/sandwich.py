@@ -194,6 +194,10 @@ class Influence:
         """The error of the estimate times ``factor``, one number or one for each term."""
         return self._mapped(lambda values: (values.T * factor).T)
 
+    def take(self, terms: Ints) -> Influence:
+        """The error of some of the terms."""
+        return self._mapped(lambda values: values[terms])
+
     def unknown(self, count: int) -> Influence:
         """The same layout for ``count`` terms that have no error."""
         return self._mapped(lambda values: np.full((count, *values.shape[1:]), np.nan))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from fcqr.inference.group import GroupInference
 from fcqr.inference.influences import Influences
 from fcqr.inference.joint import Joint, jointly
 from fcqr.inference.records import AverageEffects
+from fcqr.inference.sandwich import Influence
 from fcqr.inference.selection import choose, dependence_note
 
 
@@ -62,6 +65,22 @@ class FitInference:
             found = found.followed_by(self._controls()[0])
         joint = jointly([found], group.covariance)
         return replace(joint, reasons=(reason or joint.reasons[0],))
+
+    def of_all_indices(self, parts: Sequence[tuple[GroupInference, Ints]]) -> Joint:
+        """A group's averages for each index in turn, followed by any controls.
+
+        With each comes a name for every row of its panel, since each index orders them anew.
+        """
+        (first, names), found = parts[0], []
+        order = np.argsort(names)
+        for group, own in parts:
+            average = group.average()
+            if isinstance(error := average.error, Influence):
+                rows = order[names.searchsorted(own, sorter=order)][error.rows]
+                average = replace(average, error=replace(error, rows=rows))
+            found.append(average)
+        found += [self._controls()[0]] if self._panel.controls.shape[1] else []
+        return jointly([reduce(Estimate.followed_by, found)], first.covariance)
 
     def _controls(self) -> tuple[Estimate, Covariance]:
         assert self._source.control_errors

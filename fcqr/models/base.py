@@ -11,9 +11,11 @@ import pandas as pd
 
 from fcqr import panel
 from fcqr._typing import FactorCount, Missing, Response
+from fcqr.estimators.steps.pipeline import estimate_steps
 from fcqr.exceptions import DataError, OptionError
 from fcqr.fitting import diagnostics, dynamics, pipeline
 from fcqr.fitting.horizons import estimate_horizons
+from fcqr.fitting.steps import Steps, require_steps_suit
 from fcqr.grouping import has_common_parts
 from fcqr.options import (
     Options,
@@ -25,11 +27,12 @@ from fcqr.options import (
 )
 from fcqr.panel.horizons import Leads
 from fcqr.reports.repeats import at_levels
-from fcqr.results import HorizonResults, PanelResults, PreliminaryResults
-from fcqr.results.grouped import MODELS
+from fcqr.results import HorizonResults, PanelResults, PreliminaryResults, ThresholdResults
+from fcqr.results.fitted import MODELS
 from fcqr.results.horizons import by_horizon
 from fcqr.runtime import warn
 from fcqr.smoothing import EntityCurves
+from fcqr.text import some
 
 Self = TypeVar("Self", bound="Model")
 Indexed = TypeVar("Indexed", bound="IndexedModel")
@@ -140,6 +143,14 @@ class Model:
 
     def _asked(self, arguments: Mapping[str, Any]) -> Options:
         named = {f.name: arguments[f.name] for f in fields(Options) if f.name in arguments}
+        if isinstance(given := named.get("pooled_bandwidth"), Mapping):
+            indices = [self._data.index_name, *(each.name for each in self._data.further_indices)]
+            if strange := [name for name in given if name not in indices]:
+                raise OptionError(
+                    f"pooled_bandwidth= names {some(strange)}. The indices are {some(indices)}."
+                )
+            named["pooled_bandwidth"], *further = (given.get(name, "cv") for name in indices)
+            named["further_bandwidths"] = further
         return Options(**self._parts, **named)
 
     def _options(self, arguments: Mapping[str, Any], method: str) -> Options:
@@ -214,6 +225,7 @@ class IndexedModel(Model):
         time_effects: bool = False,
         group_time_effects: bool = False,
         group_trend: bool = False,
+        vary: Any = None,
         factors: FactorCount = None,
         missing: Missing = "drop",
     ) -> None:
@@ -243,14 +255,16 @@ class IndexedModel(Model):
         formula
             Such as ``"hp ~ pop + lag(inc)"``. Each term gets a curve, and the entity
             effects absorb the intercept. ``const(v)``, ``TimeEffects``, ``GroupTimeEffects``
-            and ``GroupTrend`` add the terms of :doc:`effects`. A formula is Python code, so
+            and ``GroupTrend`` add the terms of :doc:`effects`, and ``vary(x, w)`` a curve in a
+            further index. A formula is Python code, so
             take it from a trusted source only.
         data
             A :class:`pandas.DataFrame` with a row for each entity and period, in any order.
         entity
             The column, or level of the frame's index, that names the entity.
         index
-            The state variable: numbers, dates or periods, common to all entities or not.
+            The state variable: numbers, dates or periods, common to all entities or not. It may
+            be an expression, such as ``"lag(debt)"``.
         time
             The period. ``lag`` and ``diff`` need it, and the choice of groups, bandwidths
             and intervals uses it to allow for dependence over time.
@@ -274,6 +288,15 @@ class IndexedModel(Model):
         _require_index(index)
         eval_env = panel.capture_environment(eval_env, reference=1)
         return cls.__new__(cls)._hold(panel.from_formula(**_given(locals())))
+
+    def _fit_thresholds(self, asked: Steps, given: Mapping[str, Any]) -> ThresholdResults:
+        """``given`` are keywords of ``fit``."""
+        arguments = self._arguments(given)
+        options = self._options(arguments, "fit")
+        require_steps_suit(self._data, self._asked(arguments))
+        known, clusters = self._known(arguments, options), self._clusters(arguments["cluster"])
+        options = replace(options, effects_by_data=False)
+        return ThresholdResults(estimate_steps(self._data, options, asked, known, clusters), self)
 
 
 class LinearModel(Model):

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any, Literal, NoReturn
 
-from fcqr._typing import Bias, CovType, Dynamic, EntityEffects, Kernel, Method, Progress
+from fcqr._typing import Bias, CovType, Direct, Dynamic, EntityEffects, Kernel, Method, Progress
+from fcqr.fitting.steps import Steps
 from fcqr.models.base import IndexedModel
-from fcqr.results import PanelResults, PreliminaryResults
+from fcqr.results import PanelResults, PreliminaryResults, ThresholdResults
 
 
 class PanelFCReg(IndexedModel):
@@ -62,6 +63,16 @@ class PanelFCReg(IndexedModel):
     ) -> PanelResults:
         """Estimate the groups and their curves. See :meth:`PanelFCQuantReg.fit`."""
         return self._fit(locals())
+
+    def fit_thresholds(
+        self,
+        n_thresholds: Literal["auto"] | int = "auto",
+        min_share: float = 0.05,
+        direct: Direct = "curve",
+        **options: Any,
+    ) -> ThresholdResults:
+        """Estimate slopes that jump at thresholds. See :meth:`PanelFCQuantReg.fit_thresholds`."""
+        return self._fit_thresholds(Steps.asked(n_thresholds, min_share, direct), options)
 
     def fit_preliminary(
         self,

@@ -10,14 +10,15 @@ from typing import Any, Literal, NoReturn
 import numpy as np
 import pandas as pd
 
-from fcqr._typing import Bias, CovType, Dynamic, EntityEffects, Kernel, Method, Progress
+from fcqr._typing import Bias, CovType, Direct, Dynamic, EntityEffects, Kernel, Method, Progress
 from fcqr.exceptions import OptionError
 from fcqr.fitting import pipeline
 from fcqr.fitting.grouper import FoundGroups
+from fcqr.fitting.steps import Steps
 from fcqr.models.base import IndexedModel
 from fcqr.models.levels import fit_levels
 from fcqr.options import Options, check_flag, check_levels
-from fcqr.results import MultiQuantileResults, PanelResults, PreliminaryResults
+from fcqr.results import MultiQuantileResults, PanelResults, PreliminaryResults, ThresholdResults
 
 
 class PanelFCQuantReg(IndexedModel):
@@ -41,6 +42,8 @@ class PanelFCQuantReg(IndexedModel):
         ``(n,)`` sampling weights.
     time_effects, group_time_effects, group_trend
         Whether to add ``TimeEffects``, ``GroupTimeEffects`` or ``GroupTrend``.
+    vary
+        A list of pairs ``(x, w)``, each of regressors and the further index that they vary with.
     factors
         The number of common shocks, or ``"auto"``.
     missing
@@ -120,7 +123,8 @@ class PanelFCQuantReg(IndexedModel):
         bandwidth, pooled_bandwidth
             For the per-entity and the pooled fits: ``"cv"``, or a number in the index's
             units. It is the Gaussian kernel's standard deviation, and the others'
-            half-width.
+            half-width. A number is for the model's index; to set further ones, give
+            ``pooled_bandwidth`` a dict by index.
         kernel
             ``"gaussian"``, ``"epanechnikov"``, ``"triangular"`` or ``"biweight"``.
         cov_type
@@ -209,6 +213,39 @@ class PanelFCQuantReg(IndexedModel):
         if check_flag("shared_groups", shared_groups) and options.get("groups") is None:
             fit = self._with_shared_groups(levels, options)
         return MultiQuantileResults(fit_levels(self, levels, fit))
+
+    def fit_thresholds(
+        self,
+        q: float = 0.5,
+        n_thresholds: Literal["auto"] | int = "auto",
+        min_share: float = 0.05,
+        direct: Direct = "curve",
+        **options: Any,
+    ) -> ThresholdResults:
+        """Estimate slopes that jump at thresholds of the index, each group at its own.
+
+        Parameters
+        ----------
+        q
+            The quantile level.
+        n_thresholds
+            Up to three. ``"auto"`` adds one for as long as a test at 5% calls for it.
+        min_share
+            The least share of its group's rows that a regime may have.
+        direct
+            With ``"curve"``, the index has a smooth direct effect, and each regime a level. With
+            ``"line"`` it has a slope and no more, as in Hansen (1999).
+        **options
+            Those of :meth:`fit`.
+
+        Examples
+        --------
+        >>> steps = model.fit_thresholds(n_thresholds=1, n_groups=1)
+        >>> steps.thresholds.columns.tolist()
+        ['group', 'threshold', 'lower', 'upper']
+        """
+        asked = Steps.asked(n_thresholds, min_share, direct)
+        return self._fit_thresholds(asked, options | {"q": q})
 
     def _with_shared_groups(
         self, levels: list[float], given: dict[str, Any]

@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.terms import (
+    CENTRED,
     CONSTANT,
     CURVE,
     DIRECT_EFFECT,
@@ -86,6 +87,9 @@ class Absorbed:
         Whether the panel's ``controls`` hold its dummies too, so that they can be reported.
     estimated
         Whether ``values`` are estimates, as those of common factors are.
+    centred
+        If this is given, the first column is a further index, and each group has a curve in it
+        alone and times each other column. It says whether something else holds each one's level.
     """
 
     values: Floats
@@ -93,11 +97,12 @@ class Absorbed:
     by_entity: bool = True
     listed: bool = False
     estimated: bool = False
+    centred: tuple[bool, ...] | None = None
 
     @property
     def is_own(self) -> bool:
         """Whether these are simply an entity's own columns, as its trend is."""
-        return self.level is None
+        return self.level is None and self.centred is None
 
     def spans(self, period: Ints | None) -> bool:
         """Whether it holds an effect for each ``period``."""
@@ -147,6 +152,8 @@ class Panel:
         Further controls, such as each entity's trend.
     lead
         How many periods after its row the response is known. Errors overlap for about so long.
+    centred
+        The columns of ``x`` whose curves are reported less their mean.
     """
 
     y: Floats
@@ -163,6 +170,7 @@ class Panel:
     direct: Term = DIRECT_EFFECT
     absorbed: tuple[Absorbed, ...] = ()
     lead: int = 0
+    centred: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("const", "controls"):
@@ -195,6 +203,9 @@ class Panel:
     def terms(self) -> Terms:
         """Those that each group has coefficients for."""
         curves = terms_of("x", self.n_terms, CURVE, "group")
+        curves = [
+            replace(t, shape=CENTRED) if j in self.centred else t for j, t in enumerate(curves)
+        ]
         constants = terms_of("const", self.const.shape[1], CONSTANT, "group")
         return Terms(term for term in (*curves, self.direct, *constants) if term.scope == "group")
 
@@ -229,6 +240,11 @@ class Panel:
     def links_entities(self) -> bool:
         """Whether there are time effects or controls, which are fitted to all entities at once."""
         return bool(self.controls.shape[1] or self.absorbed) or self.time_effects != "none"
+
+    @property
+    def further_indices(self) -> list[Absorbed]:
+        """The absorbed terms that are curves in another index."""
+        return [term for term in self.absorbed if term.centred is not None]
 
     @property
     def n_factors(self) -> int:

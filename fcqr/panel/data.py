@@ -20,6 +20,7 @@ from fcqr.panel.calendar.clock import Clock
 from fcqr.panel.entity_labels import LabelMatcher
 from fcqr.panel.factors import Factors, positions, with_factors
 from fcqr.panel.feedback import Feedback, find_feedback
+from fcqr.panel.formulas.absorbed import Recipe
 from fcqr.panel.formulas.design import DesignSpec
 from fcqr.panel.frames.columns import in_pandas
 from fcqr.panel.frames.frame import Frame
@@ -152,7 +153,14 @@ class PanelData:
     @property
     def absorbed_names(self) -> tuple[str, ...]:
         """The controls that are fitted, but have no coefficients to list."""
-        return tuple(recipe.name for recipe in self.design.absorbed if not recipe.listed)
+        return tuple(
+            recipe.name for recipe in self.design.absorbed if not (recipe.listed or recipe.terms)
+        )
+
+    @property
+    def further_indices(self) -> list[Recipe]:
+        """The name and the terms of each of ``panel.further_indices``."""
+        return [recipe for recipe in self.design.absorbed if recipe.terms]
 
     @cached_property
     def found_feedback(self) -> Feedback:
@@ -162,7 +170,8 @@ class PanelData:
         """
         if self.panel.lead and self.panel.ordered:
             return Feedback(self.feedback, dated=True)
-        names = (*self.design.names, str(self.index_name))
+        further = (name for each in self.further_indices for name in (each.name, *each.terms))
+        names = (*self.design.names, *further, str(self.index_name))
         return find_feedback(self.panel, names, self.feedback, self.rows)
 
     def by_entity(self, labels: Any) -> pd.Series:

@@ -56,7 +56,8 @@ def find_feedback(panel: Panel, names: Sequence[str], shown: Sequence[str], rows
 def _following(panel: Panel, period: Ints, least: float) -> list[int]:
     """The columns in which the past response explains at least the share ``least`` of the news."""
     spells = _Spells(panel, period)
-    columns = [spells.table(c) for c in (*panel.x.T, *panel.const.T, *panel.controls.T, panel.z)]
+    blocks = panel.x, panel.const, panel.controls, *(t.values for t in panel.further_indices)
+    columns = [spells.table(c) for c in (*(c for block in blocks for c in block.T), panel.z)]
     if spells.seen.shape[1] <= _FEWEST_PERIODS:
         return []
     y = spells.table(panel.y)

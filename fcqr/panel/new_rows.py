@@ -54,7 +54,14 @@ def new_rows(fitted: PanelData, data: Any) -> NewRows:
     keys = Keys(frame, frame.resolve(fitted.entities.name, "entity"))
     keys.set_time(fitted.time_name, fitted.clock)
     z = np.zeros(len(frame))
-    if fitted.index_name is not None:
+    if index := fitted.design.index:
+        with blaming(index.name):
+            known = np.flatnonzero(~np.logical_or(*keys.scope.gaps(index.node)))
+            z[:] = np.nan
+            z[known] = np.ravel(
+                keys.scope.numbers(index.node, keys.scope.evaluate(index.node, known)[1])
+            )
+    elif fitted.index_name is not None:
         z = fitted.axis.encode_column(frame.column(frame.resolve(fitted.index_name, "index")))
     valid = (keys.entity >= 0) & np.isfinite(z)
     period = None

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from fcqr._typing import Ints
+from fcqr._typing import Floats, Ints
 
 Array = TypeVar("Array", bound=np.ndarray)
 
@@ -51,16 +51,21 @@ class Term:
     name: str = ""
 
 
-CONSTANT, CURVE = Shape(), Shape("z")
+CONSTANT, CURVE, CENTRED = Shape(), Shape("z"), Shape("z", centred=True)
 #: The index's direct effect, as the paper has it: part of the entity effects, and not reported.
 DIRECT_EFFECT = Term(None, CURVE, "entity")
 #: The words of a formula that give a model another direct effect.
-KEYWORDS = {"GroupTrend": Term(None, Shape("z", centred=True), "group", "GroupTrend")}
+KEYWORDS = {"GroupTrend": Term(None, CENTRED, "group", "GroupTrend")}
 
 
 def direct_effect_asked(arguments: dict[str, Any]) -> Term:
     """Take the array constructors' flag out of ``arguments``. Old files and pickles have it too."""
     return KEYWORDS["GroupTrend"] if arguments.pop("group_trend", False) else DIRECT_EFFECT
+
+
+def among(column: Floats, columns: Floats) -> bool:
+    """Whether a regressor is one of ``columns`` ``(n, k)``."""
+    return any(np.array_equal(column, each) for each in columns.T)
 
 
 def terms_of(block: str, count: int, shape: Shape, scope: Scope) -> list[Term]:

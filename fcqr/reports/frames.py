@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import compress
 from typing import Any
 
@@ -48,6 +48,28 @@ def long_frame(keys: Sequence[pd.Index], columns: Mapping[str, Floats]) -> pd.Da
     return pd.DataFrame(labels | {name: np.ravel(value) for name, value in columns.items()})
 
 
+def by_group_and_term(
+    estimates: Estimates, columns: Mapping[str, Floats], note: str | None
+) -> pd.DataFrame:
+    """``(K, d)`` columns with rows (group, term). Any ``note`` is given as a warning."""
+    if note:
+        warn(note, InferenceWarning)
+    keys = [group_index(estimates.fit), term_index(estimates.fit.data)]
+    return long_frame(keys, columns).set_index(["group", "term"])
+
+
+def of_all_indices(
+    estimates: Estimates, table: Callable[[Estimates], pd.DataFrame]
+) -> pd.DataFrame:
+    """Each index's ``table`` of that kind, joined by group."""
+    tables = list(map(table, estimates.by_index))
+    if len(tables) == 1:
+        return tables[0]
+    frame = pd.concat(tables)
+    codes = estimates.fit.group_names.get_indexer(frame.index.get_level_values("group"))
+    return frame.iloc[np.argsort(codes, kind="stable")]
+
+
 def grid_frame(estimates: Estimates, values: Floats) -> pd.DataFrame:
     """``(K, G, d)`` values with rows (group, at) and a column per term."""
     fit = estimates.fit
@@ -85,6 +107,32 @@ def curve_columns(
     if uniform:
         return interval_columns(groups, estimates.uniform_critical(at, alpha, seed))
     return interval_columns(groups, np.stack([group.critical(alpha) for group in groups]))
+
+
+def curves_frame(
+    estimates: Estimates,
+    at: Any,
+    alpha: float,
+    uniform: bool = False,
+    intervals: bool = True,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """The frame of ``coef_frame``, at the caller's values of the index or else on the grid."""
+    asked = estimates.grid if at is None else estimates.domain.points(at)
+    distinct, order = np.unique(asked, return_inverse=True)
+    points = None if at is None else distinct
+    if intervals:
+        columns = curve_columns(estimates, points, alpha, uniform, seed)
+    else:
+        columns = {"coef": estimates.coef(points)}
+    fit = estimates.fit
+    keys = [
+        group_index(fit),
+        estimates.domain.labels(asked),
+        term_index(fit.data),
+    ]
+    frame = long_frame(keys, {name: value[:, order] for name, value in columns.items()})
+    return frame.drop(columns=estimates.domain.hidden)
 
 
 def tested_columns(groups: Sequence[Pointwise | AverageEffects], alpha: float) -> dict[str, Floats]:

@@ -42,14 +42,16 @@ def predict(
 
     new = new_rows(sample, data)
     at = domain.of_rows(new.z, q)
-    usable = new.valid & (domain.contains(at) | (outside == "edge"))
-    if beyond := np.count_nonzero(new.valid & ~usable):
-        warn(
-            f"{beyond:,} of {len(at):,} rows have {domain.name} outside its range in the fit "
-            f"({domain.span()}). Curves are not extrapolated, so their predictions are NaN. "
-            "To hold the curves at their ends, pass outside='edge'.",
-            PredictionWarning,
-        )
+    usable, further = new.valid.copy(), [t.values[:, 0] for t in new.absorbed if t.centred]
+    for view, points in zip([estimates, *estimates.further], [at, *further], strict=True):
+        if outside != "edge" and (beyond := usable & ~view.domain.contains(points)).any():
+            usable &= ~beyond
+            warn(
+                f"{beyond.sum():,} of {len(at):,} rows have {view.domain.name} outside its range "
+                f"in the fit ({view.domain.span()}). Curves are not extrapolated, so their "
+                "predictions are NaN. To hold the curves at their ends, pass outside='edge'.",
+                PredictionWarning,
+            )
     if new.period is not None and (unseen := usable & (new.period < 0)).any():
         lacking = "The factors are unknown there" if sample.factors else "Those have no time effect"
         warn(

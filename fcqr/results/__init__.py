@@ -7,6 +7,7 @@ from fcqr.results.horizons import HorizonResults
 from fcqr.results.loading import load
 from fcqr.results.preliminary import PreliminaryResults
 from fcqr.results.quantiles import MultiQuantileResults
+from fcqr.results.thresholds import ThresholdResults
 
 __all__ = [
     "Backtest",
@@ -15,5 +16,6 @@ __all__ = [
     "MultiQuantileResults",
     "PanelResults",
     "PreliminaryResults",
+    "ThresholdResults",
     "load",
 ]

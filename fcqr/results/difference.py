@@ -16,7 +16,11 @@ from fcqr.text import some
 
 
 def difference(estimates: Estimates, a: Hashable, b: Hashable) -> pd.DataFrame:
-    """Compare the curves over the index values that both groups have."""
+    """Compare the curves of every index, over the values of it that both groups have."""
+    return pd.concat([_in_one_index(view, a, b) for view in estimates.by_index])
+
+
+def _in_one_index(estimates: Estimates, a: Hashable, b: Hashable) -> pd.DataFrame:
     fit, panel = estimates.fit, estimates.fit.data.panel
     if fit.grouping.estimated:
         raise OptionError(

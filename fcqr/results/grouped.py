@@ -2,43 +2,31 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from fcqr import metrics
-from fcqr._typing import By, Outside
 from fcqr.estimates.fitted import Estimates
-from fcqr.exceptions import InferenceWarning, OptionError
-from fcqr.files import storage
+from fcqr.exceptions import OptionError
 from fcqr.fitting import pipeline
-from fcqr.fitting.state import Fit
 from fcqr.options import check_count, check_fraction
-from fcqr.panel import PanelData
-from fcqr.panel.factors import positions
-from fcqr.reports import frames, prediction
+from fcqr.reports import frames
 from fcqr.results import origins
 from fcqr.results.backtest import Backtest
 from fcqr.results.entities import EntityEffects
+from fcqr.results.fitted import FittedResults
 from fcqr.results.grouping import GroupEvidence
 from fcqr.results.plotting import Plots
 from fcqr.results.preliminary import PreliminaryResults
 from fcqr.results.regressions import Regressions, refuse_summary_col
-from fcqr.runtime import warn
 
 if TYPE_CHECKING:
     import cvxpy
     from statsmodels.iolib.summary import Summary
 
 
-#: By loss and domain, how to make a model of a panel. Each model enters itself.
-MODELS: dict[tuple[str, str], Callable[[PanelData], Any]] = {}
-
-
-class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
+class PanelResults(FittedResults, GroupEvidence, EntityEffects, Regressions, Plots):
     """Groups, coefficient curves and intervals, as ``fit`` returns them.
 
     Curves, intervals and fitted values are computed when first asked for, and kept.
@@ -67,37 +55,9 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
     1.0
     """
 
-    _model: Any = None
-
-    def __init__(self, fit: Fit, model: Any = None) -> None:
-        self._fit = fit
-        self._estimates = Estimates(fit)
-        self._model = model
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_model": None}
-
     def __repr__(self) -> str:
         level = "".join(f"q={q:g}, " for q in self._fit.options.levels)
         return f"<PanelResults: {level}n_groups={self.n_groups}, nobs={self.nobs}>"
-
-    @property
-    def model(self) -> Any:
-        """The model that was fitted. Loaded results rebuild it from the rows that they hold."""
-        if self._model is None:
-            options = self._fit.options
-            self._model = MODELS[options.loss, options.domain](self._fit.data.with_factors(None))
-        return self._model
-
-    @property
-    def q(self) -> float | None:
-        """The quantile level; ``None`` for the models that are not fitted at one level."""
-        return self._fit.options.q
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return self._fit.data.panel.nobs
 
     @property
     def n_problems(self) -> int:
@@ -125,48 +85,6 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
         """The per-entity fits. Unless the method needed them, they are made on first use."""
         return PreliminaryResults(self._fit.data, self._fit.options, self._estimates.preliminary())
 
-    @property
-    def groups(self) -> pd.Series:
-        """Each entity's group. Estimated groups are numbered from 1 by falling size."""
-        fit = self._fit
-        labels = fit.group_names.take(fit.grouping.labels)
-        return pd.Series(labels, fit.data.entities.copy(deep=True), name="group", copy=True)
-
-    @property
-    def n_groups(self) -> int:
-        """The number of groups."""
-        return len(self._fit.group_names)
-
-    @property
-    def group_sizes(self) -> pd.Series:
-        """The number of entities in each group."""
-        return pd.Series(self._estimates.sizes, frames.group_index(self._fit), name="size")
-
-    def compare_groups(self, labels: Any) -> pd.Series:
-        """Measure how well the groups agree with another labelling.
-
-        Parameters
-        ----------
-        labels
-            A column name, or a mapping or Series by entity.
-
-        Returns
-        -------
-        pandas.Series
-            ``nmi``, ``purity``, ``inverse_purity`` and ``adjusted_rand``; each is 1
-            when the two agree. Purity is 1 when no group mixes labels, and inverse
-            purity when no label is split between groups.
-        """
-        ours = self._fit.grouping.labels
-        theirs = pd.factorize(self._fit.data.by_entity(labels))[0]
-        measures = {
-            "nmi": metrics.nmi(ours, theirs),
-            "purity": metrics.purity(ours, theirs),
-            "inverse_purity": metrics.purity(theirs, ours),
-            "adjusted_rand": metrics.adjusted_rand(ours, theirs),
-        }
-        return pd.Series(measures, name="agreement")
-
     def regroup(self, n_groups: int) -> PanelResults:
         """Return new results with ``n_groups`` groups, reusing the per-entity fits.
 
@@ -186,6 +104,7 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
         *,
         intervals: bool = True,
         seed: int = 0,
+        index: Hashable | None = None,
     ) -> pd.DataFrame:
         """Tabulate the group curves with their intervals.
 
@@ -202,6 +121,8 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
             With ``False``, stop at ``coef`` and skip the cost of the rest.
         seed
             Seed of the bootstrap behind a uniform band.
+        index
+            The index that ``at`` refers to, whose terms are given; by default the model's.
 
         Returns
         -------
@@ -219,23 +140,9 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
         0   x1   2.2    2.0    2.4
         1   x2   2.6    2.4    2.9
         """
-        estimates = self._estimates
+        estimates = self._estimates.of_index(index)
         alpha = check_fraction("alpha", alpha, example=0.05)
-        asked = estimates.grid if at is None else estimates.domain.points(at)
-        distinct, order = np.unique(asked, return_inverse=True)
-        points = None if at is None else distinct
-        if intervals:
-            columns = frames.curve_columns(estimates, points, alpha, uniform, seed)
-        else:
-            columns = {"coef": estimates.coef(points)}
-        fit = self._fit
-        keys = [
-            frames.group_index(fit),
-            estimates.domain.labels(asked),
-            frames.term_index(fit.data),
-        ]
-        frame = frames.long_frame(keys, {name: value[:, order] for name, value in columns.items()})
-        return frame.drop(columns=estimates.domain.hidden)
+        return frames.curves_frame(estimates, at, alpha, uniform, intervals, seed)
 
     def _on_grid(self, field: str) -> pd.DataFrame:
         groups = frames.checked_pointwise(self._estimates)
@@ -271,18 +178,12 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
         terms = self._fit.data.term_names
         return pd.DataFrame({(term, end): ends[end][term] for term in terms for end in ends})
 
-    def _by_group_and_term(self, columns: dict[str, Any], note: str | None) -> pd.DataFrame:
-        if note:
-            warn(note, InferenceWarning)
-        keys = [frames.group_index(self._fit), frames.term_index(self._fit.data)]
-        return frames.long_frame(keys, columns).set_index(["group", "term"])
-
     def average_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Average each curve over its group's index values.
 
         The frame has rows (group, term) and columns ``coef``, ``coef_bc``,
-        ``std_err``, ``lower``, ``upper`` and ``pvalue``. A group's trend averages zero by
-        definition, and has no interval.
+        ``std_err``, ``lower``, ``upper`` and ``pvalue``. A group's trend, and a further index's
+        curve beside a plain term, average zero by definition and have no interval.
 
         Examples
         --------
@@ -293,9 +194,13 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
         x2     2.1    2.0    2.2
         """
         alpha = check_fraction("alpha", alpha, example=0.05)
-        averages = self._estimates.averages()
-        note = frames.missing_by_group(self._estimates, averages, "An average effect's interval")
-        return self._by_group_and_term(frames.tested_columns(averages, alpha), note)
+
+        def table(view: Estimates) -> pd.DataFrame:
+            averages = view.averages()
+            note = frames.missing_by_group(view, averages, "An average effect's interval")
+            return frames.by_group_and_term(view, frames.tested_columns(averages, alpha), note)
+
+        return frames.of_all_indices(self._estimates, table)
 
     def test_constancy(self, *, seed: int = 0) -> pd.DataFrame:
         """Test that each curve is flat; a small p-value says that it varies.
@@ -309,125 +214,15 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
         {'x1': True, 'x2': True}
         """
         self._estimates.domain.require_curves()
-        tests = self._estimates.constancy(seed)
-        columns = {name: frames.stacked(tests, name) for name in ("statistic", "pvalue")}
-        note = frames.missing_by_group(self._estimates, tests, "The constancy test")
-        data = self._fit.data
-        constants = [data.term_names[j] for j in data.panel.terms.constants]
-        return self._by_group_and_term(columns, note).drop(constants, level="term")
 
-    def _by_row(self, values: Any, name: str) -> pd.Series:
-        return frames.by_row(values, self._fit.data.rows, self._fit.data.row_labels, name)
+        def table(view: Estimates) -> pd.DataFrame:
+            tests, data = view.constancy(seed), view.fit.data
+            columns = {name: frames.stacked(tests, name) for name in ("statistic", "pvalue")}
+            note = frames.missing_by_group(view, tests, "The constancy test")
+            constants = [data.term_names[j] for j in data.panel.terms.constants]
+            return frames.by_group_and_term(view, columns, note).drop(constants, level="term")
 
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The fitted quantile or mean of each of the caller's rows; NaN in rows not used."""
-        return self._by_row(prediction.fitted(self._estimates)[0], "fitted")
-
-    @property
-    def resid(self) -> pd.Series:
-        """The response less ``fittedvalues``."""
-        return self._by_row(self._fit.data.panel.y - prediction.fitted(self._estimates)[0], "resid")
-
-    @property
-    def entity_effects(self) -> pd.Series:
-        """Each row's entity effect, with any direct effect of the index, and without factors."""
-        effects, data = prediction.fitted(self._estimates)[1], self._fit.data
-        if data.factors:
-            loadings = self._estimates.solution.loadings()[data.panel.entity]
-            effects = effects - np.sum(loadings * data.factors.paths[positions(data.panel)], axis=1)
-        return self._by_row(effects, "entity_effect")
-
-    @property
-    def controls(self) -> pd.DataFrame:
-        """The controls by term, with ``coef``, ``std_err``, ``lower``, ``upper`` and ``pvalue``.
-
-        Intervals are at 95%. In a dynamic model they are centred on a further column,
-        ``coef_bc``. :class:`~fcqr.PanelGroupQuantReg` gives those of the median.
-        """
-        return frames.controls_frame(self._estimates, 0.05)
-
-    @property
-    def time_effects(self) -> pd.DataFrame:
-        """The effects by period, with mean zero: a column ``effect``, or one for each group.
-
-        A group's effect is NaN in a period in which it has no row. Sets of periods that no
-        entity links each have mean zero, with a warning.
-        :class:`~fcqr.PanelGroupQuantReg` gives those of the median.
-        """
-        return frames.time_effects_frame(self._estimates)
-
-    @property
-    def n_factors(self) -> int:
-        """The number of common factors in the fit."""
-        return self._fit.data.panel.n_factors
-
-    @property
-    def factors(self) -> pd.DataFrame:
-        """The common factors by period, strongest first.
-
-        They are uncorrelated, with mean zero and unit variance. Any rotation of them fits as well,
-        so one of several has no meaning by itself.
-        """
-        data = self._fit.data
-        periods = pd.Index([]) if data.period_labels is None else data.period_labels
-        paths = data.factors.paths if data.factors else np.empty((len(periods), 0))
-        return frames.factor_frame(paths, periods.copy(name=data.time_name))
-
-    @property
-    def loadings(self) -> pd.DataFrame:
-        """Each entity's response to one standard deviation of each factor.
-
-        Beside time effects they have mean zero. :class:`~fcqr.PanelGroupQuantReg` gives those of
-        the median.
-        """
-        return frames.factor_frame(self._estimates.solution.loadings(), self._fit.data.entities)
-
-    @property
-    def prsquared(self) -> float:
-        """The share of loss saved against one constant per entity.
-
-        This is Koenker and Machado's pseudo R-squared, or the within R-squared for
-        the mean. It is measured in the sample, so smaller bandwidths raise it.
-        """
-        return self._estimates.prsquared()
-
-    def predict(
-        self,
-        data: pd.DataFrame | None = None,
-        *,
-        q: float | None = None,
-        by: By = "group",
-        outside: Outside = "nan",
-    ) -> pd.Series:
-        """Predict the response's quantile or mean for entities that were in the fit.
-
-        Parameters
-        ----------
-        data
-            Rows with the entity, the index and what the formula needs. The default
-            is the fitted rows.
-        q
-            For the linear model only: the level to predict, the median by default.
-        by
-            ``"entity"`` uses each entity's shrunk slopes, as in :meth:`entity_coef`, and shrinks
-            its level too. That usually predicts new periods better, most of all in the tails.
-        outside
-            For rows beyond the index's range in the fit: ``"nan"``, or ``"edge"`` to hold the
-            curves and effects at their values at the nearer end.
-
-        Returns
-        -------
-        pandas.Series
-            In the order and with the labels of the rows. NaN where a value is missing.
-
-        Examples
-        --------
-        >>> more = results.predict(sample.data.assign(x1=sample.data["x1"] + 1), outside="edge")
-        >>> (more - results.fittedvalues).shape
-        (2400,)
-        """
-        return prediction.predict(self._estimates, data, q, outside, by)
+        return frames.of_all_indices(self._estimates, table)
 
     def backtest(self, start: Any = None, step: int | None = None, *, q: Any = None) -> Backtest:
         """Repeat the whole analysis at past origins, and score its forecasts beside two rivals.
@@ -459,6 +254,7 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
         entity: Hashable | None = None,
         group: Hashable | None = None,
         first_stage: bool = False,
+        index: Hashable | None = None,
     ) -> cvxpy.Problem:
         """State one kernel-weighted problem in cvxpy, to inspect, solve or extend.
 
@@ -472,13 +268,16 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
         first_stage
             State the global fit behind time effects, controls, constant terms and constant
             entity effects instead. Only :class:`~fcqr.PanelGroupQuantReg` needs ``at`` for it.
+        index
+            A further index, for the problem behind a group's curves in that.
         """
-        solution, domain = self._estimates.solution, self._estimates.domain
+        estimates = self._estimates.of_index(index)
+        solution, domain = estimates.solution, estimates.domain
         if first_stage:
             if problem := solution.global_program(None if at is None else domain.point(at)):
                 return problem
             raise OptionError("This model has no global fit. Leave first_stage= out.")
-        if entity is not None and group is None:
+        if entity is not None and group is None and estimates is self._estimates:
             return self.preliminary.cvxpy_problem(at, entity=entity)
         if entity is not None or (group is None and self.n_groups > 1):
             raise OptionError("Give either entity= for one entity's problem, or group=.")
@@ -498,25 +297,3 @@ class PanelResults(GroupEvidence, EntityEffects, Regressions, Plots):
         from fcqr.reports.summaries.summary import summarise
 
         return summarise(self._estimates, check_fraction("alpha", alpha, example=0.05))
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the results, with the data they rest on, to a file for :func:`fcqr.load`.
-
-        A file already at ``path`` is replaced only once the new one is complete.
-
-        Examples
-        --------
-        >>> import fcqr
-        >>> results.save("median.fcqr")
-        >>> fcqr.load("median.fcqr").groups.equals(results.groups)
-        True
-        """
-        storage.save(path, "fit", [self._estimates])
-
-
-def restored(estimates: Sequence[Estimates]) -> list[PanelResults]:
-    """Results around estimates that were read from a file."""
-    results = [PanelResults(each.fit) for each in estimates]
-    for result, each in zip(results, estimates, strict=True):
-        result._estimates = each
-    return results

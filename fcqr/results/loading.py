@@ -6,11 +6,12 @@ import os
 
 from fcqr.files import storage
 from fcqr.results.backtest import Backtest
-from fcqr.results.grouped import PanelResults, restored
+from fcqr.results.grouped import PanelResults
 from fcqr.results.horizons import HorizonResults, by_horizon
 from fcqr.results.quantiles import MultiQuantileResults
+from fcqr.results.thresholds import ThresholdResults
 
-Loaded = PanelResults | MultiQuantileResults | HorizonResults | Backtest
+Loaded = PanelResults | MultiQuantileResults | HorizonResults | ThresholdResults | Backtest
 
 
 def load(path: str | os.PathLike[str]) -> Loaded:
@@ -27,7 +28,9 @@ def load(path: str | os.PathLike[str]) -> Loaded:
 
 
 def _build(saved: storage.Saved) -> Loaded:
-    results, parts = restored(saved.estimates), saved.parts
+    if saved.content == "fit" and saved.estimates[0].fit.steps:
+        return ThresholdResults._around(saved.estimates[0])
+    results, parts = list(map(PanelResults._around, saved.estimates)), saved.parts
     if saved.content == "backtest":
         return Backtest(**parts)
     if saved.content == "horizons":

@@ -39,7 +39,9 @@ class Regressions:
         """The covariance that was used, which for ``"auto"`` is the one that it chose."""
         return self._estimates.cov_type
 
-    def at(self, value: Any = None, group: Hashable | None = None) -> FlatResults:
+    def at(
+        self, value: Any = None, group: Hashable | None = None, *, index: Hashable | None = None
+    ) -> FlatResults:
         """Return one group's coefficients at one point, followed by any controls.
 
         Parameters
@@ -49,13 +51,15 @@ class Regressions:
             for :class:`~fcqr.PanelGroupReg`.
         group
             It may be left out when there is only one.
+        index
+            The index that ``value`` refers to, whose terms are given; by default the model's.
 
         Examples
         --------
         >>> results.at(0.5, group=1).params.round(1).to_dict()
         {'x1': 2.2, 'x2': 2.6}
         """
-        estimates = self._estimates
+        estimates = self._estimates.of_index(index)
         points = np.array([estimates.domain.point(value, "value")])
         code, place = _code(estimates, group), estimates.domain.place(points)
         return _flat(estimates, code, estimates.regression(code, points), place)
@@ -63,24 +67,35 @@ class Regressions:
     def average(self, group: Hashable | None = None) -> FlatResults:
         """Return one group's average effects, followed by any controls.
 
-        A group's trend is left out, since it averages zero by definition.
+        Terms that average zero by definition, such as a group's trend, are left out.
         """
-        estimates, panel = self._estimates, self._estimates.fit.data.panel
+        estimates = self._estimates
         code, (place, _) = _code(estimates, group), estimates.domain.row_labels(estimates.grid)
-        return _flat(estimates, code, estimates.regression(code, None), place, panel.terms.centred)
+        views = [estimates, *estimates.further]
+        terms = [term for view in views for term in view.fit.data.panel.terms]
+        zero = [j for j, term in enumerate(terms) if term.shape.centred]
+        return _flat(estimates, code, estimates.of_all_terms(code), place, zero, views)
 
-    def contrast(self, first: Any, second: Any, group: Hashable | None = None) -> FlatResults:
+    def contrast(
+        self,
+        first: Any,
+        second: Any,
+        group: Hashable | None = None,
+        *,
+        index: Hashable | None = None,
+    ) -> FlatResults:
         """Return one group's curves at the point ``first``, less those at ``second``.
 
         The errors allow for the rows that the two estimates share. Terms that cannot differ
-        between the points are left out.
+        between the points are left out. ``index`` is as in :meth:`at`.
 
         Examples
         --------
         >>> results.contrast(0.8, 0.2, group=1).params.round(1).to_dict()
         {'x1': 1.8, 'x2': 2.7}
         """
-        estimates, domain = self._estimates, self._estimates.domain
+        estimates = self._estimates.of_index(index)
+        domain = estimates.domain
         domain.require_curves()
         points = np.array([domain.point(first, "first"), domain.point(second, "second")])
         if points[0] == points[1]:
@@ -129,10 +144,16 @@ def _label(fit: Fit, code: int, place: str = "") -> str:
 
 
 def _flat(
-    estimates: Estimates, code: int, found: Joint, place: str, omitted: Iterable[int] = ()
+    estimates: Estimates,
+    code: int,
+    found: Joint,
+    place: str,
+    omitted: Iterable[int] = (),
+    views: Sequence[Estimates] = (),
 ) -> FlatResults:
     fit, label = estimates.fit, _label(estimates.fit, code, place)
-    names = np.array([*fit.data.term_names, *fit.data.control_names][: found.coef.shape[1]], object)
+    terms = [name for view in views or [estimates] for name in view.fit.data.term_names]
+    names = np.array([*terms, *fit.data.control_names][: found.coef.shape[1]], object)
     kept = np.delete(np.arange(len(names)), list(omitted))
     if not len(kept):
         raise OptionError(
@@ -169,9 +190,12 @@ def equality(levels: Sequence[Estimates]) -> pd.DataFrame:
             "shared_groups=True, or give groups=."
         )
     middle = levels[len(levels) // 2]
-    tests = [between_levels(levels, code) for code in range(len(middle.sizes))]
-    if note := frames.missing_by_group(middle, tests, "The test of equality"):
-        warn(note, InferenceWarning)
-    columns = {name: frames.stacked(tests, name) for name in ("statistic", "pvalue")}
-    keys = [frames.group_index(middle.fit), frames.term_index(middle.fit.data)]
-    return frames.long_frame(keys, columns).set_index(["group", "term"])
+
+    def table(view: Estimates) -> pd.DataFrame:
+        alike = [each.of_index(view.fit.data.index_name) for each in levels]
+        tests = [between_levels(alike, code) for code in range(len(view.sizes))]
+        columns = {name: frames.stacked(tests, name) for name in ("statistic", "pvalue")}
+        note = frames.missing_by_group(view, tests, "The test of equality")
+        return frames.by_group_and_term(view, columns, note)
+
+    return frames.of_all_indices(middle, table)

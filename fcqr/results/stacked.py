@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, ClassVar, Protocol, TypeVar
 
 import pandas as pd
@@ -72,10 +72,13 @@ class Stacked(Mapping[Key, Results]):
         *,
         intervals: bool = True,
         seed: int = 0,
+        index: Hashable | None = None,
     ) -> pd.DataFrame:
         """Stack each fit's :meth:`PanelResults.coef_frame`, with its level or horizon first."""
         return self._by_column(
-            lambda each: each.coef_frame(at, alpha, uniform, intervals=intervals, seed=seed)
+            lambda each: each.coef_frame(
+                at, alpha, uniform, intervals=intervals, seed=seed, index=index
+            )
         )
 
     def average_effects(self, alpha: float = 0.05) -> pd.DataFrame:

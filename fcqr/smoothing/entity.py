@@ -17,6 +17,7 @@ from fcqr.panel.terms import Terms
 from fcqr.runtime import Runner
 from fcqr.smoothing.design import interact, polynomial
 from fcqr.smoothing.estimator import Estimator
+from fcqr.smoothing.further import searched_columns
 from fcqr.solvers.dispatch import solve_entities
 from fcqr.solvers.rank import window_radius
 
@@ -102,7 +103,7 @@ class EntityBatch:
 def least_rows(panel: Panel, estimator: Estimator) -> int:
     """The rows that an entity needs for a fit of its own, one of which may be left out."""
     columns = (panel.n_terms + 1) * (estimator.domain.degree + 1) + panel.const.shape[1]
-    return int(columns + _SPARE_ROWS + 1)
+    return int(columns + searched_columns(panel).shape[1] + _SPARE_ROWS + 1)
 
 
 class EntitySmoother:

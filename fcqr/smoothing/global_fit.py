@@ -223,7 +223,8 @@ class GlobalFit:
         flat = np.einsum("nc,nc->n", panel.const, const[self.group]) + panel.controls @ controls
         rest = panel.y - resid - design.times(slopes) - flat - timed
         rest -= nuisance.absorbed_part(absorbed, entity, panel)
-        if self.splines.size > 1 and not all(term.listed for term in panel.absorbed):
+        rivals = any(not term.listed and term.centred is None for term in panel.absorbed)
+        if self.splines.size > 1 and rivals:
             # A curve that absorbed terms could hold as well is theirs, so that the split is unique.
             curves = self._intercepts(self.group, nuisance.degree)
             by_period, tables = Nuisance(panel, self.labels).read_overlap(rest, curves)

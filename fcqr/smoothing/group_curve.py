@@ -46,6 +46,8 @@ class PooledCurve:
     direct_effect
         With constant effects, the form of the index's direct effect. Without it, each window's
         own intercept gives the fitted values.
+    corrects_effects
+        Whether the bias from noise in the entity effects is taken off, and not only allowed for.
     halves
         For a dynamic model, the same group with one effect for each half of an entity's periods.
     """
@@ -64,8 +66,10 @@ class PooledCurve:
         self.runner, self.global_fit, self.group = runner or Runner(), global_fit, group
         self.rows = np.arange(panel.nobs) if rows is None else rows
         self.halves: PooledCurve | None = None
+        self.corrects_effects = False
         self.direct_effect: DirectEffect | None = None
         self._direct_fit: DirectEffectFit | None = None
+        self._level: Floats | None = None
         terms = panel.terms
         self._varies: Bools = np.asarray(centred(panel, panel.term_columns()).any(axis=0))
         self._varies[terms.intercepts] = True
@@ -158,7 +162,7 @@ class PooledCurve:
         """The coefficients ``(n, d)`` and the effect of ``entity`` at each row's ``at``."""
         if not self.direct_effect:
             return self._local(entity, at)
-        coef, levels = self._coef_by_row(at), self._constants(None)[1][entity]
+        coef, levels = self.coef_by_row(at), self._constants(None)[1][entity]
         return coef, levels + self.direct_fit.effects(entity, at, coef[:, self.regressors])
 
     def held_ends(self, x: Floats, at: Floats) -> Floats:
@@ -171,7 +175,7 @@ class PooledCurve:
         if self.direct_effect and self.estimator.domain.degree:
             inner = np.clip(at, *np.quantile(self.panel.z, [_END, 1 - _END], method="nearest"))
             if (rows := inner != at).any():
-                step = self._coef_by_row(inner[rows]) - self._coef_by_row(at[rows])
+                step = self.coef_by_row(inner[rows]) - self.coef_by_row(at[rows])
                 gaps = x[rows][:, self.regressors] - self.direct_fit.centre
                 change[rows] = np.nansum(step[:, self.regressors] * gaps, axis=1)
         return change
@@ -185,10 +189,10 @@ class PooledCurve:
             return self._direct_fit
 
     def _fit_direct_effect(self, knots: int) -> DirectEffectFit:
-        curves = self._coef_by_row(self.panel.z)[:, self.regressors]
+        curves = self.coef_by_row(self.panel.z)[:, self.regressors]
         return DirectEffectFit(self.remainder(), curves, knots, self.estimator, self.runner)
 
-    def _coef_by_row(self, at: Floats) -> Floats:
+    def coef_by_row(self, at: Floats) -> Floats:
         """With constant effects, the curves are held beyond the group's own range of the index."""
         at = np.clip(at, *self.estimator.domain.support(self.panel)) if self.direct_effect else at
         return self._local(np.zeros(len(at), dtype=np.int64), at)[0]
@@ -239,7 +243,16 @@ class PooledCurve:
     def average(self) -> Floats:
         """Each curve's mean over the domain."""
         at, mass = self.estimator.domain.distribution(self.panel)
-        return self.reported(mass @ self._coef_by_row(at))
+        return self.reported(mass @ self.coef_by_row(at))
+
+    @property
+    def level(self) -> Floats:
+        """``(d,)``: what is taken off each curve that is reported less its mean."""
+        if self._level is None:
+            level, centred = np.zeros(len(self._varies)), list(self.panel.centred)
+            level[centred] = np.nan_to_num(self.average()[centred]) if centred else 0
+            self._level = level
+        return self._level
 
     def program(self, at: float, by_entity: bool = False) -> cvxpy.Problem:
         """Problem (3.4) at ``at``, in the caller's units.
@@ -249,6 +262,7 @@ class PooledCurve:
         levels = self._constants(None)[1]
         bandwidth = float(self.fit(np.array([at])).bandwidth[0])
         remainder = self.remainder(self.estimator.loss_at(at))
+        remainder = replace(remainder, y=remainder.y - self.panel.term_columns() @ self.level)
         if self.estimator.constant_effects and by_entity:
             return tied_program(remainder, self.estimator, at, bandwidth, levels)
         return local_program(self._pooled(remainder), self.estimator, at, bandwidth)

@@ -16,6 +16,7 @@ from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Absorbed, Panel, centred_by, located, nested, ranked
 from fcqr.panel.scaling import centred, row_weights, spread
 from fcqr.smoothing.design import polynomial
+from fcqr.smoothing.further import FurtherSplines
 from fcqr.solvers.normal_equations import NormalEquations
 from fcqr.solvers.smoothed import orthonormalise
 from fcqr.solvers.twoway import EffectSet, TwoWayDesign
@@ -114,13 +115,31 @@ class Nuisance:
     def __init__(self, panel: Panel, labels: Ints | None = None, degree: int = 0) -> None:
         self.panel, self.degree = panel, degree
         self.labels = np.zeros(panel.n_entities, dtype=np.int64) if labels is None else labels
-        self._terms = [_Term(term, panel) for term in panel.absorbed]
+        self._splines = [
+            None if term.centred is None else FurtherSplines(term, panel, self.labels)
+            for term in panel.absorbed
+        ]
+        self._terms = [_Term(term, panel) for term in self._columns_of(panel, panel.entity)]
         self._own = [each for each in self._terms if each.term.is_own]
         self._others = [each for each in self._terms if not each.term.is_own]
         #: How many own columns an entity has, beside its level and any curve in the index.
         self.n_own = sum(len(each.columns) for each in self._own)
 
     # The columns
+
+    def _columns_of(self, rows: Panel, entity: Ints) -> list[Absorbed]:
+        """The absorbed terms of ``rows``, with splines in place of each further index."""
+        pairs = zip(self._splines, rows.absorbed, strict=True)
+        return [splines.columns(term, entity) if splines else term for splines, term in pairs]
+
+    def without_slopes(self, tables: Sequence[Floats]) -> list[Floats]:
+        """The ``tables``, with only the groups' mean direct effect left of each further index."""
+        return [
+            0 * table + table.mean(axis=0) * (np.arange(table.shape[1]) < splines.n_direct)
+            if splines
+            else table
+            for splines, table in zip(self._splines, tables, strict=True)
+        ]
 
     def own_columns(self, curve: Floats, rows: Ints | slice = slice(None)) -> Floats:
         """An entity's columns in ``rows``: the basis ``curve`` of its effect, then the others."""
@@ -262,7 +281,7 @@ class Nuisance:
 
     def absorbed_part(self, tables: Sequence[Floats], entity: Ints, rows: Panel) -> Floats:
         """The same for the absorbed terms' ``tables``."""
-        parts = zip(self._terms, tables, rows.absorbed, strict=True)
+        parts = zip(self._terms, tables, self._columns_of(rows, entity), strict=True)
         return sum(
             (t.predict(table, new, entity) for t, table, new in parts), np.zeros(len(entity))
         )
@@ -282,7 +301,8 @@ class Nuisance:
         if not self._terms or panel.time_effects == "none":
             return 0.0
         plain = Nuisance(replace(panel, absorbed=(), controls=np.empty((0, 0))), self.labels)
-        timed, _ = plain._fit(self.absorbed_part(effects.absorbed, panel.entity, panel))
+        tables = [t * (not s) for t, s in zip(effects.absorbed, self._splines, strict=True)]
+        timed, _ = plain._fit(self.absorbed_part(tables, panel.entity, panel))
         return plain.period_table(timed)
 
     def determined(self, entity: Ints, rows: Panel) -> Bools:

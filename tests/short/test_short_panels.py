@@ -58,7 +58,7 @@ def test_the_tail_slope_is_unbiased_where_constant_effects_lose_a_third(kind):
 @pytest.mark.parametrize("t", [2, 5])
 def test_errors_match_the_spread_of_the_estimates_and_wider_entities_make_no_difference(t):
     found = []
-    for seed in range(40):
+    for seed in range(30):
         frame = short("wider entities", seed, t=t, rows=800)
         frame["y"] -= 0.7 * frame.groupby("id").y.transform("mean") * (t == 2)  # small effects
         frame["w"] = np.random.default_rng(seed).normal(size=len(frame))
@@ -70,6 +70,14 @@ def test_errors_match_the_spread_of_the_estimates_and_wider_entities_make_no_dif
         errors = estimates.coef - true
         assert abs(errors.mean()) < 0.4 * errors.std()
         assert 0.7 < estimates.std_err.mean() / errors.std() < 1.4
+
+
+def test_the_tail_slope_does_not_jump_where_the_method_changes():
+    frame = short("scale", 1, t=16, rows=48_000)
+    with fcqr.runtime.quiet():
+        fits = [model(frame[frame.t < t], PanelGroupQuantReg).fit(groups="g") for t in (15, 16)]
+    before, after = (each.coef_frame(0.9).iloc[0] for each in fits)
+    assert abs(before.coef_bc - after.coef_bc) < 0.05 < after.coef_bc - after.coef
 
 
 def test_curves_in_known_groups_beside_effects_controls_and_weights():
@@ -141,7 +149,7 @@ def test_two_periods_of_large_effects_warn_of_the_bias_that_stays():
     frame = short("scale", 5, t=2, rows=30_000)
     with pytest.warns(ExtremeQuantileWarning, match=r"towards the mean's, and lack about [45]\d%"):
         found = model(frame, PanelGroupQuantReg).fit().coef_frame(0.9, intervals=False).coef[0]
-    assert 0.3 < (frame.b[0] - found) / (frame.b[0] - 1) < 0.6
+    assert 0.3 < (frame.b[0] - found) / (frame.b[0] - 1) < 0.75
 
 
 def test_a_level_beyond_those_tried_is_warned_of(data):

@@ -96,8 +96,7 @@ class Windows(GroupInfluences):
         except Unsupported as error:
             return Estimate(coef, coef_bc, str(error))
         incidental = influence.bias * (fits.bias != "none")
-        # With one effect for each entity it is small enough to take off.
-        if self.curve.direct_effect:
+        if self.curve.corrects_effects:
             coef_bc, incidental = coef_bc - incidental, 0 * incidental
         return Estimate(coef, coef_bc, replace(influence, bias=incidental + smoothing))
 

@@ -12,7 +12,7 @@ from fcqr._typing import Bools, Floats, Ints
 from fcqr.estimators.kernel.influences import KernelInfluences
 from fcqr.estimators.solution import Solution
 from fcqr.fitting.factors import loadings_in
-from fcqr.fitting.state import Fit
+from fcqr.fitting.state import Finding, Fit
 from fcqr.inference.influences import Influences
 from fcqr.panel import Panel
 from fcqr.panel.scaling import row_weights
@@ -27,17 +27,24 @@ class KernelSolution(Solution):
 
     def __init__(self, fit: Fit, curves: Sequence[PooledCurve]) -> None:
         self._fit, self._estimator, self.curves = fit, fit.options.estimator, curves
-        self.runner, self._global_fit = curves[0].runner, curves[0].global_fit
+        self.runner, self.global_fit = curves[0].runner, curves[0].global_fit
         self._panel, self._labels = fit.data.panel, fit.grouping.labels
-        if self._global_fit:
-            self._panel, self._labels = self._global_fit.panel, self._global_fit.labels
+        if self.global_fit:
+            self._panel, self._labels = self.global_fit.panel, self.global_fit.labels
 
     @cached_property
     def _nuisance(self) -> Nuisance:
         return Nuisance(self._panel, self._labels)
 
+    def findings(self) -> list[Finding]:
+        """What a fit should say of the method."""
+        return []
+
     def coef(self, group: int, at: Floats) -> Floats:
-        return self.curves[group].coef(at)
+        return self.curves[group].coef(at) - self.curves[group].level
+
+    def coef_by_row(self, group: int, at: Floats) -> Floats:
+        return self.curves[group].coef_by_row(at) - self.curves[group].level
 
     def influences(self) -> Influences:
         return KernelInfluences(self._panel, self.curves, self._fit.options.bias)
@@ -56,9 +63,9 @@ class KernelSolution(Solution):
                 values[:, own] = self.curves[code].predict(position, columns[own], at[own])
 
         self.runner.map(fill, range(len(self.curves)), "Group curves", 20 * self._panel.nobs)
-        if self._global_fit and len(at):
-            effects = self._global_fit.effects(self._estimator.loss_at(at[0]))
-            nuisance = self._global_fit.nuisance
+        if self.global_fit and len(at):
+            effects = self.global_fit.effects(self._estimator.loss_at(at[0]))
+            nuisance = self.global_fit.nuisance
             values[0] += nuisance.common(effects, entity, rows)
             if rows.absorbed:
                 shared = np.broadcast_to(nuisance.shared_movement(effects), effects.periods.shape)
@@ -94,20 +101,20 @@ class KernelSolution(Solution):
         """Each window's own effects would take too much of an entity's deviation."""
         if self._estimator.constant_effects or not self._estimator.domain.degree:
             return None
-        whole = self._global_fit or GlobalFit(
+        whole = self.global_fit or GlobalFit(
             self._panel, self._labels, self._estimator, self.runner
         )
         return whole.effects().resid, whole.nuisance.degree
 
     def time_effects(self) -> tuple[Floats, Ints, Ints]:
-        assert self._global_fit
-        effects, nuisance = self._global_fit.effects(), self._nuisance
+        assert self.global_fit
+        effects, nuisance = self.global_fit.effects(), self._nuisance
         count = len(self.curves) if self._panel.time_effects == "group" else 1
         table = (effects.periods + nuisance.shared_movement(effects))[:count].T
         return table, nuisance.periods[1], nuisance.owner
 
     def loadings(self) -> Floats:
-        factors, effects = self._fit.data.factors, self._fit.effects
+        factors, effects = self._fit.data.factors, self.global_fit and self.global_fit.effects()
         if not (factors and effects):
             return np.empty((len(self._labels), 0))
         return loadings_in(self._nuisance, self._labels, factors.paths, effects.absorbed)
@@ -117,4 +124,4 @@ class KernelSolution(Solution):
 
     def global_program(self, at: float | None) -> cvxpy.Problem | None:
         loss = self._estimator.loss if at is None else self._estimator.loss_at(at)
-        return self._global_fit.program(loss) if self._global_fit else None
+        return self.global_fit.program(loss) if self.global_fit else None

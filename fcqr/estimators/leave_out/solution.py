@@ -9,7 +9,8 @@ import numpy as np
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.estimators.kernel.solution import KernelSolution
 from fcqr.estimators.leave_out.influences import LeaveOutInfluences
-from fcqr.fitting.state import Fit
+from fcqr.fitting import pipeline, short
+from fcqr.fitting.state import Finding, Fit
 from fcqr.panel import Panel
 from fcqr.panel.scaling import row_weights, typical_size
 from fcqr.runtime import Runner
@@ -20,6 +21,13 @@ from fcqr.solvers.twoway import TwoWayDesign
 
 if TYPE_CHECKING:
     import cvxpy
+
+
+def smoothed(fit: Fit) -> KernelSolution:
+    """The kernel estimator, with leave-out effects if ``fit`` has those."""
+    if fit.options.leaves_out:
+        return LeaveOutSolution(fit)
+    return KernelSolution(fit, pipeline.group_curves(fit))
 
 
 class LeaveOutSolution(KernelSolution):
@@ -34,6 +42,9 @@ class LeaveOutSolution(KernelSolution):
         bandwidths = [choice.value for choice in fit.bandwidths]
         super().__init__(fit, self._pooled.curves(bandwidths, fit.direct_effects))
         self._levels: dict[Loss, Floats] = {}
+
+    def findings(self) -> list[Finding]:
+        return list(short.on_leave_out(self._fit, self._pooled))
 
     def influences(self) -> LeaveOutInfluences:
         return LeaveOutInfluences(self._pooled, self.curves, self._fit.options.bias)
@@ -85,10 +96,10 @@ class LeaveOutSolution(KernelSolution):
         return super().held_ends(self._groups[entity], rows)
 
     def time_effects(self) -> tuple[Floats, Ints, Ints]:
-        assert self._global_fit
+        assert self.global_fit
         count = len(self.curves) if self._panel.time_effects == "group" else 1
         nuisance = Nuisance(self._pooled.panel, self._groups)
-        return self._global_fit.effects().periods[:count].T, nuisance.periods[1], nuisance.owner
+        return self.global_fit.effects().periods[:count].T, nuisance.periods[1], nuisance.owner
 
     def loadings(self) -> Floats:
         return np.empty((len(self._groups), 0))

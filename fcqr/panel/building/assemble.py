@@ -20,7 +20,7 @@ _ROLES: dict[str, Role] = {"exog": "curve", "const": "const", "controls": "contr
 _STEMS = {"exog": "x", "const": "v", "controls": "w"}
 
 
-def assemble(endog: Any, **arrays: Any) -> tuple[Frame, Formula, dict[str, Hashable]]:
+def assemble(endog: Any, vary: Any, **arrays: Any) -> tuple[Frame, Formula, dict[str, Hashable]]:
     """One frame of all the arrays, the terms to read from it, and the column of each key.
 
     Unnamed columns of ``exog``, ``const`` and ``controls`` are called ``x1``, ``v1``, ``w1`` and
@@ -31,6 +31,9 @@ def assemble(endog: Any, **arrays: Any) -> tuple[Frame, Formula, dict[str, Hasha
     keys = {role: values for role, values in arrays.items() if role not in _ROLES}
     given = {"endog": endog}
     given |= {role: v for role, v in arrays.items() if v is not None or role == "entity"}
+    pairs = _pairs(vary)
+    for k, pair in enumerate(pairs, 1):
+        given |= dict(zip((f"vary{k}", f"index{k + 1}"), pair))
     labelled = {k: v.index for k, v in given.items() if isinstance(v, pd.Series | pd.DataFrame)}
     labels = next(iter(labelled.values()), None)
     for role in keys:
@@ -56,6 +59,7 @@ def assemble(endog: Any, **arrays: Any) -> tuple[Frame, Formula, dict[str, Hasha
         names[role] = []
         for j, label in enumerate(table.columns):
             default = f"{_STEMS[role]}{j + 1}" if role in _STEMS else {"endog": "y"}.get(role, role)
+            default += f"_{j + 1}" * role.startswith("vary")
             name = label if isinstance(label, str) else default
             column = table.iloc[:, j].reset_index(drop=True)
             if name in names[role]:
@@ -67,7 +71,11 @@ def assemble(endog: Any, **arrays: Any) -> tuple[Frame, Formula, dict[str, Hasha
     data = pd.DataFrame(columns, copy=False)
     if labels is not None:
         data.index = labels
-    used = list(dict.fromkeys(name for role in _ROLES for name in names.get(role, ())))
+    further = [
+        (x, *names[f"index{k + 2}"]) for k in range(len(pairs)) for x in names[f"vary{k + 1}"]
+    ]
+    used = [name for role in _ROLES for name in names.get(role, ())]
+    used = list(dict.fromkeys([*used, *(name for pair in further for name in pair)]))
     response, *factors = (Source(n, Node("column", n)) for n in names["endog"] + used)
     terms = [
         Interaction((k,), role, frozenset([k] if role == "const" else []))
@@ -75,12 +83,21 @@ def assemble(endog: Any, **arrays: Any) -> tuple[Frame, Formula, dict[str, Hasha
         for k in map(used.index, names.get(argument, ()))
     ]
     key_names: dict[str, Hashable] = {role: names[role][0] for role in keys if role in names}
-    return Frame(data), Formula(response, tuple(factors), tuple(terms)), key_names
+    varying = tuple((used.index(x), used.index(w)) for x, w in further)
+    return Frame(data), Formula(response, tuple(factors), tuple(terms), further=varying), key_names
+
+
+def _pairs(vary: Any) -> list[Any]:
+    listed = isinstance(vary, list | None)
+    if not (listed and all(isinstance(each, tuple) and len(each) == 2 for each in vary or ())):
+        raise DataError("vary= takes a list of pairs of regressors and an index, as in [(x, w)].")
+    return vary or []
 
 
 def _table(role: str, values: Any) -> pd.DataFrame:
     values = in_pandas(values)
-    form = "a table" if role in _ROLES else "one column"
+    wide = role in _ROLES or role.startswith("vary")
+    form = "a table" if wide else "one column"
     wrong = f"{role} must be {form} of values with a row for each entity and period"
     if not pd.api.types.is_list_like(values) or isinstance(values, set):
         raise DataError(f"{wrong}, not {values!r}. To name columns, call .from_formula().")
@@ -97,6 +114,6 @@ def _table(role: str, values: Any) -> pd.DataFrame:
             table = pd.DataFrame(values)
     except (TypeError, ValueError) as error:
         raise DataError(f"{wrong}: {error}") from None
-    if role not in _ROLES and table.shape[1] != 1 and len(table):
+    if not wide and table.shape[1] != 1 and len(table):
         raise DataError(f"{wrong}, but its shape is {table.shape}. Reshape a wide panel to long.")
     return table if table.shape[1] or role in _ROLES else pd.DataFrame({0: []})

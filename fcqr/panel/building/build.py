@@ -25,6 +25,7 @@ from fcqr.panel.building.effects import (
     shown_feedback,
     suit_effects,
 )
+from fcqr.panel.building.indices import check_further, evaluate_index, index_expression
 from fcqr.panel.building.screen import screen
 from fcqr.panel.building.weights import read_weights, scale_weights
 from fcqr.panel.calendar.axis import Axis, read_index
@@ -81,12 +82,14 @@ def from_formula(
     frame = Frame(data)
     chosen = frame.select(subset)
     limits.check_rows(int(chosen.sum()))
-    given = {"index": index, "time": time, "weights": weights}
+    expression = index_expression(frame, index, namespace)
+    given = {"index": None if expression else index, "time": time, "weights": weights}
     names = {"entity": frame.resolve(entity, "entity")}
     names |= {role: frame.resolve(name, role) for role, name in given.items() if name is not None}
+    names |= {"index": index} if expression else {}
     advice = ""
     try:
-        terms = parse(formula, frame, namespace, controls)
+        terms = replace(parse(formula, frame, namespace, controls), index=expression)
         if advice := pointer_to_time_effects(frame, terms, names["entity"], names.get("time")):
             note = f"A dummy for each period is fitted like any other term. {advice}"
             terms = replace(terms, notes=(*terms.notes, note))
@@ -113,6 +116,7 @@ def from_arrays(
     time_effects: bool = False,
     group_time_effects: bool = False,
     group_trend: bool = False,
+    vary: Any = None,
     factors: FactorCount = None,
     missing: Missing = "drop",
 ) -> PanelData:
@@ -129,9 +133,10 @@ def from_arrays(
         if not isinstance(flag, bool | np.bool_):
             raise OptionError(f"{name}= must be True or False, not a {type(flag).__name__}.")
     keys = {"entity": entity, "index": index, "time": time, "weights": weights}
-    frame, terms, names = assemble(endog, exog=exog, const=const, controls=controls, **keys)
+    frame, terms, names = assemble(endog, vary, exog=exog, const=const, controls=controls, **keys)
     direct = direct_effect_asked(flags)
-    if not (direct.name or group_time_effects or any(t.role != "control" for t in terms.terms)):
+    regressors = terms.further or any(t.role != "control" for t in terms.terms)
+    if not (direct.name or group_time_effects or regressors):
         raise DataError("exog has no columns. At least one regressor is needed.")
     kind = time_effects_of(time_effects, group_time_effects)
     terms = replace(terms, time_effects=kind, direct=direct)
@@ -163,13 +168,17 @@ def _build(
     present = np.flatnonzero(np.bincount(keys.entity[chosen] + 1)[1:])
     limits.check_entities(len(present), entity)
     check_spellings(entity, keys.labels[present])
-    axis, z = (Axis(), np.zeros(len(frame))) if index is None else read_index(frame.column(index))
+    axis, z, index_factor = Axis(), np.zeros(len(frame)), None
+    if index is not None and not terms.index:
+        axis, z = read_index(frame.column(index))
     keys = _with_time(keys, time, index if axis.kind != "number" else None, chosen)
     terms = suit_effects(terms, has_index=index is not None, has_time=keys.clock is not None)
 
     given = np.ones(len(frame)) if weights is None else read_weights(keys, weights, chosen)
     weighed = chosen & (given != 0)
-    usable = _usable_rows(keys, terms, index, weighed, missing)
+    if terms.index:
+        z, index_factor = evaluate_index(terms.index, keys.scope, weighed)
+    usable = _usable_rows(keys, terms, None if terms.index else index, weighed, missing)
     rows, dropped = usable.rows, usable.note
     if np.isinf(z[rows]).any():
         raise DataError(
@@ -211,6 +220,8 @@ def _build(
             lead=max([0, *(-sum(read.lags) for read in response.inputs())]),
         )
         check_panel(panel, terms.response.name, design.names, index, dropped)
+        if terms.further:
+            check_further(panel, design, terms.response.name, index)
         if not absorbing and learner.controls.absorbable:
             check_beside_time_effects(panel, learner.controls.numbers())
         found = (
@@ -220,7 +231,7 @@ def _build(
         )
         if panel.time_effects == "none" and any(term.spans(timed) for term in panel.absorbed):
             panel = replace(panel, time_effects="common")
-        return panel, design, rows[order], found
+        return panel, replace(design, index=index_factor), rows[order], found
 
     try:
         panel, design, rows, on_absorption = checked(learner.controls.overlap)
@@ -307,7 +318,7 @@ def _usable_rows(
     named = (keys.entity_name, index, keys.time_name)
     lacking = {name: frame.column(name).missing & chosen for name in named if name is not None}
     unreached, ready = np.zeros(len(frame), dtype=bool), ~np.logical_or.reduce([*lacking.values()])
-    for source in (terms.response, *terms.factors):
+    for source in (terms.response, *terms.factors, *filter(None, [terms.index])):
         with blaming(source.name):
             absent, early = keys.scope.gaps(source.node)
         lacking[source.name] = (absent & chosen) | lacking.get(source.name, False)

@@ -26,6 +26,11 @@ def suit_effects(terms: Formula, has_index: bool, has_time: bool) -> Formula:
         )
     if has_index:
         return terms
+    if terms.further:
+        raise FormulaError(
+            "vary() is for further indices, and this model has none. Use PanelFCQuantReg or "
+            "PanelFCReg, whose plain terms vary with index=."
+        )
     if name := terms.direct.name:
         raise FormulaError(
             f"{name} is a curve in the index, and this model has no index. For each group's "
@@ -123,7 +128,10 @@ def shown_feedback(terms: Formula, design: DesignSpec) -> tuple[str, ...]:
     past = [bool(latest) and earlier(factor) == set(latest) for factor in design.factors]
     columns = zip(design.names, design.columns, strict=True)
     names = [name for name, parts in columns if any(past[k] for k, _ in parts)]
-    names += [term.name for term in design.absorbed if any(past[k] for k in term.numbers)]
+    for term in design.absorbed:
+        own = zip((term.name, *term.terms), term.numbers) if term.terms else ()
+        names += [name for name, k in own or ((term.name, k) for k in term.numbers) if past[k]]
+    names = list(dict.fromkeys(names))
     return (*names, *[terms.response.name] * (min(latest.values(), default=0) < 0))
 
 

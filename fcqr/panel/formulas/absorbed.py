@@ -22,7 +22,8 @@ from fcqr.panel.formulas.parse import Interaction
 class Recipe:
     """How to build an `Absorbed` from the factors' values.
 
-    ``categories`` are factors with their counts of levels, and ``numbers`` are factors.
+    ``categories`` are factors with their counts of levels, and ``numbers`` are factors. For a
+    further index those are the index and the regressors of its ``terms``.
     """
 
     name: str
@@ -30,10 +31,14 @@ class Recipe:
     numbers: tuple[int, ...]
     by_entity: bool
     listed: bool
+    terms: tuple[str, ...] = ()
+    centred: tuple[bool, ...] = ()
 
     def apply(self, values: Sequence[np.ndarray], size: int) -> Absorbed:
         """A row with a level that the fit did not see, coded -1, gets -1."""
         level = np.zeros(size, dtype=np.int64)
+        if self.terms:
+            return self.holding(1.0 * np.column_stack([values[k] for k in self.numbers]), level)
         for factor, count in self.categories:
             level = np.where((level < 0) | (values[factor] < 0), -1, level * count + values[factor])
         choices = itertools.product(*(values[factor].T for factor in self.numbers))
@@ -46,6 +51,7 @@ class Recipe:
             level=level if self.categories else None,
             by_entity=self.by_entity,
             listed=self.listed,
+            centred=self.centred if self.terms else None,
         )
 
 

@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
@@ -25,6 +25,7 @@ from fcqr.panel.formulas.parse import Formula, Interaction, Role, Source, blamin
 from fcqr.panel.frames.columns import check_spellings, check_text, date_error, factorize, is_date
 from fcqr.panel.frames.labels import few, plain_index
 from fcqr.panel.frames.limits import check_columns
+from fcqr.panel.terms import among
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,9 @@ class DesignSpec:
     n_const, n_controls
         The columns with curves come first, then so many constant terms, then the controls.
     absorbed
-        The controls that need no columns.
+        The controls that need no columns, and the further indices.
+    index
+        The model's index, if it is an expression.
     """
 
     factors: tuple[Factor, ...]
@@ -57,6 +60,7 @@ class DesignSpec:
     n_const: int = 0
     n_controls: int = 0
     absorbed: tuple[Recipe, ...] = ()
+    index: Factor | None = None
 
     @property
     def blocks(self) -> tuple[slice, slice, slice]:
@@ -67,7 +71,8 @@ class DesignSpec:
     @property
     def looking_ahead(self) -> tuple[str, ...]:
         """The factors that read a later period."""
-        ahead = (f for f in self.factors if any(sum(read.lags) < 0 for read in f.node.inputs()))
+        factors = [*self.factors, *filter(None, [self.index])]
+        ahead = (f for f in factors if any(sum(read.lags) < 0 for read in f.node.inputs()))
         return tuple(factor.name for factor in ahead)
 
     def split(self, matrix: Floats) -> list[Floats]:
@@ -112,13 +117,15 @@ class Built(NamedTuple):
     absorbed: tuple[Absorbed, ...]
 
 
-def learn_response(source: Source, scope: Scope, rows: Ints) -> tuple[Floats, Node]:
+def learn_response(
+    source: Source, scope: Scope, rows: Ints, role: str = "response"
+) -> tuple[Floats, Node]:
     """The response in ``rows``, and its expression with what that learnt from them."""
     with blaming(source.name):
         node, value = scope.evaluate(source.node, rows, learn=True)
         y = _numbers(Factor(source.name, source.node), value, scope, rows)
     if y.shape[1] != 1 or source.category is not None:
-        raise FormulaError(f"The response {source.name} must be one column of numbers.")
+        raise FormulaError(f"The {role} {source.name} must be one column of numbers.")
     return y[:, 0], node
 
 
@@ -199,7 +206,35 @@ class Learner:
             n_controls=counts["control"],
             absorbed=tuple(recipes),
         )
-        return design.build(self._values, self._size)
+        built = design.build(self._values, self._size)
+        if not self._terms.further:
+            return built
+        further = self._further(built.matrix[:, : design.blocks[1].stop])
+        return replace(design, absorbed=(*recipes, *further)).build(self._values, self._size)
+
+    def _further(self, levelled: Floats) -> Iterator[Recipe]:
+        """One for each further index. Other terms hold the level of the columns ``levelled``."""
+        pairs = self._terms.further
+        for k in (k for pair in pairs for k in pair):
+            factor, values = self._factors[k], self._values[k]
+            if values.size != self._size or factor.levels not in (None, [False, True]):
+                raise FormulaError(
+                    f"vary() takes single columns of numbers, and {factor.name} is not one. For "
+                    "categories, give a dummy for each, as in vary(I(kind == 'a'), w)."
+                )
+        for index in dict.fromkeys(w for _, w in pairs):
+            own, name = [x for x, w in pairs if w == index], self._factors[index].name
+            columns = np.column_stack([self._values[k] for k in own])
+            yield Recipe(
+                name=name,
+                categories=(),
+                numbers=(index, *own),
+                by_entity=False,
+                listed=False,
+                terms=tuple(f"vary({self._factors[k].name}, {name})" for k in own),
+                centred=tuple(among(column, levelled) for column in columns.T),
+            )
+            levelled = np.hstack([levelled, columns])
 
     def _sample(self, k: int) -> Any:
         """A row of the factor ``k``, from which patsy learns its kind."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import itertools
 import json
 import math
@@ -52,7 +53,10 @@ class Interaction:
 
 @dataclass(frozen=True)
 class Formula:
-    """The response, the factors of regressors and controls, their terms, and the effects."""
+    """The response, the factors of regressors and controls, their terms, and the effects.
+
+    Each of ``further`` is two factors: a regressor, and the further index that it varies with.
+    """
 
     response: Source
     factors: tuple[Source, ...]
@@ -60,6 +64,8 @@ class Formula:
     time_effects: TimeEffects = "none"
     direct: Term = DIRECT_EFFECT
     notes: tuple[str, ...] = ()
+    further: tuple[tuple[int, int], ...] = ()
+    index: Source | None = None
 
     def only_controls(self, factor: int) -> bool:
         """Whether no term but a control has ``factor``."""
@@ -139,19 +145,20 @@ class _Parser:
             )
         (response,) = left[0]
         effects = {code for product in right for code in self._effects(product)}
-        right = [product for product in right if not self._effects(product)]
-        if not (right or effects & {"GroupTrend", "GroupTimeEffects"}):
+        further = [pair for product in right for pair in self._varying(product)]
+        right = [p for p in right if not (self._effects(p) or self._varying(p))]
+        if not (right or further or effects & {"GroupTrend", "GroupTimeEffects"}):
             raise FormulaError(
                 f"The formula {formula!r} has no regressors. At least one is needed, as in "
                 "'y ~ x': the entity effect absorbs the intercept."
             )
         shared = self._right_side(controls) if controls.strip() else []
-        if any(any(product.values()) or self._effects(product) for product in shared):
+        if any(any(p.values()) or self._effects(p) or self._varying(p) for p in shared):
             raise FormulaError(
                 f"controls={controls!r} takes plain terms, each with one coefficient for the "
-                "whole panel. Put const() terms and effects in the formula."
+                "whole panel. Put const(), vary() and effects in the formula."
             )
-        codes = list(dict.fromkeys(itertools.chain(*right, *shared)))
+        codes = list(dict.fromkeys(itertools.chain(*right, *shared, *further)))
         if response in codes:
             raise FormulaError(
                 f"The response {response} is among the regressors. Remove it, or write "
@@ -169,6 +176,7 @@ class _Parser:
             time_effects=time_effects_of("TimeEffects" in effects, "GroupTimeEffects" in effects),
             direct=next((KEYWORDS[name] for name in KEYWORDS if name in effects), DIRECT_EFFECT),
             notes=tuple(self.notes),
+            further=tuple((codes.index(x), codes.index(w)) for x, w in dict.fromkeys(further)),
         )
 
     def _sides(self, formula: str) -> tuple[list[_Product], list[_Product]]:
@@ -228,6 +236,24 @@ class _Parser:
             raise FormulaError(f"{code} must enclose regressors, as in const(x) or const(a + b).")
         return [dict.fromkeys(product, True) for product in products]
 
+    def _is_vary(self, code: str) -> bool:
+        return code.startswith("vary(") and not callable(self.namespace.get("vary"))
+
+    def _varying(self, product: _Product) -> list[tuple[str, str]]:
+        """The regressors and the index of ``vary(a + b, w)``."""
+        if not (code := next(filter(self._is_vary, product), None)):
+            return []
+        call, parts = ast.parse(code, mode="eval").body, []
+        if isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and not call.keywords:
+            parts = [self._right_side(ast.get_source_segment(code, a) or "") for a in call.args]
+        plain = all(list(p.values()) == [False] for p in (product, *itertools.chain(*parts)))
+        if not (plain and len(parts) == 2 and parts[0] and len(parts[1]) == 1):
+            raise FormulaError(
+                f"{':'.join(product)} is not valid. Write a term of its own such as vary(x, w) or "
+                "vary(a + b, w), where w is the index. For arithmetic or a product, use I(a * b)."
+            )
+        return [(*regressor, *parts[1][0]) for regressor in parts[0]]  # type: ignore[misc]
+
     def _effects(self, product: _Product) -> list[str]:
         effects = [code for code in product if code in EFFECTS and code not in self.frame]
         if effects and len(product) > 1:
@@ -238,7 +264,7 @@ class _Parser:
         return effects
 
     def _is_number(self, code: str) -> bool:
-        if code in EFFECTS or self._expand(code) != [{code: False}]:
+        if code in EFFECTS or self._is_vary(code) or self._expand(code) != [{code: False}]:
             return False
         source = self._source(code)
         if source.category is not None or source.node.kind != "column":
@@ -248,9 +274,14 @@ class _Parser:
     def _source(self, code: str) -> Source:
         if code == ".":
             raise FormulaError("A formula cannot use '.' for all other columns. List them.")
-        translator = Translator(self.frame, self.namespace)
-        with blaming(code):
-            return Source(code, translator.factor(code), translator.category)
+        return source_of(code, self.frame, self.namespace)
+
+
+def source_of(code: str, frame: Frame, namespace: Mapping[str, Any]) -> Source:
+    """One factor, against the names in ``frame``."""
+    translator = Translator(frame, namespace)
+    with blaming(code):
+        return Source(code, translator.factor(code), translator.category)
 
 
 def time_effects_of(common: bool, by_group: bool) -> TimeEffects:

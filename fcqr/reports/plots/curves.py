@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cache
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,7 +26,7 @@ from fcqr.panel import PanelData
 from fcqr.reports import frames
 from fcqr.reports.plots import style
 from fcqr.reports.plots.extent import Extent, extent, rows_by_point, within
-from fcqr.reports.plots.panels import Panels
+from fcqr.reports.plots.panels import Panels, Row
 from fcqr.reports.plots.style import Size
 from fcqr.reports.repeats import same_groups
 from fcqr.runtime import warn
@@ -33,17 +35,53 @@ _MOST_LINES = 150
 _HOW_TO_SEE_MORE = " See at=."
 
 
+class _Part(NamedTuple):
+    """The terms of one index that a figure has: each one's row, and its position among them."""
+
+    position: int  # in ``by_index``
+    shown: Extent
+    terms: list[tuple[int, int]]
+
+
+def _parts(
+    views: Sequence[Estimates], terms: Any, at: Any, samples: Callable[[int], Sequence[Floats]]
+) -> tuple[list[_Part], list[Row]]:
+    """A figure's rows. ``samples`` gives the values behind each curve, for the index at a position.
+
+    ``at`` is for the first index.
+    """
+    every = [(v, j) for v, view in enumerate(views) for j in range(len(view.fit.data.term_names))]
+    names = pd.Index([views[v].fit.data.term_names[j] for v, j in every])
+    wanted = sorted(style.chosen(names, terms, "terms"), key=lambda k: every[k][0])
+    parts: dict[int, _Part] = {}
+    rows: list[Row] = []
+    for v, j in (every[k] for k in wanted):
+        domain = views[v].domain
+        if v not in parts:
+            parts[v] = _Part(
+                v, extent(domain, views[v].grid, samples(v), None if parts else at), []
+            )
+        parts[v].terms.append((len(rows), j))
+        rows.append(Row(views[v].fit.data.term_names[j], domain, parts[v].shown))
+    return list(parts.values()), rows
+
+
 def _group_panels(
-    estimates: Estimates, terms: Sequence[str], columns: Sequence[int], at: Any, **layout: Any
-) -> tuple[Panels, Extent]:
-    domain = estimates.domain
-    samples = [estimates.index_values(k) for k in columns]
-    shown = extent(domain, estimates.grid, samples, at)
-    titles = [style.group_title(estimates, k) for k in columns]
-    panels = Panels(domain, shown, terms, titles, **layout)
-    for (_, column), ax in np.ndenumerate(panels.axes):
-        style.rug(ax, domain, samples[column], shown.limits)
-    return panels, shown
+    views: Sequence[Estimates], terms: Any, columns: Sequence[int], at: Any, **layout: Any
+) -> tuple[Panels, list[_Part]]:
+    samples = cache(lambda v: [views[v].index_values(k) for k in columns])
+    parts, rows = _parts(views, terms, at, samples)
+    panels = Panels(rows, [style.group_title(views[0], k) for k in columns], **layout)
+    for v, shown, own in parts:
+        for (row, _), (column, z) in product(own, enumerate(samples(v))):
+            style.rug(panels.axes[row, column], views[v].domain, z, shown.limits)
+    return panels, parts
+
+
+def _note(parts: Sequence[_Part]) -> str:
+    notes = " ".join(part.shown.note for part in parts if part.shown.note)
+    notes = notes.replace(". Not drawn: thin tails", "; and")
+    return notes and notes + _HOW_TO_SEE_MORE
 
 
 def _intervals(
@@ -73,28 +111,24 @@ def coefficients(
     size: Size,
 ) -> Figure:
     """Each group's curves with their intervals."""
-    names = frames.term_index(estimates.fit.data)
-    rows = style.chosen(names, terms, "terms")
     columns, fewer = style.chosen_groups(estimates, groups)
-    panels, shown = _group_panels(estimates, names[rows], columns, at, sharey=sharey, size=size)
-    drawn = dict(zip(columns, shown.drawn))
-    values, missing = _intervals(estimates, shown.asked, drawn, alpha, uniform)
-    if missing:
-        warn(missing, InferenceWarning)
+    panels, parts = _group_panels(estimates.by_index, terms, columns, at, sharey=sharey, size=size)
     colours = style.group_colours(estimates)
     name, label = style.estimate_drawn([estimates])
-    for (row, column), ax in np.ndenumerate(panels.axes):
-        j, k = rows[row], columns[column]
-        x = style.positions(estimates.domain, shown.points)[drawn[k]]
-        curve = {key: value[k, drawn[k], j] for key, value in values.items()}
-        z = estimates.index_values(k)
-        curve["rows"] = rows_by_point(estimates.domain, shown.points[drawn[k]], z)
-        panels.band(row, column, x, curve, colours[k], 0.2)
-        ax.plot(x, curve["coef_bc"], color=colours[k], gid=name, lw=1.6)
+    for v, shown, own in parts:
+        view, drawn = estimates.by_index[v], dict(zip(columns, shown.drawn))
+        values, missing = _intervals(view, shown.asked, drawn, alpha, uniform)
+        if missing:
+            warn(missing, InferenceWarning)
+        for (row, j), (column, k) in product(own, enumerate(columns)):
+            x = style.positions(view.domain, shown.points)[drawn[k]]
+            curve = {key: value[k, drawn[k], j] for key, value in values.items()}
+            curve["rows"] = rows_by_point(view.domain, shown.points[drawn[k]], view.index_values(k))
+            panels.band(row, column, x, curve, colours[k], 0.2)
+            panels.axes[row, column].plot(x, curve["coef_bc"], color=colours[k], gid=name, lw=1.6)
     handles: list[Any] = [Line2D([], [], color="0.2", label=label, lw=1.6)]
     handles += [_band_patch(alpha, uniform), *panels.marks]
-    note = fewer + (shown.note and shown.note + _HOW_TO_SEE_MORE)
-    style.legend_below(panels.figure, handles, note)
+    style.legend_below(panels.figure, handles, fewer + _note(parts))
     return panels.figure
 
 
@@ -113,24 +147,21 @@ def across_levels(
     size: Size,
 ) -> Figure:
     """All groups' curves together, with a column per quantile level."""
-    data, domain = levels[0].fit.data, levels[0].domain
-    names = frames.term_index(data)
-    rows = style.chosen(names, terms, "terms")
-    samples = [each.index_values(k) for each in levels for k in range(len(each.sizes))]
-    shown = extent(domain, levels[0].grid, samples, at)
+    curves = [(i, k) for i, each in enumerate(levels) for k in range(len(each.sizes))]
+    samples = cache(lambda v: [levels[i].by_index[v].index_values(k) for i, k in curves])
+    parts, rows = _parts(levels[0].by_index, terms, at, samples)
     titles = [f"q = {estimates.fit.options.q:g}" for estimates in levels]
-    panels = Panels(domain, shown, names[rows], titles, sharey, size)
-    masks, missing = iter(shown.drawn), []
+    panels, missing = Panels(rows, titles, sharey, size), []
     only_label = style.estimate_drawn(levels)[1]
-    keys: list[list[Line2D]] = []
-    for column, estimates in enumerate(levels):
-        drawn = {k: next(masks) for k in range(len(estimates.sizes))}
+    keys: list[dict[int, Line2D]] = [{} for _ in levels]
+    for (v, shown, own), (column, estimates) in product(parts, enumerate(levels)):
+        view = estimates.by_index[v]
+        drawn = {k: mask for (i, k), mask in zip(curves, shown.drawn, strict=True) if i == column}
         listed, fewer = style.chosen_groups(estimates, None)
-        values, reason = _intervals(estimates, shown.asked, drawn, alpha, uniform)
+        values, reason = _intervals(view, shown.asked, drawn, alpha, uniform)
         missing += [f"At {titles[column]}: {reason}"] if reason else []
-        for ax in panels.axes[:, column]:
-            style.rug(ax, domain, data.panel.z, shown.limits)
-        keys.append([])
+        for row, _ in own:
+            style.rug(panels.axes[row, column], view.domain, view.fit.data.panel.z, shown.limits)
         drawn_as = style.estimate_drawn([estimates])[0]
         for k in listed:
             colour, place = style.group_colours(estimates)[k], style.hues(estimates).places[k]
@@ -140,10 +171,10 @@ def across_levels(
                 "lw": 1.4,
             }
             label = style.group_title(estimates, k) or only_label
-            keys[-1].append(Line2D([], [], label=label, **look))
-            x = style.positions(domain, shown.points)[drawn[k]]
-            near = rows_by_point(domain, shown.points[drawn[k]], estimates.index_values(k))
-            for row, j in enumerate(rows):
+            keys[column][k] = Line2D([], [], label=label, **look)
+            x = style.positions(view.domain, shown.points)[drawn[k]]
+            near = rows_by_point(view.domain, shown.points[drawn[k]], view.index_values(k))
+            for row, j in own:
                 curve = {name: value[k, drawn[k], j] for name, value in values.items()}
                 panels.band(row, column, x, curve | {"rows": near}, colour, 0.13)
                 panels.axes[row, column].plot(
@@ -154,12 +185,10 @@ def across_levels(
         warn(missing[0] + others, InferenceWarning)
     handles: list[Any] = [_band_patch(alpha, uniform), *panels.marks]
     if same_groups(levels):
-        handles = [*keys[0], *handles]
+        handles = [*keys[0].values(), *handles]
     else:
-        _key_above(panels.axes[0], keys)
-    note = fewer.replace("with groups=", "in one level's plot") + (
-        shown.note and shown.note + _HOW_TO_SEE_MORE
-    )
+        _key_above(panels.axes[0], [list(each.values()) for each in keys])
+    note = fewer.replace("with groups=", "in one level's plot") + _note(parts)
     style.legend_below(panels.figure, handles, note)
     return panels.figure
 
@@ -230,10 +259,9 @@ def _own_curves(data: PanelData, domain: DomainView, curves: EntityCurves) -> Fl
 def preliminary(estimates: Estimates, terms: Any, groups: Any, size: Size) -> Figure:
     """Each entity's own curves behind its group's."""
     fit, curves, domain = estimates.fit, estimates.preliminary(), estimates.domain
-    names = frames.term_index(fit.data)
-    rows = style.chosen(names, terms, "terms")
     columns, fewer = style.chosen_groups(estimates, groups)
-    panels, shown = _group_panels(estimates, names[rows], columns, None, sharey=True, size=size)
+    panels, parts = _group_panels([estimates], terms, columns, None, sharey=True, size=size)
+    shown, rows = parts[0].shown, [j for _, j in parts[0].terms]
     colours, pooled = style.group_colours(estimates), estimates.coef(shown.asked)
     inside = within(curves.at, *shown.limits)
     x, own = style.positions(domain, curves.at[inside]), _own_curves(fit.data, domain, curves)
@@ -258,7 +286,7 @@ def ungrouped(
     coef, x = _own_curves(data, domain, curves)[curves.usable], style.positions(domain, curves.at)
     title = f"Per-entity estimates (N = {len(coef)})"
     shown = Extent(points=curves.at, asked=None, drawn=[np.isfinite(curves.at)])
-    panels = Panels(domain, shown, names[rows], [title], True, size)
+    panels = Panels([Row(name, domain, shown) for name in names[rows]], [title], True, size)
     for row, j in enumerate(rows):
         _entity_lines(panels, (row, 0), x, coef[:, :, j], data.entities[curves.usable], style.GREY)
         median = pd.DataFrame(coef[:, :, j]).median().to_numpy()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.lines import Line2D
@@ -23,22 +23,24 @@ _MOST_MARKED = 5  # so few points are marked, lest their chords pass for the cur
 _CROSS: dict[str, Any] = {"marker": "x", "ms": 4, "mew": 0.8, "ls": "none"}
 
 
+class Row(NamedTuple):
+    """A term, and the part of its index that is drawn."""
+
+    term: str
+    domain: DomainView
+    extent: Extent
+
+
 class Panels:
     """Axes with a row per term and a column per title; many columns wrap into blocks."""
 
     def __init__(
-        self,
-        domain: DomainView,
-        extent: Extent,
-        terms: Sequence[str],
-        titles: Sequence[str],
-        sharey: bool,
-        size: Size,
+        self, rows: Sequence[Row], titles: Sequence[str], sharey: bool, size: Size
     ) -> None:
         blocks = math.ceil(len(titles) / _MOST_COLUMNS)
-        across, down = math.ceil(len(titles) / blocks), len(terms)
+        across, down = math.ceil(len(titles) / blocks), len(rows)
         default = (max(5.4, 0.6 + 2.2 * across), (0.5 + 1.9 * down) * blocks + 0.5)
-        self.figure, grid = style.new_figure(down * blocks, across, size, default, sharex=True)
+        self.figure, grid = style.new_figure(down * blocks, across, size, default)
         columns = [grid[b * down : (b + 1) * down, c] for b in range(blocks) for c in range(across)]
         for ax in np.ravel(columns[len(titles) :]):
             ax.remove()
@@ -47,23 +49,30 @@ class Panels:
         self._sharey = sharey
         self.marks: list[Line2D] = []
         for (row, column), ax in np.ndenumerate(self.axes):
+            term, domain, extent = rows[row]
+            first = next(k for k, each in enumerate(rows) if each.domain is domain)
+            last = row + 1 == down or rows[row + 1].domain is not domain
+            if (row, column) != (first, 0):
+                ax.sharex(self.axes[first, 0])
             ax.axhline(0, color=style.GREY, lw=0.6, zorder=0)
             style.tick(ax, domain.plot_values(np.array(extent.limits)))
             if row == 0:
                 ax.set_title(titles[column], fontsize=style.NORMAL)
-            if row == down - 1:
+            if last:
                 ax.set_xlabel(for_plot(domain.label))
-                ax.tick_params(labelbottom=True)
+            ax.tick_params(labelbottom=last)
+            ax.xaxis.get_offset_text().set_visible(last)
             if sharey and column:
                 ax.sharey(self.axes[row, 0])
             if column % across == 0:
-                ax.set_ylabel(style.wrapped(terms[row]))
+                ax.set_ylabel(style.wrapped(term))
             elif sharey:
                 ax.tick_params(labelleft=False)
                 ax.yaxis.get_offset_text().set_visible(False)
-        low, high = style.positions(domain, np.array(extent.limits))
-        margin = 0.02 * (high - low or np.ptp(style.positions(domain, _ends(domain))))
-        self.axes[0, 0].set_xlim(low - margin, high + margin)
+        for ax, (_, domain, extent) in zip(self.axes[:, 0], rows, strict=True):
+            low, high = style.positions(domain, np.array(extent.limits))
+            margin = 0.02 * (high - low or np.ptp(style.positions(domain, _ends(domain))))
+            ax.set_xlim(low - margin, high + margin)
 
     def include(self, row: int, column: int, *values: Floats) -> None:
         """Widen a panel's vertical range to show ``values``."""

@@ -39,7 +39,9 @@ def summarise_horizons(
     shared = one_grouping(fits)
     tables = [summary.header(fits, facts, data)]
     tables += [summary.groups_table(first[len(first) // 2], bandwidths=False)] * shared
-    tables += _responses(paths, alpha)
+    for k in range(len(fits[0].by_index)):
+        views = {h: [each.by_index[k] for each in levels] for h, levels in paths.items()}
+        tables += _responses(views, alpha)
     remarks = [_RESPONSES[response].format(y=data.response)]
     if not shared:
         remarks.append("Each fit has its own groups, so a number need not keep its members.")
@@ -80,17 +82,13 @@ def _responses(paths: Mapping[int, Sequence[Estimates]], alpha: float) -> Iterat
     headers = ["group"] * grouped + ["q"] * levels + ["horizon"]
     headers += summary.effect_headers(every, alpha)
     for j, term in enumerate(first[0].fit.data.term_names):
-        rows, before = [], None
-        for k, i, h in cells:
-            fit = paths[h][i].fit
-            keys = [fit.group_names[k]] * grouped + [number(fit.options.q or 0, "g")] * levels
-            shown = keys if (k, i) != before else [""] * len(keys)
-            found = summary.effect_cells(paths[h][i].averages()[k], j, alpha)
-            rows.append([*shown, number(h, "d"), *found])
-            before = k, i
-        yield Table(
-            rows,
-            headers,
-            f"Response to {term}",
-            "l" * (grouped + levels) + "r" * (len(headers) - grouped - levels),
-        )
+        for found in zip(*(summary.headline_cells(paths[h][i], k, j, alpha) for k, i, h in cells)):
+            rows, before = [], None
+            for (k, i, h), (_, values) in zip(cells, found, strict=True):
+                fit = paths[h][i].fit
+                keys = [fit.group_names[k]] * grouped + [number(fit.options.q or 0, "g")] * levels
+                shown = keys if (k, i) != before else [""] * len(keys)
+                rows.append([*shown, number(h, "d"), *values])
+                before = k, i
+            align = "l" * (grouped + levels) + "r" * (len(headers) - grouped - levels)
+            yield Table(rows, headers, f"Response to {term}{found[0][0]}", align)

@@ -27,7 +27,7 @@ def on_covariance(estimates: Estimates) -> str:
     elif lags is None and not (fit.has_lagged_response and name == "two-way"):
         note += ", and allow for shocks that persist"
     note += "."
-    if fit.options.bias == "auto":
+    if fit.options.bias == "auto" and not fit.steps:
         note += " They include an allowance for smoothing bias."
     if fit.options.cov_type != "auto":
         return note

@@ -18,7 +18,8 @@ from fcqr.text import some
 
 def on_one(estimates: Estimates) -> Iterator[str]:
     """The notes of one fit: its findings, what needs care, and then how to read the tables."""
-    yield from interval_notes.on_constancy(estimates)
+    for view in estimates.by_index:
+        yield from interval_notes.on_constancy(view)
     yield from on_fit(estimates, quartiles=True)
     yield from group_notes.cautions(estimates)
     yield from on_reading({"": estimates}, quartiles=True)
@@ -39,9 +40,10 @@ def on_reading(places: Mapping[str, Estimates], quartiles: bool = False) -> Iter
     yield from corrections.on_causes(fits)
     yield from corrections.on_sizes(places, quartiles)
     yield from _on_groups_as_given(max(fits, key=lambda each: len(each.sizes)))
-    data = fits[0].fit.data
-    for j in data.panel.terms.centred:
-        yield f"{data.term_names[j]} averages zero by definition, so that average has no interval."
+    for data in (view.fit.data for view in fits[0].by_index):
+        for j in data.panel.terms.centred:
+            added = ", and adds to its regressor's other term" * (j in data.panel.centred)
+            yield f"{data.term_names[j]} averages zero by definition{added}."
 
 
 def _on_groups_as_given(estimates: Estimates) -> Iterator[str]:
@@ -74,13 +76,11 @@ def on_fit(estimates: Estimates, quartiles: bool) -> Iterator[str]:
         )
     if quartiles:
         yield from _on_extrapolation(estimates)
-    found = [
-        frames.missing_by_group(estimates, estimates.averages(), "An average effect's interval"),
-        frames.missing_intervals(estimates, estimates.quartiles()) if quartiles else None,
-        frames.missing_controls(estimates),
-        estimates.dependence(),
-    ]
-    yield from filter(None, found)
+    found = []
+    for view in estimates.by_index:
+        found.append(frames.missing_by_group(view, view.averages(), "An average effect's interval"))
+        found.append(frames.missing_intervals(view, view.quartiles()) if quartiles else None)
+    yield from filter(None, [*found, frames.missing_controls(estimates), estimates.dependence()])
     yield from interval_notes.on_estimates(estimates)
     if fit.handovers:
         yield (

@@ -37,10 +37,10 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
         tables.append(_selection(estimates))
     tables += [
         groups_table(estimates),
-        *_effects(estimates, alpha),
+        *(table for view in estimates.by_index for table in _effects(view, alpha, estimates)),
         *entities.range_table(estimates),
     ]
-    tables += [*entities.spread_table(estimates, alpha), *_controls(estimates, alpha)]
+    tables += [*entities.spread_table(estimates, alpha), *controls_table(estimates, alpha)]
     return Report(tables, list(notes.on_one(estimates)))
 
 
@@ -60,8 +60,13 @@ def _count(value: int) -> Number:
     return number(value, "d")
 
 
-def header(levels: Sequence[Estimates], facts: Facts, data: PanelData | None = None) -> Table:
-    """The sample and the settings. The sample is the first fit's, unless ``data`` are given."""
+def header(
+    levels: Sequence[Estimates], facts: Facts, data: PanelData | None = None, title: str = ""
+) -> Table:
+    """The sample and the settings. The sample is the first fit's, unless ``data`` are given.
+
+    A model that is not smoothed gives its ``title``, with a place for the loss's target.
+    """
     estimates = levels[0]
     fit, domain = estimates.fit, estimates.domain
     data, options = data or fit.data, fit.options
@@ -86,7 +91,7 @@ def header(levels: Sequence[Estimates], facts: Facts, data: PanelData | None = N
     settings: Facts = [
         ("Method", options.method if fit.grouping.estimated else given),
         *facts,
-        *domain.settings(options),
+        *([] if title else domain.settings(options)),
         *_model_facts(levels),
         ("Covariance Type", ", ".join(dict.fromkeys(each.cov_type for each in levels))),
         ("Solver", options.solver),
@@ -95,7 +100,7 @@ def header(levels: Sequence[Estimates], facts: Facts, data: PanelData | None = N
         [left and left + ":", first, right and right + ":", second]
         for (left, first), (right, second) in zip_longest(sample, settings, fillvalue=("", ""))
     ]
-    title = options.estimator.domain.title.format(options.estimator.loss.target)
+    title = (title or options.estimator.domain.title).format(options.estimator.loss.target)
     return Table(rows, None, title, "lrlr", " ".join((data.formula or "").split()))
 
 
@@ -112,7 +117,7 @@ def _model_facts(levels: Sequence[Estimates]) -> Iterator[tuple[str, object]]:
         yield "Weights", data.weights_name
 
 
-def _controls(estimates: Estimates, alpha: float) -> Iterator[Table]:
+def controls_table(estimates: Estimates, alpha: float) -> Iterator[Table]:
     if names := estimates.fit.data.control_names:
         found = estimates.controls()
         rows = [[name, *effect_cells(found, j, alpha)] for j, name in enumerate(names)]
@@ -150,8 +155,9 @@ def groups_table(estimates: Estimates, bandwidths: bool = True) -> Table:
         silent = np.bincount(labels, ~informative).astype(int)
         columns["of which uninformative"] = [_count(count) for count in silent]
         columns["rows"] = columns.pop("rows")
-    for label in estimates.domain.bandwidth_labels() * bandwidths:
-        columns[label] = [number(choice.value) for choice in fit.bandwidths]
+    for view in estimates.by_index * bandwidths:
+        for label in view.domain.bandwidth_labels(view.domain.name * bool(estimates.further)):
+            columns[label] = [number(choice.value) for choice in view.fit.bandwidths]
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     rows, members = [rows[k] for k in entities.listed_groups(estimates)], _members(estimates)
     return _with_members(rows, list(columns), members, "Groups", group_notes.headline(estimates))
@@ -190,11 +196,14 @@ def effect_cells(
     return [*estimate, degrees(found.dof[cell]), number(found.pvalues[cell], ".3f"), lower, upper]
 
 
-def _effects(estimates: Estimates, alpha: float) -> Iterator[Table]:
-    """A table for each group: every term's average, and its value at the quartiles."""
+def _effects(estimates: Estimates, alpha: float, whole: Estimates) -> Iterator[Table]:
+    """A table for each group: every term's average, and its value at the quartiles.
+
+    The ``estimates`` are those of one index of the ``whole`` fit.
+    """
     fit, domain = estimates.fit, estimates.domain
     if len(fit.group_names) > entities.MOST_GROUPS:
-        yield from _averages_by_level([estimates], alpha)
+        yield from _averages_of_index([estimates], alpha)
         return
     averages, quartiles = estimates.averages(), estimates.quartiles()
     headers = ["term", domain.name, *effect_headers([estimates], alpha)]
@@ -202,15 +211,19 @@ def _effects(estimates: Estimates, alpha: float) -> Iterator[Table]:
     for k, (name, size) in enumerate(zip(fit.group_names, estimates.sizes, strict=True)):
         rows: list[list[object]] = []
         for j, term in enumerate(fit.data.term_names):
-            varies = fit.data.panel.terms[j].shape.varies
-            rows.append([term, average if varies else "", *effect_cells(averages[k], j, alpha)])
-            rows += [
-                ["", at, *effect_cells(quartiles[k], (g, j), alpha)]
+            shape = fit.data.panel.terms[j].shape
+            own = [[average * shape.varies, *effect_cells(averages[k], j, alpha)]] * (
+                not shape.centred
+            )
+            own += [
+                [at, *effect_cells(quartiles[k], (g, j), alpha)]
                 for g, at in enumerate(points)
-                if varies
+                if shape.varies
             ]
+            rows += [["" if place else term, *row] for place, row in enumerate(own)]
         title = f"Group {name} ({size} {'entity' if size == 1 else 'entities'})"
         title = title if len(fit.group_names) > 1 else "Effects"
+        title += f", by {domain.name}" * bool(whole.further)
         shown = [0, *range(1 + len(domain.hidden), len(headers))]
         if rows:
             cells = [[row[j] for j in shown] for row in rows]
@@ -241,23 +254,48 @@ def _transitions(counts: pd.DataFrame) -> Table:
     return Table(rows, ["group", *map(str, counts.columns)], title, "l" + "r" * counts.shape[1])
 
 
+def headline_cells(
+    estimates: Estimates, k: int, j: int, alpha: float
+) -> list[tuple[str, list[Number]]]:
+    """A term's average in a group; or if that is zero by definition, its outer quartiles.
+
+    Each comes with the words that say where it is.
+    """
+    if not estimates.fit.data.panel.terms[j].shape.centred:
+        return [("", effect_cells(estimates.averages()[k], j, alpha))]
+    found = estimates.quartiles()[k]
+    return [
+        (f" {estimates.domain.place(found.at[[g]])}", effect_cells(found, (g, j), alpha))
+        for g in sorted({0, len(found.at) - 1})
+    ]
+
+
 def _averages_by_level(levels: Sequence[Estimates], alpha: float) -> Iterator[Table]:
+    for views in zip(*(each.by_index for each in levels), strict=True):
+        yield from _averages_of_index(views, alpha)
+
+
+def _averages_of_index(levels: Sequence[Estimates], alpha: float) -> Iterator[Table]:
     cells = [(i, k) for i, each in enumerate(levels) for k in entities.listed_groups(each)]
     if same_groups(levels):
         cells.sort(key=lambda cell: cell[1])
-    rows = [
-        [
-            "" if place else term,
-            *[number(levels[i].fit.options.q or 0, "g")] * (len(levels) > 1),
-            levels[i].fit.group_names[k],
-            *effect_cells(levels[i].averages()[k], j, alpha),
-        ]
-        for j, term in enumerate(levels[0].fit.data.term_names)
-        for place, (i, k) in enumerate(cells)
-    ]
+    data, rows = levels[0].fit.data, []
+    for j, term in enumerate(data.term_names):
+        for found in zip(*(headline_cells(levels[i], k, j, alpha) for i, k in cells)):
+            rows += [
+                [
+                    "" if place else term + where,
+                    *[number(levels[i].fit.options.q or 0, "g")] * (len(levels) > 1),
+                    levels[i].fit.group_names[k],
+                    *values,
+                ]
+                for place, ((i, k), (where, values)) in enumerate(zip(cells, found))
+            ]
     headers = ["term", *["q"] * (len(levels) > 1), "group", *effect_headers(levels, alpha)]
+    every = len(data.panel.terms.centred) == len(data.term_names)
+    title = f"Effects by {levels[0].domain.name}" if every else "Average effects"
     if rows:
-        yield Table(rows, headers, "Average effects", "l" + "r" * (len(headers) - 1))
+        yield Table(rows, headers, title, "l" + "r" * (len(headers) - 1))
 
 
 def _controls_by_level(levels: Sequence[Estimates], alpha: float) -> Iterator[Table]:
