@@ -31,7 +31,7 @@ import fcqr  # noqa: E402
 
 BR, FNB, SFN, PINBALL, CVXPY, HIGHS, STATSMODELS = PEERS
 SECTIONS = ("entity", "pooled", "analysis", "threads", "scaling", "startup", "grid")
-SLOW_SECTIONS = ("release", "large", "factors", "horizons", "short")  # run only when named
+SLOW_SECTIONS = ("release", "large", "factors", "horizons", "short", "thresholds")  # when named
 FIRST_RELEASE = "d1233a1"
 LARGE_PANELS = ["10000x50", "100000x50", "2000x5000"]
 SMALL_FIT = """
@@ -229,6 +229,13 @@ class Bench:
         print(f"  over constant effects: {ours['seconds'] / old['seconds']:.2f} of the time")
         self.target("Seconds for a short panel", ours["seconds"], most=60)
         self.target("Gigabytes for a short panel", ours["gigabytes"], most=2)
+
+    def thresholds(self):
+        """Two thresholds in Hansen's firms, with the tests, on all cores."""
+        found = json.loads(run_python(Path(__file__).with_name("speed_thresholds.py"))[0])
+        for name, most in (("mean", 10), ("median", 60)):
+            print(f"  {name}, over pyxthreg's mean: {found[name] / found['pyxthreg']:.2f}")
+            self.target(f"Seconds for the {name}", found[name], most=most)
 
     def startup(self):
         """A new process that imports fcqr and fits 30 entities x 50 periods."""

@@ -372,7 +372,11 @@ INDICES = [
     two("second index, widening, direct", partial(indices.second_index, kind="widening", direct=1)),
     *(stepped("step", indices.step, q=q, options={}) for q in (0.25, 0.5, None)),
     stepped("step, widening, direct", partial(indices.step, kind="widening", direct=1)),
-    stepped("step, shocks, common", partial(indices.step, kind="shocks", common=True), q=None),
+    stepped(
+        "step, shocks, common",
+        partial(indices.step, n=50, t=80, jump=1, kind="shocks", common=True),
+        q=None,
+    ),
     *(stepped("step, none", partial(indices.step, jump=0), q=q) for q in (0.25, None)),
     *(
         stepped("step, none, direct", partial(indices.step, jump=0, direct=1), q=q)
@@ -385,10 +389,10 @@ INDICES = [
     ),
     *(
         stepped(f"step, smooth {j}", partial(indices.step, jump=j, smooth=True), q=None)
-        for j in (0.5, 2)
+        for j in (0.8, 2)
     ),
     stepped("step, none, in time", drawn.independent, q=None),
-    stepped("step, two groups", partial(indices.step, jump=1, apart=1.2), options={}),
+    stepped("step, two groups", partial(indices.step, n=60, jump=1.5, apart=1.2), options={}),
 ]
 SECTIONS = ONE_GROUP, DYNAMIC, ABSORBED, COVARIANCES, FACTORS, ENTITIES, SPREADS, TAILS, GROUPS
 SECTIONS += TESTS, CURVES, HELD_OUT, HORIZONS, SHORT, INDICES

@@ -68,17 +68,19 @@ def thresholds(design, data):
         results = Context().run(
             model.fit_thresholds, **level | design.options | measures.ONE_THREAD
         )
-        text, found, jump = str(results.summary()), results.thresholds, data.attrs.get("jump")
-    if not jump:
-        return {"false thresholds": len(found) > 0}
-    verdict = {"called jumps": "Steps predict held-out" in " ".join(text.split())}
+        if not (jump := data.attrs.get("jump")):
+            return {"false thresholds": len(results.thresholds) > 0}
+        text, found = " ".join(str(results.summary()).split()), results.thresholds
+    verdict = {"called jumps": "Steps predict held-out" in text}
     if data.attrs["smooth"]:
-        return verdict | {"called smooth": "not jumps" in " ".join(text.split())}
+        return verdict | {"called smooth": "not jumps" in text}
     if data.g.any():
         rand = metrics.adjusted_rand(results.groups, data.groupby("id").g.first())
         return {"adjusted Rand": rand, "right count": results.n_groups == len(found) == 2}
     found = found.iloc[(found.threshold - CUT).abs().argsort()[:1]]
-    slopes = results.coef_frame([-1, 1.5])[["coef_bc", "lower", "upper"]].to_numpy()[:2]
+    slopes = results.coef_frame([data.z.min(), data.z.max()])[
+        ["coef_bc", "lower", "upper"]
+    ].to_numpy()[:2]
     slopes = slopes - np.array([[SLOPE], [SLOPE + jump]])
     return verdict | {
         "right count": results.n_groups == len(results.thresholds) == 1,

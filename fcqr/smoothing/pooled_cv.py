@@ -50,6 +50,9 @@ _KNOTS = (3, 4, 6, 9, 13)  # of a direct effect that is no line: half as many ag
 # Standard errors by which a curve must gain. At 1 the slopes of real panels chase shocks, and at 2
 # they lose real bends. A direct effect rests on the periods alone, however many the entities.
 _FOR_SLOPES, _FOR_DIRECT_EFFECT = 1.5, 3.0
+# A curve less its mean has little variance near the middle, and so little room for bias. It is not
+# charged, and takes this share of the best bandwidth. Otherwise its intervals cover about 80%.
+_UNDERSMOOTHED = 0.75
 # Below this `evenness`, the long side of the index would set a line for the rows on the short side.
 _SKEWED = 0.25
 
@@ -117,14 +120,16 @@ class Validation:
         values = min(len(panel.index_ranks[0]) / _LEAST_VALUES, _MOST_WINDOWS)
         lowest = max(_LEAST_ROWS * per_row, extent * kernel.nu0 / values, reach)
         cells, highest = self._cells, float(np.ptp(panel.z)) / math.sqrt(kernel.mu2)
-        lines = _local_fits(cells, kernel, highest)[0]
+        lines, charge = _local_fits(cells, kernel, highest)[0], _FOR_SLOPES * (not panel.centred)
 
         def charged(h: float) -> float:
             coef, inverse = _local_fits(cells, kernel, h)
             loss = _loss(cells, coef) + _excess(cells, inverse, kernel, h / per_row)
-            return (loss + _FOR_SLOPES * _noise_of_gain(cells, coef, lines)) * cells.unit
+            return (loss + charge * _noise_of_gain(cells, coef, lines)) * cells.unit
 
         found = search_bandwidth(partial(map, charged), lowest, highest, _STEPS)
+        if panel.centred and found.value < found.candidates[-1]:
+            widest = min(widest, _UNDERSMOOTHED * found.value)
         if (even := evenness(panel.z)) < _SKEWED:
             widest = min(widest, even * highest)
         return replace(found, value=min(found.value, max(widest, lowest)))

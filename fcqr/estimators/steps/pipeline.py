@@ -27,7 +27,7 @@ from fcqr.panel.scaling import row_weights
 from fcqr.runtime import one_blas_thread
 from fcqr.solvers.jit import compile_notice
 
-_MOST_ROUNDS = 3  # of thresholds and groups in turn; few entities move after the first
+_MOST_MOVES = 2  # of entities to the group whose steps fit them; few move after the first
 
 
 def estimate_steps(
@@ -45,7 +45,7 @@ def estimate_steps(
         shocks = fit.grouping.shocks
         # Groups that were formed net of shocks would only be blurred by residuals that hold them.
         movable = fit.grouping.estimated and not (shocks and (shocks.count or shocks.trends))
-        for _ in range((_MOST_ROUNDS - 1) * movable):
+        for _ in range(_MOST_MOVES * movable):
             if (labels := _best_groups(fit, solution)) is None:
                 break
             grouping = replace(fit.grouping, labels=by_falling_size(labels))
