@@ -85,6 +85,15 @@ def surplus(folder):
         print(options, found.query("term == 'polity_gt'")[["at", "coef_bc", "std_err"]].round(2))
 
 
+def investment(folder):
+    """Hansen (1999): investment and cash flow, by debt."""
+    controls = "lag(q) + I(lag(q)**2) + I(lag(q)**3) + lag(q):lag(debt)"
+    keys = {"entity": "firm", "time": "year", "index": "lag(debt)", "controls": controls}
+    data = pd.read_csv(folder / "hansen_invest.csv")
+    model = PanelFCReg.from_formula("invest ~ lag(cash_flow)", data, **keys)
+    print(model.fit_thresholds(2, min_share=0.01, direct="line", n_groups=1).summary())
+
+
 def distress(folder):
     """Romer and Romer (2017): output after a rise of 7 in financial distress, by half-year."""
     lags = "+".join(f"lag({name}, {k})" for name in ("lngdp", "distress") for k in range(1, 5))
@@ -154,7 +163,7 @@ def house_prices_at_risk(folder):
 def main():
     warnings.simplefilter("ignore", FcqrWarning)
     projections = distress, metropolitan, growth_at_risk, house_prices_at_risk
-    for report in (elasticities, mean_groups, surplus, *projections):
+    for report in (elasticities, mean_groups, surplus, investment, *projections):
         report(Path(os.environ["FCQR_PANELS"]))
     for build in (savings, democracy, co2):
         model, column, options = build(Path(os.environ["FCQR_PANELS"]))
