@@ -105,26 +105,37 @@ def distress(folder):
     print((7 * found[["coef", "coef_bc", "lower", "upper"]]).round(3))
 
 
-def metropolitan(folder):
-    """Huang: house prices in his first group of three, after a monetary shock.
-
-    The shock stands in for the policy rate that it instruments, with each area's own controls.
-    """
+def metropolitan_panel(folder):
+    """Huang's areas, his groups, and the formula of each area's own controls."""
     wide, macro = (pd.read_csv(folder / f"glp_{n}.csv") for n in ("house_inflation_wide", "macro"))
-    first = pd.read_csv(folder / "glp_groups.csv").query("g3 == 1").msa
-    data = wide.melt("month", first, "area", "inflation")
+    groups = pd.read_csv(folder / "glp_groups.csv").rename(columns={"msa": "area"})
+    data = wide.melt("month", groups.area, "area", "inflation").merge(groups)
     data = data.merge(macro, left_on="month", right_on="date")
     data["month"] = pd.PeriodIndex(data.month.str.replace("M", "-"), freq="M")
     data["shock"] = data.shock.where(data.month.between("1991-01", "2005-12"))
     others = product(["frm30", "ip_growth", "loan_growth", "pce_inflation"], range(5))
     lags = [*others, *product(["ffr", "inflation"], range(1, 5))]
-    own = "+".join(f"C(area):lag({name}, {k})" for name, k in lags)
-    keys = {"entity": "area", "time": "month", "controls": own}
-    model = PanelGroupReg.from_formula("inflation ~ shock", data, **keys)
-    for dynamic in ("auto", True):
-        paths = model.fit_horizons([1, 12, 24], "mean", n_groups=1, dynamic=dynamic)
-        found = paths.average_effects()[["coef", "coef_bc", "std_err"]]
-        print(found.mul(found.index.get_level_values("horizon"), axis=0).round(2))
+    return data, "+".join(f"C(area):lag({name}, {k})" for name, k in lags)
+
+
+def metropolitan(folder):
+    """Huang: house prices after a rise in the policy rate, in his three groups and in ours."""
+    data, own = metropolitan_panel(folder)
+    keys, horizons = {"entity": "area", "time": "month"}, [1, 6, 12, 18, 24]
+    formula, common = "inflation ~ [ffr ~ shock]", own.replace("C(area):", "")
+    model = PanelGroupReg.from_formula(formula, data, **keys, controls=own)
+    for paths in (
+        model.fit_horizons(horizons, "sum", groups="g3"),
+        PanelGroupReg.from_formula(formula, data, **keys, controls=common).fit_horizons(
+            horizons, "sum", n_groups=1
+        ),
+    ):
+        print(paths.average_effects()[["coef", "std_err"]].unstack("horizon").round(3).to_string())
+        print(paths[1].instrument_strength())
+    for count in (None, 2, 3, 4):
+        ours = model.fit_horizons(horizons, "sum", n_groups=count)[1]
+        rand = ours.compare_groups(f"g{count or 3}")["adjusted_rand"]
+        print(f"n_groups={count}: sizes {ours.group_sizes.tolist()}, adjusted Rand {rand:.2f}")
 
 
 def quarterly(path):

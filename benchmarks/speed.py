@@ -32,6 +32,7 @@ import fcqr  # noqa: E402
 BR, FNB, SFN, PINBALL, CVXPY, HIGHS, STATSMODELS = PEERS
 SECTIONS = ("entity", "pooled", "analysis", "threads", "scaling", "startup", "grid")
 SLOW_SECTIONS = ("release", "large", "factors", "horizons", "short", "thresholds")  # when named
+SLOW_SECTIONS += ("instruments",)
 FIRST_RELEASE = "d1233a1"
 LARGE_PANELS = ["10000x50", "100000x50", "2000x5000"]
 SMALL_FIT = """
@@ -236,6 +237,12 @@ class Bench:
         for name, most in (("mean", 10), ("median", 60)):
             print(f"  {name}, over pyxthreg's mean: {found[name] / found['pyxthreg']:.2f}")
             self.target(f"Seconds for the {name}", found[name], most=most)
+
+    def instruments(self):
+        """A fit and summary of 100 entities x 100 periods, with an instrument and without."""
+        found = json.loads(run_python(Path(__file__).with_name("speed_instruments.py"))[0])
+        for name, (plain, instrumented) in found.items():
+            self.target(f"{name}, over the plain fit", instrumented / plain, most=3)
 
     def startup(self):
         """A new process that imports fcqr and fits 30 entities x 50 periods."""

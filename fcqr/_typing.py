@@ -23,4 +23,4 @@ Progress = Literal["auto"] | bool
 FactorCount = int | Literal["auto"] | None
 Direct = Literal["curve", "line"]
 By = Literal["group", "entity"]
-Response = Literal["level", "change", "mean"]
+Response = Literal["level", "change", "mean", "sum"]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-from scorecard import drawn, heldout, indices, measures, projections, short
+from scorecard import drawn, heldout, indices, instruments, measures, projections, short
 from scorecard.curves import RandomCurves
 from scorecard.placebo import SLOPE, made, real, shaped
 
@@ -394,6 +394,34 @@ INDICES = [
     stepped("step, none, in time", drawn.independent, q=None),
     stepped("step, two groups", partial(indices.step, n=60, jump=1.5, apart=1.2), options={}),
 ]
+
+
+def instrumented(title, q=0.5, measure=instruments.effect, settings=None, **draw):
+    made = partial(instruments.in_part if "holes" in title else instruments.endogenous, **draw)
+    return Design(f"instrumented, {title}", made, measure, q, **settings or {})
+
+
+LINEAR = {"indexed": False}
+INSTRUMENTS = [
+    *(
+        instrumented(f"{kind}{', wave' * bool(wave)}", q, kind=kind, wave=wave)
+        for kind in ("continuous", "take-up")
+        for wave in (0, 0.5)
+        for q in (0.15, 0.5, 0.85)
+    ),
+    instrumented("continuous, wave", None, wave=0.5),
+    instrumented("take-up, no index", 0.85, settings=LINEAR | {"options": WHOLE}, kind="take-up"),
+    *(instrumented("shocks", q, kind="shocks") for q in (0.25, None)),
+    instrumented("one series, no index", None, settings=LINEAR, kind="common", n=30, t=160),
+    instrumented("holes, weights", settings=WEIGHTED | {"effects": TIME}, kind="shocks"),
+    instrumented("8 periods", 0.75, n=400, t=8),
+    *(instrumented("two instruments", q, kind="two") for q in (0.25, None)),
+    instrumented("one invalid", kind="two", invalid=0.15),
+    *(instrumented("weak", q, instruments.weak, strength=0.03) for q in (0.5, None)),
+    instrumented("weak, shocks", None, instruments.weak, strength=0.03, kind="shocks"),
+    *(instrumented("first stages differ", q, instruments.groups, stages=True) for q in (0.5, None)),
+    *(instrumented("gap 1.5", q, instruments.groups, gap=1.5, t=160) for q in (0.5, None)),
+]
 SECTIONS = ONE_GROUP, DYNAMIC, ABSORBED, COVARIANCES, FACTORS, ENTITIES, SPREADS, TAILS, GROUPS
-SECTIONS += TESTS, CURVES, HELD_OUT, HORIZONS, SHORT, INDICES
+SECTIONS += TESTS, CURVES, HELD_OUT, HORIZONS, SHORT, INDICES, INSTRUMENTS
 DESIGNS = {design.name: design for section in SECTIONS for design in section}

@@ -47,13 +47,21 @@ TABLES = {
         *("false thresholds", "location cover", "location width", "slopes cover"),
         *("called jumps", "called smooth"),
     ],
+    "instruments": [
+        *("effect bias", "effect cover", "effect length", "curve cover", "curve length"),
+        *("disagreement rejects", "disagreement detects"),
+    ],
+    "weak": ["set cover", "unbounded", "warned of weakness", "weak and unwarned"],
     "equal_loss": ["equal loss rejects"],
     "jackknife": ["error over uncorrected"],
     "curves": ["error over best bandwidth's"],
     "held_out": [*LOSSES, "below, beyond linear", "by entity, below"],
 }
+#: Figures that several tables show, and that alone bring no design into one.
+BESIDE = "curve cover", "curve length"
 SHARES = ("cover", "rejects", "groups", "count", "confirms", "detects", "no factors")
 SHARES += ("found", "in noise", "warned of bias", "claimed", "thresholds", "jumps", "smooth")
+SHARES += ("unbounded", "weakness", "unwarned")
 
 
 def columns(runs):
@@ -88,6 +96,10 @@ def figures(found, q):
         row["slope bias"], row["slope error"] = errors.mean(), np.sqrt(np.mean(errors**2))
         row["with constant effects"] = np.sqrt(np.mean(before**2))
         row["slope length"] = np.nanmedian(lengths) / (3.92 * errors.std())
+    if "effect errors" in found:
+        errors, lengths = found["effect errors"].T
+        row["effect bias"] = np.nanmean(errors)
+        row["effect length"] = np.nanmedian(lengths) / (3.92 * np.nanstd(errors))
     if "curve lengths" in found:
         needed = 3.92 * np.nanstd(found["curve errors by point"], axis=0)
         row["curve length"] = np.mean(np.nanmedian(found["curve lengths"], axis=0) / needed)
@@ -121,7 +133,7 @@ def resampled(runs, q):
 def shortfall(figure, value):
     """How far a figure falls short. Cover above, or a size below, its level is no fault."""
     ideal = IDEALS.get(figure.split()[-1])
-    if figure in ("bias", "slope bias"):
+    if figure in ("bias", "slope bias", "effect bias"):
         return abs(value)
     if ideal is None:
         return value
@@ -180,5 +192,9 @@ def for_manual(table):
         return f"{scale * row.value:.{digits}f} ({scale * row.error:.{digits}f})"
 
     cells = table.apply(cell, axis=1).unstack().reindex(table.index.unique("design"))
-    tables = {name: cells.filter(shown).dropna(how="all") for name, shown in TABLES.items()}
+    tables = {
+        name: cells.filter(shown).dropna(how="all", subset=cells.columns.intersection(own))
+        for name, shown in TABLES.items()
+        if len(cells.columns.intersection(own := [c for c in shown if c not in BESIDE]))
+    }
     return {name: each for name, each in tables.items() if len(each)}

@@ -24,6 +24,8 @@ ONE_THREAD = {"n_jobs": 1, "progress": False}
 
 def build(design, data):
     formula = " + ".join([*data.filter(regex=r"^x\d"), *design.effects.split()])
+    if instruments := data.attrs.get("instruments"):
+        formula = formula.replace("x1", f"[x1 ~ {instruments}]")
     keys = {"entity": "id", "time": "t"} | ({"index": "z"} if design.indexed else {})
     kinds = {
         (True, True): fcqr.PanelFCQuantReg,
@@ -45,6 +47,7 @@ def fit(design, data, **options):
     results.factored = bool(design.keywords.get("factors"))
     results.doubted = any(each.category.__name__ == "SpuriousGroupsWarning" for each in given)
     results.biased = any("biased towards" in str(each.message) for each in given)
+    results.weak = any("instruments are weak" in str(each.message) for each in given)
     return results
 
 

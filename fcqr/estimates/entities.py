@@ -20,6 +20,7 @@ from fcqr.entities import (
     spread_test,
 )
 from fcqr.estimates.groups import GroupEstimates
+from fcqr.fitting.requirements import refuse_with_instruments
 from fcqr.inference import COVARIANCES, AverageEffects, Pointwise, critical_value
 from fcqr.inference.residuals import zero_tolerance
 from fcqr.panel.arrays import Panel
@@ -53,6 +54,7 @@ class Entities:
     @cached_property
     def remainder(self) -> Remainder:
         estimates, fit = self._estimates, self._fit
+        refuse_with_instruments(fit.data, "Each entity's own effects")
         panel, labels, estimator = fit.data.panel, fit.grouping.labels, fit.options.estimator
         solution = estimates.solution
         found = solution.entity_residuals()
@@ -74,6 +76,8 @@ class Entities:
 
     def real(self) -> Bools:
         """``(K, d)``: where the spread is significant after Bonferroni, and more than rounding."""
+        if self._fit.data.panel.endogenous:
+            return np.zeros((len(self._fit.group_names), len(self.terms)), dtype=bool)
         pvalue = self.test().pvalue
         found = np.asarray(pvalue * np.isfinite(pvalue).sum() <= _LEVEL)
         if found.any():

@@ -53,6 +53,10 @@ class Estimates(GroupEstimates):
             *(self.quartiles, self.coef, self.pointwise, self.uniform_critical),
         ):
             compute()
+        if self.fit.data.panel.endogenous:
+            self.strength()
+            self.relevance()
+            self.overidentification()
         if any(self.influential()):
             self.without_influential()
         self.evidence.complete()

@@ -11,6 +11,7 @@ import numpy as np
 from fcqr._typing import Floats, Ints
 from fcqr.estimates.fitted import Estimates
 from fcqr.exceptions import OptionError
+from fcqr.fitting.requirements import refuse_with_instruments
 from fcqr.fitting.state import Fit
 from fcqr.panel import Panel
 
@@ -18,6 +19,7 @@ from fcqr.panel import Panel
 def require_forecasts(fit: Fit) -> None:
     """Refuse a model that needs an effect for each period."""
     data, panel = fit.data, fit.data.panel
+    refuse_with_instruments(data, "Forecasts and backtests")
     if data.factor_count or panel.time_effects != "none":
         cause, remedy = "time effects", "TimeEffects, or any control for each period"
         if data.factor_count:

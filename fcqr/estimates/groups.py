@@ -11,8 +11,8 @@ import numpy as np
 
 from fcqr._typing import CovType, Floats, Ints
 from fcqr.estimates.domain import DomainView, view_of
-from fcqr.estimators import Solution, solve
-from fcqr.exceptions import OptionError
+from fcqr.estimators import InstrumentEvidence, Solution, solve
+from fcqr.exceptions import InferenceWarning, OptionError
 from fcqr.fitting import short
 from fcqr.fitting.state import Fit
 from fcqr.inference import (
@@ -28,7 +28,7 @@ from fcqr.inference import (
 from fcqr.inference.contrasts import between_points
 from fcqr.panel import Panel
 from fcqr.panel.scaling import row_weights
-from fcqr.runtime import one_blas_thread
+from fcqr.runtime import one_blas_thread, warn
 from fcqr.text import some
 
 Value = TypeVar("Value")
@@ -166,7 +166,10 @@ class GroupEstimates:
         if at is None:
             return self.once("coef", lambda: self.coef(self.grid))
         solved = partial(self.solution.coef, at=at)
-        return np.stack(self._side_by_side(solved, range(len(self.sizes)), "Group curves"))
+        found = np.stack(self._side_by_side(solved, range(len(self.sizes)), "Group curves"))
+        if self.fit.data.panel.endogenous and np.isnan(found).any():
+            warn("Estimates are NaN where their equations have no solution.", InferenceWarning)
+        return found
 
     def pointwise(self, at: Floats | None = None) -> list[Pointwise]:
         def compute() -> list[Pointwise]:
@@ -212,6 +215,24 @@ class GroupEstimates:
             )
 
         return self.once("without_influential", compute)
+
+    @property
+    def instruments(self) -> InstrumentEvidence:
+        if not isinstance(self.solution, InstrumentEvidence):
+            raise OptionError("The model has no instruments. Write them as in 'y ~ x + [d ~ w]'.")
+        return self.solution
+
+    def strength(self) -> Floats:
+        with one_blas_thread():
+            return self.once("strength", lambda: self.instruments.strength())
+
+    def relevance(self) -> Floats:
+        with one_blas_thread():
+            return self.once("relevance", lambda: self.instruments.relevance())
+
+    def overidentification(self) -> Floats:
+        with one_blas_thread():
+            return self.once("overidentification", lambda: self.instruments.overidentification())
 
     def dependence(self) -> str | None:
         return self.once("dependence", lambda: self._errors.dependence_note())

@@ -81,3 +81,23 @@ class Solution(ABC):
     @abstractmethod
     def global_program(self, at: float | None) -> cvxpy.Problem | None:
         """That of the global fit, if there is one, under the loss at ``at`` or the usual one."""
+
+
+class InstrumentEvidence(ABC):
+    """What a solution with instruments also gives. First axes run over the groups."""
+
+    @abstractmethod
+    def strength(self) -> Floats:
+        """``(K, p, 1 or 4)``: each endogenous term's F; for a curve, by thirds of the index."""
+
+    @abstractmethod
+    def relevance(self) -> Floats:
+        """``(K,)``: the share of that strength which is left at the quantile; 1 for the mean."""
+
+    @abstractmethod
+    def overidentification(self) -> Floats:
+        """``(K, 3)``: the statistic, its degrees of freedom and its p-value."""
+
+    @abstractmethod
+    def anderson_rubin(self, at: float, alpha: float, near: Floats) -> list[Floats]:
+        """Intervals ``(k, 2)``, under the loss at ``at``. ``near`` has estimates and errors."""

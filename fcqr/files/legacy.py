@@ -41,6 +41,7 @@ def _upgrade_panel(description: Tree) -> None:
     _fill(description, time_effects="none", lead=0, notes=[], feedback=[], factors=0)
     _fill(description, blanks=None, reads_index=False)
     _fill(description["design"], n_const=0, n_controls=0, absorbed=[], index=None)
+    _fill(description["design"], instruments=None)
     for recipe in description["design"]["absorbed"]:
         _fill(recipe, terms=[], centred=[])
     _fill(description["clock"], stride=1, cut=None)
@@ -48,7 +49,7 @@ def _upgrade_panel(description: Tree) -> None:
     description["layout"] = {
         key: description.pop(key)
         for key in ("ordered", "index_is_time", "time_effects", "lead", "direct")
-    }
+    } | {"endogenous": []}
 
 
 def _upgrade_fit(fit: Tree) -> None:
@@ -57,7 +58,9 @@ def _upgrade_fit(fit: Tree) -> None:
     _fill(fit["options"], min_group_size="auto", group_alpha=0.05, effects_by_data=False)
     _fill(fit["options"], cov_lags=None, seed=0, automatic="", further_bandwidths=[])
     _fill(fit["options"], nearly_short=False)
-    _fill(fit["global_fit"], absorbed=[], curves=None, splines=8, pooled=False)
+    _fill(
+        fit["global_fit"], absorbed=[], curves=None, splines=8, pooled=False, width=0.0, holds=True
+    )
     _fill(fit["factors"], share=0.0, hold_curve=False)
     grouping, reported = fit["grouping"], fit["reported"]
     _fill(grouping, informative=None, homogeneity=None, counts=None, held_out=False, levels=None)

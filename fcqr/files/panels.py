@@ -25,7 +25,7 @@ from fcqr.panel.frames.labels import (
 from fcqr.panel.outcomes import Outcomes
 
 # The arrays of a `Panel`, by their names in a file; and those of the rows that it leaves out.
-_FLOATS = ("y", "x", "z", "const", "controls", "weights")
+_FLOATS = ("y", "x", "z", "const", "controls", "weights", "instruments")
 _INTS = ("starts", "period")
 _OUTCOMES = ("other_entity", "other_position", "other_y")
 _LABELS = ("entities", "row_labels", "period_labels")
@@ -97,7 +97,7 @@ def _check_shapes(data: PanelData) -> None:
     panel, n = data.panel, data.panel.nobs
     period = np.zeros(n) if panel.period is None else panel.period
     weights = np.ones(n) if panel.weights is None else panel.weights
-    blocks = [panel.x, panel.const, panel.controls]
+    blocks, excluded = [panel.x, panel.const, panel.controls], data.design.instruments
     named = [len(p) for p in (data.period_labels, data.period_positions) if p is not None]
     if not (
         panel.y.shape == panel.z.shape == data.rows.shape == period.shape == (n,)
@@ -105,6 +105,8 @@ def _check_shapes(data: PanelData) -> None:
         == [(n, len(data.design.names[block])) for block in data.design.blocks]
         and len(data.design.names) == len(data.design.columns)
         and weights.shape == (n,)
+        and panel.instruments.shape == (n, len(excluded.names) if excluded else 0)
+        and set(panel.endogenous) <= set(range(len(panel.terms)))
         and weights.min() > 0
         and panel.time_effects in get_args(TimeEffects)
         and (panel.time_effects == "none" or (len(named) == 2 and data.clock is not None))

@@ -66,10 +66,11 @@ _RECIPE = record(
     terms=_TEXTS,
     centred=TUPLE,
 )
-_DESIGN = record(
+_DESIGN: Codec = record(
     DesignSpec,
     factors=each(_FACTOR),
     index=optional(_FACTOR),
+    instruments=optional(Codec(lambda each: _DESIGN.write(each), lambda tree: _DESIGN.read(tree))),
     names=_TEXTS,
     columns=each(each(_PART)),
     n_const=_WHOLE,
@@ -81,6 +82,7 @@ LAYOUT = record(
     dict,
     "ordered index_is_time time_effects",
     lead=_WHOLE,
+    endogenous=each(_WHOLE),
     direct=Codec(lambda term: term.name, lambda name: KEYWORDS[name] if name else DIRECT_EFFECT),
 )
 SAMPLE = record(
@@ -119,7 +121,7 @@ _SMOOTHING = {
     "global_fit": optional(
         record(
             GlobalEstimates,
-            "const controls periods entities resid curves splines pooled",
+            "const controls periods entities resid curves splines pooled width holds",
             absorbed=TUPLE,
         )
     ).kept_as("effects"),
@@ -166,7 +168,7 @@ _OF_CURVES = {
 }
 REPORTED = some_of(
     "coef fitted prsquared uniform_critical dependence without_influential solved counts "
-    "homogeneity within possible spread_test",
+    "homogeneity within possible spread_test strength relevance overidentification",
     **_OF_CURVES,
     further=each(some_of("coef uniform_critical", **_OF_CURVES), list),
     controls=_AVERAGES,

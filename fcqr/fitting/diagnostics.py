@@ -275,9 +275,10 @@ def _on_pooled_curves(
         ]
     )
     if widened.any():
+        cause = ", or the instruments say little," * bool(fit.data.panel.endogenous)
         yield (
             _widening(widened.max(), fit.bandwidths[0]),
-            f"The index is sparse for {_percent(widened.max()).lower()} of the rows"
+            f"The index is sparse{cause} for {_percent(widened.max()).lower()} of the rows"
             f"{in_groups(names, widened > 0)}, so the bandwidth was widened there. Raise "
             "pooled_bandwidth=, or read the curves only where the index has data.",
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from fcqr._typing import Floats
 from fcqr.exceptions import OptionError
-from fcqr.fitting import short
+from fcqr.fitting import requirements, short
 from fcqr.options import Options
 from fcqr.panel import Panel, PanelData
 from fcqr.panel.frames.labels import few
@@ -22,6 +22,7 @@ def resolve(data: PanelData, options: Options) -> Options:
     panel, dynamic, effects = data.panel, options.dynamic, options.entity_effects
     if panel.further_indices and options.method == "paper":
         raise OptionError("method='paper' has one index, and no vary(). Leave method= out.")
+    requirements.require_instruments_suit(data, options)
     feedback = False
     if dynamic is not False:
         lags = data.found_feedback
@@ -41,7 +42,7 @@ def resolve(data: PanelData, options: Options) -> Options:
     by_data = False
     if effects == "auto":
         as_printed = "paper" in (options.method, options.cov_type)
-        fixed = bool(feedback or lost or panel.index_is_trait)
+        fixed = bool(feedback or lost or panel.index_is_trait or panel.endogenous)
         by_data = not (fixed or as_printed or options.domain != "index")
         effects = "constant" if fixed or by_data else "varying"
         if short.is_short(data, options) and not (feedback or as_printed):

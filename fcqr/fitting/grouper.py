@@ -46,6 +46,7 @@ from fcqr.smoothing import (
     pooled_curves,
 )
 from fcqr.smoothing.further import searched_columns
+from fcqr.smoothing.instrumented_fit import InstrumentedFit
 from fcqr.solvers.loss import CheckLoss, Loss
 
 
@@ -189,6 +190,8 @@ class Grouper:
         """The panel that groups are formed on, given ``labels`` or else one group."""
         labels = self._whole if labels is None else labels
         panel = self.data_in(labels).panel
+        if panel.endogenous and isinstance(whole := self.global_fit(labels), InstrumentedFit):
+            panel = whole.second_stage()
         return net_panel(
             panel, self.global_fit(labels) if has_common_parts(panel) else None, searched
         )
@@ -196,7 +199,9 @@ class Grouper:
     def pilot(self, labels: Ints | None = None) -> Pilot:
         """The spline design of that panel, by default net of any common shocks."""
         panel, net, estimator = self.data.panel, self.net(labels), self.estimator
-        if self.levels is not None:
+        if panel.endogenous:  # its second stage is that of one level
+            estimator = replace(estimator, domain=estimator.domain.of_mean)
+        elif self.levels is not None:
             estimator = _AtLevels(**vars(estimator), levels=tuple(self.levels.tolist()))
         paths = None
         if panel.time_effects == "group":
@@ -205,7 +210,9 @@ class Grouper:
         shocks = None
         if sought and not has_own_paths(panel):
             net, shocks = without_shocks(net, self._whole if labels is None else labels)
-        return Pilot(net, estimator, self.runner, paths, self.options.seed, shocks)
+        return Pilot(
+            net, estimator, self.runner, paths, self.options.seed, shocks, bool(panel.endogenous)
+        )
 
     def vary_effects(self) -> None:
         """Let the entity effects vary in every step from here on."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -32,7 +32,9 @@ from fcqr.smoothing import (
     pooled_curves,
     within_remainder,
 )
+from fcqr.smoothing.instrumented_curve import InstrumentedCurve
 from fcqr.solvers.jit import compile_notice
+from fcqr.solvers.loss import SquaredLoss
 
 
 def estimate(
@@ -58,7 +60,7 @@ def estimate(
         smoothing, windows, advised = _smooth(grouper, labels)
         solved: Any = {"problems": runner.problems, "handovers": runner.handovers}
         fit = replace(fit, options=grouper.options, **vars(smoothing), **solved)
-        findings = list(on_shocks(fit) if checks_shocks else ())
+        findings = list(on_shocks(fit) if checks_shocks and not panel.endogenous else ())
         if options.leaves_out:
             findings += short.on_leave_out(fit, grouper.leave_out(labels))
         findings += diagnostics.on_fit(fit, usable, grouper.checked(labels), windows, shown)
@@ -197,7 +199,11 @@ def _smoothing(curve: PooledCurve, panel: Panel, options: Options) -> tuple[Band
     """
     estimator = options.estimator
     between = options.leaves_out or panel.index_is_trait
-    remainder = partial(within_remainder, curve, panel) if between else curve.remainder
+    remainder: Callable[[], Panel] = (
+        partial(within_remainder, curve, panel) if between else curve.remainder
+    )
+    if isinstance(curve, InstrumentedCurve):
+        remainder, estimator = curve.validated, replace(estimator, loss=SquaredLoss())
     validation = cache(lambda: Validation(remainder(), estimator, curve.runner))
     found_to_vary = options.effects_by_data and not estimator.constant_effects
     widest = widest_bandwidth(curve.panel, estimator) if found_to_vary else np.inf

@@ -19,6 +19,31 @@ from fcqr.panel.scaling import centred
 from fcqr.smoothing import EntitySmoother, GlobalFit, PooledCurve
 
 
+def require_instruments_suit(data: PanelData, options: Options) -> None:
+    """Refuse what a model with instruments cannot have. The ``options`` are the caller's."""
+    panel = data.panel
+    obstacles = {
+        "vary()": panel.further_indices,
+        panel.direct.name: panel.direct.name,
+        "factors=": data.factor_count,
+        f"entity_effects={options.entity_effects!r}": options.domain == "index"
+        and options.entity_effects == "varying",
+        "the paper's method or covariance": "paper" in (options.method, options.cov_type),
+        f"solver={options.solver!r}": options.solver != "auto",
+    }
+    for obstacle in (text for text, present in obstacles.items() if present and panel.endogenous):
+        raise OptionError(f"Instruments are not offered with {obstacle}. Leave that out.")
+
+
+def refuse_with_instruments(data: PanelData, what: str) -> None:
+    """Refuse ``what`` would take an endogenous regressor as exogenous."""
+    if data.panel.endogenous:
+        raise OptionError(
+            f"{what} have no meaning in a model with instruments, whose endogenous regressors move "
+            "with its errors. For those, fit the model without the bracket."
+        )
+
+
 def require_entities(data: PanelData, smoother: EntitySmoother, n_groups: int) -> None:
     """Refuse a panel with too few entities that support a fit of their own."""
     total, usable = data.panel.n_entities, int(smoother.usable.sum())
@@ -107,6 +132,11 @@ def require_global_identified(data: PanelData, global_fit: GlobalFit) -> None:
     lost = [name for name, free in zip(data.control_names, controls) if not free]
     if global_fit.count == 1:
         lost += [name for name, free in zip(data.term_names, terms[0]) if not free]
+    if unmoved := [data.term_names[j] for j in data.panel.endogenous if data.term_names[j] in lost]:
+        raise DataError(
+            f"{few(unmoved)} cannot be estimated: {_absorbers(data)} together absorb all that the "
+            "instruments predict of it. Use other instruments, or remove what absorbs them."
+        )
     if lost:
         raise DataError(
             f"{few(lost)} cannot be estimated: {_absorbers(data)} together absorb all of its "
@@ -141,6 +171,8 @@ def why_unidentified(data: PanelData, curve: PooledCurve) -> str:
     fixed = lost & ~centred(curve.panel, columns).any(axis=0)
     if fixed.any():
         return f"{few(terms[fixed].tolist())} does not vary within any of its entities"
+    if np.isin(np.flatnonzero(lost), curve.panel.endogenous).any():
+        return f"the instruments do not move {few(terms[lost].tolist())} there"
     return f"{_absorbers(data)} absorb {few(terms[lost].tolist())} there"
 
 

@@ -39,6 +39,8 @@ def _obstacle(data: PanelData, options: Options) -> str | None:
         return "the mean, which noise in the effects does not bias"
     if data.factor_count or any(term.by_entity for term in data.panel.absorbed):
         return "factors, or controls on which each entity has its own coefficients"
+    if data.panel.endogenous:
+        return "instruments"
     if options.dynamic is True:
         return "the jackknife for a lagged response"
     return "cov_type='paper'" if options.cov_type == "paper" else None

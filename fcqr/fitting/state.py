@@ -96,7 +96,9 @@ class Fit:
         off_median |= options.nearly_short
         applied: dict[Correction, bool] = {
             "smoothing": options.bias not in ("auto", "none", None),
-            "effects": off_median and options.bias != "none" and not options.leaves_out,
+            "effects": off_median
+            and options.bias != "none"
+            and not (options.leaves_out or self.data.panel.endogenous),
             "dynamic": options.dynamic is True,
         }
         return tuple(name for name in applied if applied[name])

@@ -86,6 +86,7 @@ def require_steps_suit(data: PanelData, options: Options) -> None:
     """Refuse what a model with steps cannot have. The ``options`` are as the caller gave them."""
     panel = data.panel
     obstacles = {
+        "instruments. Fit a curve": panel.endogenous,
         "vary(). Write its regressor as const() or as a plain term": panel.further_indices,
         f"{panel.direct.name}, since each group has a direct effect anyway": panel.direct.name,
         "const() terms alone. Write one regressor as a plain term": not panel.n_terms,

@@ -55,14 +55,14 @@ class Search:
         self.most, self._first = rule.most(int(pilot.informative.sum())), first
 
     def with_own_factors(self, refit: Refit) -> Search:
-        """The search again, with any factors or shocks fitted in the likeliest of several groups.
+        """The search again, with any factors, shocks or first stage in the likeliest groups.
 
         Fitted in one group, they take part of what sets the groups apart and scatter the rest. A
         sixth of real groupings are then lost, mostly as pieces of a cloud.
         """
         pilot, rule = self.pilot, self.rule
         count = pilot.shocks.count if pilot.shocks else pilot.sieve.panel.n_factors
-        if not count or pilot.n_paths is not None:
+        if not (count or pilot.provisional) or pilot.n_paths is not None:
             return self
         if (rule.n_groups or self.admitted) == 1:
             return self

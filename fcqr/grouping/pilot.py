@@ -37,7 +37,8 @@ class PilotFit(NamedTuple):
 class Pilot:
     """The design of ``panel``, whose last ``n_paths`` constant terms stand for time effects.
 
-    The ``shocks`` have been taken out of it.
+    The ``shocks`` have been taken out of it. It is ``provisional`` if its response rests on the
+    slopes of some grouping.
 
     Attributes
     ----------
@@ -55,10 +56,12 @@ class Pilot:
         n_paths: int | None = None,
         seed: int = 0,
         shocks: Shocks | None = None,
+        provisional: bool = False,
     ) -> None:
         n_own = min(_SPLINES, largest_basis(panel))
         size = min(n_own, most_splines(panel))
         self.estimator, self.n_paths, self._seed, self.shocks = estimator, n_paths, seed, shocks
+        self.provisional = provisional
         self.sieve = Sieve.build(panel, LocalDesign.of(panel), estimator, size, n_own, runner)
         variation = np.einsum("icc->i", self.sieve.gram)
         self.informative: Bools = variation > 1e-20 * variation.max()  # the rest is rounding

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, ndtri, stdtr
+from scipy.special import chdtrc, fdtrc, ndtri, stdtr
 
 from fcqr._typing import Floats
 from fcqr.inference import bands
@@ -80,6 +81,25 @@ def jointly(estimates: Iterable[Estimate], covariance: Covariance) -> Joint:
     """Estimates whose scores are for the units of ``covariance``, taken one at a time."""
     found = [(each.coef_bc, covariance.summarise(each, bands.MOST_UNITS)) for each in estimates]
     return Joint.of(*zip(*found, strict=True))
+
+
+class Wald(NamedTuple):
+    statistic: float
+    pvalue: float
+
+
+def wald(found: Joint, rows: Floats) -> Wald:
+    """Hotelling's test that these combinations of one estimate's terms are zero."""
+    cov, dof = rows @ found.cov[0, :, 0] @ rows.T, np.full(len(rows), found.dof.min(initial=np.inf))
+    if found.parts and np.isfinite(cov).all():
+        cov, dof = found.parts.combined(rows).matrix()
+    if not (len(rows) and np.isfinite(cov).all() and (size := np.sqrt(np.diag(cov))).all()):
+        return Wald(np.nan, np.nan)
+    t, count = rows @ found.coef[0] / size, len(rows)
+    statistic = float(t @ np.linalg.pinv(cov / np.outer(size, size), hermitian=True) @ t)
+    whole = 1 / max(float(np.mean(1 / dof)), 1e-10)
+    freedom = whole - count + 1
+    return Wald(statistic, float(fdtrc(count, freedom, statistic * freedom / whole / count)))
 
 
 def all_zero(found: Joint, mass: Floats) -> Constancy:

@@ -15,6 +15,8 @@ from fcqr.estimators.steps.pipeline import estimate_steps
 from fcqr.exceptions import DataError, OptionError
 from fcqr.fitting import diagnostics, dynamics, pipeline
 from fcqr.fitting.horizons import estimate_horizons
+from fcqr.fitting.requirements import refuse_with_instruments
+from fcqr.fitting.state import Fit
 from fcqr.fitting.steps import Steps, require_steps_suit
 from fcqr.grouping import has_common_parts
 from fcqr.options import (
@@ -25,10 +27,11 @@ from fcqr.options import (
     check_levels,
     reject_unknown,
 )
-from fcqr.panel.horizons import Leads
+from fcqr.panel.horizons import CUMULATIVE, Leads
 from fcqr.reports.repeats import at_levels
 from fcqr.results import HorizonResults, PanelResults, PreliminaryResults, ThresholdResults
 from fcqr.results.fitted import MODELS
+from fcqr.results.grouped import announced
 from fcqr.results.horizons import by_horizon
 from fcqr.runtime import warn
 from fcqr.smoothing import EntityCurves
@@ -99,7 +102,7 @@ class Model:
             Whole numbers, such as ``range(1, 9)``.
         response
             At horizon h, ``"level"`` is y at t + h; ``"change"`` is that less y at t - 1; and
-            ``"mean"`` is the mean of y from t + 1 to t + h.
+            ``"mean"`` and ``"sum"`` are those of y from t + 1 to t + h.
         shared_groups
             Whether one grouping serves all the horizons and levels.
         **options
@@ -111,7 +114,7 @@ class Model:
         [0, 1, 2]
         """
         check_choice("response", response, get_args(Response))
-        steps = check_horizons(horizons, int(response == "mean"))
+        steps = check_horizons(horizons, int(response in CUMULATIVE))
         leads = Leads(self._data, response)
         arguments = self._arguments(options)
         refuse_extras(arguments["unknown"], type(self), "fit")
@@ -130,7 +133,7 @@ class Model:
         def results(horizon: float) -> list[PanelResults]:
             for message, category in (each for _, held in done[int(horizon)] for each in held):
                 warn(message, category)
-            return [PanelResults(fit) for fit, _ in done[int(horizon)]]
+            return [announced(PanelResults(fit)) for fit, _ in done[int(horizon)]]
 
         fits = dict(zip(steps, at_levels(steps, results, "horizon ")))
         return by_horizon(self._data, response, fits, several)
@@ -168,9 +171,13 @@ class Model:
         known, clusters = self._known(arguments, options), self._clusters(arguments["cluster"])
         fit = pipeline.estimate(self._data, options, known, self._recall(options), clusters)
         self._remember(options, fit.preliminary)
-        return PanelResults(fit, self)
+        return self._results(fit)
+
+    def _results(self, fit: Fit) -> PanelResults:
+        return announced(PanelResults(fit, self))
 
     def _fit_preliminary(self, arguments: Mapping[str, Any]) -> PreliminaryResults:
+        refuse_with_instruments(self._data, "Each entity's own curves")
         # Feedback is slow to look for, and matters here only through what is subtracted.
         plain = {} if self._subtracts else {"dynamic": False}
         options = self._options({**arguments, **plain}, "fit_preliminary")
@@ -226,6 +233,8 @@ class IndexedModel(Model):
         group_time_effects: bool = False,
         group_trend: bool = False,
         vary: Any = None,
+        instrumented: Any = None,
+        instruments: Any = None,
         factors: FactorCount = None,
         missing: Missing = "drop",
     ) -> None:
@@ -256,8 +265,8 @@ class IndexedModel(Model):
             Such as ``"hp ~ pop + lag(inc)"``. Each term gets a curve, and the entity
             effects absorb the intercept. ``const(v)``, ``TimeEffects``, ``GroupTimeEffects``
             and ``GroupTrend`` add the terms of :doc:`effects`, and ``vary(x, w)`` a curve in a
-            further index. A formula is Python code, so
-            take it from a trusted source only.
+            further index. In ``[d ~ w]``, ``w`` is the instrument for ``d``. A formula is Python
+            code, so take it from a trusted source only.
         data
             A :class:`pandas.DataFrame` with a row for each entity and period, in any order.
         entity
@@ -314,6 +323,8 @@ class LinearModel(Model):
         weights: Any = None,
         time_effects: bool = False,
         group_time_effects: bool = False,
+        instrumented: Any = None,
+        instruments: Any = None,
         factors: FactorCount = None,
         missing: Missing = "drop",
     ) -> None:

@@ -44,6 +44,8 @@ class PanelFCQuantReg(IndexedModel):
         Whether to add ``TimeEffects``, ``GroupTimeEffects`` or ``GroupTrend``.
     vary
         A list of pairs ``(x, w)``, each of regressors and the further index that they vary with.
+    instrumented, instruments
+        Endogenous regressors, which follow those of ``exog``, and their excluded instruments.
     factors
         The number of common shocks, or ``"auto"``.
     missing
@@ -266,4 +268,4 @@ class PanelFCQuantReg(IndexedModel):
         self, formed: FoundGroups, options: Options, clusters: pd.Series | None, q: float
     ) -> PanelResults:
         fit = pipeline.estimate(self._data, replace(options, q=q), formed, clusters=clusters)
-        return PanelResults(fit, self)
+        return self._results(fit)

@@ -154,6 +154,8 @@ class Panel:
         How many periods after its row the response is known. Errors overlap for about so long.
     centred
         The columns of ``x`` whose curves are reported less their mean.
+    instruments, endogenous
+        The excluded instruments ``(n, m)``, and the positions of the terms that need them.
     """
 
     y: Floats
@@ -171,9 +173,11 @@ class Panel:
     absorbed: tuple[Absorbed, ...] = ()
     lead: int = 0
     centred: tuple[int, ...] = ()
+    instruments: Floats = field(default_factory=_no_columns)
+    endogenous: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
-        for name in ("const", "controls"):
+        for name in ("const", "controls", "instruments"):
             if getattr(self, name).shape[1] == 0:
                 object.__setattr__(self, name, np.empty((self.nobs, 0)))
 
@@ -184,7 +188,7 @@ class Panel:
         """A pickle may lack the fields that have defaults."""
         direct = direct_effect_asked(state)
         vars(self).update(const=_no_columns(), controls=_no_columns(), direct=direct)
-        vars(self).update(state)
+        vars(self).update({"instruments": _no_columns()} | state)
         self.__post_init__()
 
     @property
@@ -231,6 +235,15 @@ class Panel:
         if len(self.terms) == self.n_terms:
             return self.x
         return np.column_stack([self.column(term) for term in self.terms])
+
+    def exogenous(self) -> tuple[Floats, Floats]:
+        """``x`` and ``const`` without their endogenous columns."""
+        kept = ~np.isin(np.arange(self.n_terms + self.const.shape[1]), self.endogenous)
+        return self.x[:, kept[: self.n_terms]], self.const[:, kept[self.n_terms :]]
+
+    def uninstrumented(self) -> Panel:
+        """The panel that takes all its terms as exogenous."""
+        return replace(self, instruments=_no_columns(), endogenous=())
 
     def with_curves(self, x: Floats) -> Panel:
         """The panel in which a group's only terms are the curves of ``x``."""
@@ -323,6 +336,7 @@ class Panel:
             period=None if self.period is None else self.period[rows],
             const=self.const[rows],
             controls=self.controls[rows],
+            instruments=self.instruments[rows],
             weights=None if self.weights is None else self.weights[rows],
             absorbed=tuple(term.select(rows) for term in self.absorbed),
         )

@@ -26,7 +26,7 @@ class Blanks:
     missing
         Whether the response lacks a value, and not only a period for its lag.
     matrix, values, levels
-        The design's columns, and the two parts of each absorbed term.
+        The design's columns and then any instruments, and the two parts of each absorbed term.
     """
 
     entity: Ints
@@ -58,6 +58,8 @@ def blank_rows(
         return None
     try:
         _, matrix, absorbed = design.apply(keys.scope, rows)
+        if design.instruments:
+            matrix = np.hstack([matrix, design.instruments.apply(keys.scope, rows).matrix])
     except InputError:  # such as for a category that only these rows have
         return None
     known = np.isfinite(np.hstack([matrix, *(term.values for term in absorbed)])).all(axis=1)

@@ -15,6 +15,9 @@ from fcqr.panel.calendar.clock import Lags
 from fcqr.panel.data import PanelData
 from fcqr.panel.keys import follows_time, period_codes
 
+#: The responses that take in every period up to the horizon.
+CUMULATIVE = "mean", "sum"
+
 
 class Leads:
     """The response of ``data`` at any horizon, as ``kind`` defines it.
@@ -38,20 +41,20 @@ class Leads:
 
     def response(self, horizon: int) -> Floats:
         """Its value for each row of the panel; NaN where a period that it needs has none."""
-        if self.kind != "mean":
+        if self.kind not in CUMULATIVE:
             return self.ahead(horizon) - (self.ahead(-1) if self.kind == "change" else 0.0)
         total = np.zeros(self.data.panel.nobs)
         for step in range(1, horizon + 1):
             total += self.ahead(step)
             if np.isnan(total).all():
                 break
-        return total / horizon
+        return total / horizon if self.kind == "mean" else total
 
     def name(self, horizon: int) -> str:
         y = self.data.response
         ahead = f"{y}[t+{horizon}]" if horizon else y
-        mean = f"mean {y}[t+1..t+{horizon}]" if horizon > 1 else ahead
-        return {"level": ahead, "change": f"{ahead} - {y}[t-1]", "mean": mean}[self.kind]
+        total = f"{self.kind} {y}[t+1..t+{horizon}]" if horizon > 1 else ahead
+        return {"level": ahead, "change": f"{ahead} - {y}[t-1]"}.get(self.kind, total)
 
     def at(self, horizon: int) -> PanelData:
         """The data whose response is that of ``horizon``."""
@@ -112,7 +115,8 @@ def _with_blanks(data: PanelData) -> tuple[PanelData, Bools]:
         return None if own is None else np.concatenate([own, more])[order]
 
     position, z, entity = (joined(*pair) for pair in pairs)
-    x, const, controls = data.design.split(blanks.matrix)
+    matrix, instruments = np.split(blanks.matrix, [len(data.design.names)], axis=1)
+    x, const, controls = data.design.split(matrix)
     period = period_codes(position)
     wider = replace(
         panel,
@@ -124,6 +128,7 @@ def _with_blanks(data: PanelData) -> tuple[PanelData, Bools]:
         index_is_time=panel.index_is_time and follows_time(z, period),
         const=joined(panel.const, const),
         controls=joined(panel.controls, controls),
+        instruments=joined(panel.instruments, instruments),
         weights=joined(panel.weights, blanks.weights),
         absorbed=tuple(
             replace(term, values=joined(term.values, values), level=joined(term.level, level))

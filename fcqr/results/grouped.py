@@ -8,25 +8,28 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from fcqr.estimates.fitted import Estimates
-from fcqr.exceptions import OptionError
+from fcqr.exceptions import InferenceWarning, OptionError
 from fcqr.fitting import pipeline
+from fcqr.fitting.requirements import refuse_with_instruments
 from fcqr.options import check_count, check_fraction
-from fcqr.reports import frames
+from fcqr.reports import frames, instruments
 from fcqr.results import origins
 from fcqr.results.backtest import Backtest
 from fcqr.results.entities import EntityEffects
 from fcqr.results.fitted import FittedResults
 from fcqr.results.grouping import GroupEvidence
+from fcqr.results.instruments import Instruments
 from fcqr.results.plotting import Plots
 from fcqr.results.preliminary import PreliminaryResults
 from fcqr.results.regressions import Regressions, refuse_summary_col
+from fcqr.runtime import warn
 
 if TYPE_CHECKING:
     import cvxpy
     from statsmodels.iolib.summary import Summary
 
 
-class PanelResults(FittedResults, GroupEvidence, EntityEffects, Regressions, Plots):
+class PanelResults(FittedResults, GroupEvidence, EntityEffects, Instruments, Regressions, Plots):
     """Groups, coefficient curves and intervals, as ``fit`` returns them.
 
     Curves, intervals and fitted values are computed when first asked for, and kept.
@@ -83,6 +86,7 @@ class PanelResults(FittedResults, GroupEvidence, EntityEffects, Regressions, Plo
     @property
     def preliminary(self) -> PreliminaryResults:
         """The per-entity fits. Unless the method needed them, they are made on first use."""
+        refuse_with_instruments(self._fit.data, "Each entity's own curves")
         return PreliminaryResults(self._fit.data, self._fit.options, self._estimates.preliminary())
 
     def regroup(self, n_groups: int) -> PanelResults:
@@ -94,7 +98,7 @@ class PanelResults(FittedResults, GroupEvidence, EntityEffects, Regressions, Plo
         2
         """
         fit = pipeline.regroup(self._fit, check_count("n_groups", n_groups))
-        return PanelResults(fit, self._model)
+        return announced(PanelResults(fit, self._model))
 
     def coef_frame(
         self,
@@ -297,3 +301,10 @@ class PanelResults(FittedResults, GroupEvidence, EntityEffects, Regressions, Plo
         from fcqr.reports.summaries.summary import summarise
 
         return summarise(self._estimates, check_fraction("alpha", alpha, example=0.05))
+
+
+def announced(results: PanelResults) -> PanelResults:
+    """New ``results``, once they have given any warning on their instruments."""
+    for note in instruments.cautions(results._estimates):
+        warn(note, InferenceWarning)
+    return results

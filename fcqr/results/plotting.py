@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from fcqr.estimates.domain import DomainView
 from fcqr.estimates.fitted import Estimates
+from fcqr.fitting.requirements import refuse_with_instruments
 from fcqr.options import check_fraction
 
 if TYPE_CHECKING:
@@ -70,6 +71,7 @@ class Plots:
         The layout and arguments are those of :meth:`plot_coefficients`. A panel draws
         at most 150 entities, evenly spaced in the order of their labels.
         """
+        refuse_with_instruments(self._estimates.fit.data, "Each entity's own curves")
         return drawings(self._estimates.domain).preliminary(self._estimates, terms, groups, figsize)
 
     def plot_fitted(

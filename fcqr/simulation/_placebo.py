@@ -15,6 +15,7 @@ from fcqr._typing import Floats, Progress
 from fcqr.exceptions import OptionError
 from fcqr.files.panels import write_panel
 from fcqr.fitting import pipeline
+from fcqr.fitting.requirements import refuse_with_instruments
 from fcqr.fitting.state import Fit
 from fcqr.grouping.calendar import Calendar
 from fcqr.grouping.rotation import completed
@@ -65,6 +66,7 @@ def placebo(
         )
     replications, seed = check_count("replications", replications), check_seed(seed)
     fit = results._fit
+    refuse_with_instruments(fit.data, "Placebos, which cut the errors loose,")
     replace(fit.options, n_jobs=n_jobs, progress=progress)  # which checks them
     options = replace(fit.options, n_jobs=1, progress=False)
     data = replace(fit.data, frame=None, entity_columns={})  # workers need only the arrays

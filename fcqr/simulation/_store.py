@@ -63,6 +63,7 @@ class Store:
         return self._folder(name) / f"{replication:05d}.json"
 
     def _require_same(self, what: str, stored: dict[str, Any], given: dict[str, Any]) -> None:
+        given = json.loads(json.dumps(given))  # as it would be stored
         changes = [
             f"{name} was {stored.get(name)!r} and is now {given.get(name)!r}"
             for name in {**stored, **given}

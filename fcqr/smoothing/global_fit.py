@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import threading
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -41,9 +41,21 @@ _ROWS_AT_FEWEST = 5_000
 _MOST_INFLATION = 1e8
 
 
+class Solved(NamedTuple):
+    """The design's coefficients, with the last two attributes of `GlobalEstimates`."""
+
+    coef: Floats
+    width: float = 0.0
+    holds: bool = True
+
+
 def needs_global_fit(panel: Panel, estimator: Estimator) -> bool:
     """Whether the model has anything to subtract."""
-    return panel.links_entities or bool(panel.const.shape[1]) or estimator.constant_effects
+    return (
+        panel.links_entities
+        or bool(panel.const.shape[1] or panel.endogenous)
+        or estimator.constant_effects
+    )
 
 
 class GlobalFit:
@@ -151,33 +163,38 @@ class GlobalFit:
     @cached_property
     def identified(self) -> tuple[Bools, Bools]:
         """Whether each group's terms ``(K, d)``, and the controls, vary apart from all the rest."""
-        equations, splines = NormalEquations(self.design, np.ones(self.panel.nobs)), self.splines
-        width = len(equations.raw)
+        (reduced, whole), splines = self.grams(), self.splines
+        width = len(whole)
         flat = np.r_[splines.const.ravel(), self.design.banded.width : width].astype(int)
         # A curve needs only its regressor to be free; a stretch without data is the windows' job.
         curves = np.eye(width)[splines.curves].sum(axis=2)
         curves = curves.reshape(self.count * splines.curves.shape[1], width)
         directions = np.vstack([curves, np.eye(width)[flat]])
-        gram, raw = (directions @ m @ directions.T for m in (equations.reduced, equations.raw))
+        gram, raw = (directions @ m @ directions.T for m in (reduced, whole))
         free = variance_inflation(gram, np.diag(raw)) < _MOST_INFLATION
-        alone = variance_inflation(equations.reduced, np.diag(equations.raw)) < _MOST_INFLATION
+        alone = variance_inflation(reduced, np.diag(whole)) < _MOST_INFLATION
         free[len(curves) :] &= alone[flat]
         x, const, controls = np.split(free, np.cumsum([len(curves), splines.const.size]))
-        intercept = np.full(self.count, self._intercepts_are_free(equations))
+        intercept = np.full(self.count, self._intercepts_are_free(reduced, whole))
         x, const = x.reshape(splines.curves.shape[:2]), const.reshape(splines.const.shape)
         return self.panel.terms.arrange(x, intercept, const), self.nuisance.identified_controls(
             controls
         )
 
-    def _intercepts_are_free(self, equations: NormalEquations) -> bool:
+    def grams(self) -> tuple[Floats, Floats]:
+        """What identifies the shared coefficients, with the effects partialled out and before."""
+        equations = NormalEquations(self.design, np.ones(self.panel.nobs))
+        return equations.reduced, equations.raw
+
+    def _intercepts_are_free(self, reduced: Floats, whole: Floats) -> bool:
         """Whether absorbed terms leave the groups' intercepts all but their levels."""
         if not (self.splines.intercepts.size and self.panel.absorbed):
             return True
         places = np.ix_(*[self.splines.intercepts.ravel()] * 2)
-        size = np.sqrt(np.diag(equations.raw[places])) + 1e-100
+        size = np.sqrt(np.diag(whole[places])) + 1e-100
         left, raw = (
             np.sum(np.linalg.eigvalsh(m[places] / np.outer(size, size)) > 1 / _MOST_INFLATION)
-            for m in (equations.reduced, equations.raw)
+            for m in (reduced, whole)
         )
         return bool(left >= raw - self.count)
 
@@ -208,10 +225,9 @@ class GlobalFit:
         panel, design, nuisance, entity = self.panel, self.design, self.nuisance, self.panel.entity
         y = panel.y - entity_medians(panel, panel.y)[entity]
         unit = typical_size(y)
-        solver, parts = self.estimator.solver, () if panel.links_entities else self.members
         with self.runner.counting("Fixed effects"):
-            weights = row_weights(panel)
-            coef = unit * solve_design(design, y / unit, weights, loss, solver, self.runner, parts)
+            coef, width, holds = self._coefficients(y / unit, loss)
+        coef = unit * coef
         resid = y - design.times(coef)
         const = np.array([self.constant_selector(k) @ coef for k in range(self.count)])
         controls = self.constant_selector(None) @ coef
@@ -245,7 +261,15 @@ class GlobalFit:
             curves=self.splines.read_curves(coef[design.shared]),
             splines=self._most_splines,
             pooled=self._pooled,
+            width=unit * width,
+            holds=holds,
         )
+
+    def _coefficients(self, y: Floats, loss: Loss) -> Solved:
+        """For a response of about unit size."""
+        weights, solver = row_weights(self.panel), self.estimator.solver
+        parts = () if self.panel.links_entities else self.members
+        return Solved(solve_design(self.design, y, weights, loss, solver, self.runner, parts))
 
     def _intercepts(self, owner: Ints, degree: int = 0) -> TwoWayDesign:
         """A spline for each ``owner``, beside a polynomial of ``degree`` for each entity."""

@@ -116,7 +116,7 @@ class PooledCurve:
 
     def windows(self, at: Floats) -> Floats:
         """The bandwidth that :meth:`fit` would use at each of ``at``; NaN where none will do."""
-        return self._smoother.windows(at, self.estimator.domain.degree, self.bandwidth)
+        return self.smoother.windows(at, self.estimator.domain.degree, self.bandwidth)
 
     def remainder(self, loss: Loss | None = None) -> Panel:
         """What the global fit leaves under ``loss``, with the regressors that have curves."""
@@ -130,7 +130,7 @@ class PooledCurve:
 
         It has every row, or those with over ``least`` of the window's largest weight.
         """
-        at, h, smoother = fits.at[g], fits.bandwidth[g], self._smoother
+        at, h, smoother = fits.at[g], fits.bandwidth[g], self.smoother
         rows, starts, values, codes = smoother.reach(at, smoother.radius(at, h, least))
         powers = polynomial((values - at) / h, fits.coef.shape[1] - 1).take(codes, axis=1)
         x = columns_at(smoother.design.x, rows) * smoother.design.x_scale[:, None]
@@ -140,13 +140,16 @@ class PooledCurve:
         if self.estimator.constant_effects:
             shared, own = shared if reported else np.vstack([shared, own]), own[:0]
         return LocalProblem(
-            rows=self._order[rows],
+            rows=self.order[rows],
             shared=shared.T,
             own=own.T,
             starts=starts,
             kernel=self.estimator.domain.kernel.shape((values - at) / h).take(codes),
             resid=np.empty(0) if self.global_fit else self._resid(fits, g, rows, starts, powers),
             loss=self.estimator.loss_at(at),
+            at=at,
+            degree=len(powers) - 1,
+            bandwidth=h,
         )
 
     def _resid(
@@ -275,21 +278,21 @@ class PooledCurve:
         """
         if not self.estimator.constant_effects:
             return remainder
-        return remainder.select(self._order, remainder.starts[[0, -1]])
+        return remainder.select(self.order, remainder.starts[[0, -1]])
 
     @cached_property
     def _knots(self) -> Floats:
         return self.estimator.domain.knots(self.panel)
 
     @cached_property
-    def _order(self) -> Ints:
+    def order(self) -> Ints:
         """The rows of the local problems. Those of a single intercept follow the index."""
         if self.estimator.constant_effects:
             return np.argsort(self.panel.index_ranks[1], kind="stable")
         return np.arange(self.panel.nobs)
 
     @cached_property
-    def _smoother(self) -> PooledSmoother:
+    def smoother(self) -> PooledSmoother:
         return PooledSmoother(self._pooled(self.remainder()), self.estimator, self.runner)
 
     @cached_property
@@ -313,7 +316,7 @@ class PooledCurve:
 
     def _fit(self, at: Floats, degree: int, bandwidth: float) -> LocalFits:
         if not (self.global_fit and self.estimator.loss_varies):
-            return self._with_constants(self._smoother.fit(at, degree, bandwidth), None)
+            return self._with_constants(self.smoother.fit(at, degree, bandwidth), None)
 
         def one(point: float) -> LocalFits:
             """Each loss leaves a remainder of its own."""

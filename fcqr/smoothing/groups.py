@@ -16,6 +16,8 @@ from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.global_fit import GlobalFit, needs_global_fit
 from fcqr.smoothing.group_curve import PooledCurve
 from fcqr.smoothing.halves import halves
+from fcqr.smoothing.instrumented_curve import InstrumentedCurve
+from fcqr.smoothing.instrumented_fit import InstrumentedFit
 from fcqr.smoothing.nuisance import GlobalEstimates
 from fcqr.smoothing.records import DirectEffect
 from fcqr.smoothing.saved_flat import FlatSlopes
@@ -30,7 +32,8 @@ def global_fit_of(
 ) -> GlobalFit | None:
     """The global fit in the groups ``labels``, or ``None`` if there is nothing to subtract."""
     if needs_global_fit(panel, estimator):
-        return GlobalFit(panel, labels, estimator, runner, known)
+        kind = InstrumentedFit if panel.endogenous else GlobalFit
+        return kind(panel, labels, estimator, runner, known)
     return None
 
 
@@ -51,6 +54,7 @@ def pooled_curves(
         own = panel.rows_of(members) if rows is None else rows[panel.rows_of(members)]
         direct = direct_effects[k] if direct_effects else None
         kind = FlatSlopes if direct and direct.flat else PooledCurve
+        kind = InstrumentedCurve if panel.endogenous else kind
         curves.append(kind(panel.take(members), estimator, bandwidth, runner, global_fit, k, own))
         curves[-1].direct_effect = direct
     return curves
@@ -66,7 +70,9 @@ def add_halves(curves: Sequence[PooledCurve], panel: Panel, labels: Ints) -> Non
     split, labels, rows = halves(panel, labels)
     estimator, runner, global_fit = curves[0].estimator, curves[0].runner, curves[0].global_fit
     if global_fit:
-        global_fit = GlobalFit(split, labels, estimator, runner, rows=rows, twin_of=global_fit)
+        global_fit = type(global_fit)(
+            split, labels, estimator, runner, rows=rows, twin_of=global_fit
+        )
     bandwidths = [curve.bandwidth for curve in curves]
     twins = pooled_curves(split, labels, estimator, bandwidths, runner, global_fit, rows)
     for curve, twin in zip(curves, twins, strict=True):

@@ -53,6 +53,8 @@ class GlobalEstimates:
     pooled
         Whether a group's pooled rows capped that number even in a small panel, as they did not
         before release 0.4.0.
+    width, holds
+        With instruments: the width of a quantile's step, and whether the equations were solved.
     """
 
     const: Floats
@@ -64,6 +66,8 @@ class GlobalEstimates:
     curves: Floats | None = None
     splines: int = 8
     pooled: bool = False
+    width: float = 0.0
+    holds: bool = True
 
 
 class _Term:

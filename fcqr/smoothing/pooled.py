@@ -18,7 +18,7 @@ from fcqr.smoothing.records import LocalFits
 from fcqr.solvers.blocks import BlockDesign, Moments
 from fcqr.solvers.dispatch import PooledSolver
 
-_WIDENING = 1.25  # small steps keep a widened window near the narrowest that will do
+WIDENING = 1.25  # small steps keep a widened window near the narrowest that will do
 _LEAST_EIGENVALUE = 1e-10  # of the columns' correlations; below it, rounding decides the fit
 _MOST_INFLATION = 100  # of a slope's variance in a window, under constant effects
 # Points in one task start from each other's optimum. They are few enough to share out and to keep
@@ -193,7 +193,7 @@ class PooledSmoother:
             thin = thin[~enough]
             if len(thin) and len(reach.codes) < self.panel.nobs:
                 return self._windows(at, bandwidths, degree, least, whole=True)
-            used[thin] = np.where(used[thin] < 2 * widest[thin], used[thin] * _WIDENING, np.nan)
+            used[thin] = np.where(used[thin] < 2 * widest[thin], used[thin] * WIDENING, np.nan)
             thin = thin[~np.isnan(used[thin])]
         return _Windows(
             design, centre, unit, used, self._by_row(table * (table > least), reach), grams

@@ -114,3 +114,6 @@ class LocalProblem:
     kernel: Floats
     resid: Floats
     loss: Loss
+    at: float = 0.0
+    degree: int = 0
+    bandwidth: float = np.inf

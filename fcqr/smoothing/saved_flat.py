@@ -21,12 +21,12 @@ class FlatSlopes(PooledCurve):
     """Slopes that are fitted along with the direct effect. Intervals still use the local fits."""
 
     def coef(self, at: Floats) -> Floats:
-        return self.reported(self._coef_by_row(at))
+        return self.reported(self.coef_by_row(at))
 
     def held_ends(self, x: Floats, at: Floats) -> Floats:
         return np.zeros(len(at))
 
-    def _coef_by_row(self, at: Floats) -> Floats:
+    def coef_by_row(self, at: Floats) -> Floats:
         coef = np.zeros((len(at), len(self._varies)))
         coef[:, self.regressors] = self.direct_fit.further / spread(self.panel, self._x)
         coef[:, self.panel.terms.constants] = self._constants(None)[0]

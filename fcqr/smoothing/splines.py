@@ -10,7 +10,7 @@ from fcqr._typing import Floats, Ints
 from fcqr.panel.arrays import Panel, ranked
 from fcqr.panel.scaling import centred, spread
 from fcqr.smoothing.basis import BSplines
-from fcqr.solvers.twoway import Banded
+from fcqr.solvers.twoway import Banded, TwoWayDesign
 
 _LEAST_IDLE = 0.02  # of the rows; any regressor has a row or two at each end to itself
 
@@ -48,6 +48,12 @@ class GroupSplines:
     def read_curves(self, coef: Floats) -> Floats:
         """``(K, d, size)``: the curves among the coefficients ``coef``, in the caller's units."""
         return np.asarray(coef[self.curves] / self._x_scale[:, None])
+
+    def level_selector(self, group: int, design: TwoWayDesign) -> Floats:
+        """What reads a group's slopes off the coefficients of ``design``, if they are flat."""
+        selector = np.zeros((len(self._x_scale), design.size))
+        selector[:, design.shared.start + self.curves[group, :, 0]] = np.diag(1 / self._x_scale)
+        return selector
 
     def banded(self) -> Banded:
         panel, (distinct, codes) = self.panel, self.panel.index_ranks

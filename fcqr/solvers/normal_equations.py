@@ -50,7 +50,7 @@ class NormalEquations:
         )
 
         cross, self.raw = np.split(design.shared_products(weights), [design.shared.start])
-        self.absorbed = self._solve_effects(cross.T)
+        self.absorbed = self.solve_effects(cross.T)
         self.reduced = self.raw - self.absorbed @ cross
         self._shared = Factorisation(self.reduced, np.diag(self.raw))
 
@@ -59,7 +59,7 @@ class NormalEquations:
         design = self.design
         effects, shared = np.split(products.reshape(-1, design.size), [design.shared.start], axis=1)
         coef = self._shared.solve(shared - effects @ self.absorbed.T)
-        found = np.hstack([self._solve_effects(effects) - coef @ self.absorbed, coef])
+        found = np.hstack([self.solve_effects(effects) - coef @ self.absorbed, coef])
         return found.reshape(products.shape)
 
     def least_squares(self, y: Floats) -> Floats:
@@ -74,7 +74,9 @@ class NormalEquations:
         sets = self.design.effects
         return [_whitened(each, _inverse_roots(each.grams(self.weights))) for each in sets]
 
-    def _solve_effects(self, products: Floats) -> Floats:
+    def solve_effects(self, products: Floats) -> Floats:
+        """`solve`, for the effects alone and ``products`` ``(k, effects)``."""
+
         def whiten(roots: Floats, values: Floats) -> Floats:
             by_level = values.T.reshape(*roots.shape[:2], len(values))
             return _each_times(roots, by_level).reshape(values.T.shape).T

@@ -158,7 +158,8 @@ def test_a_model_that_cannot_forecast_says_why(keywords, cause):
         ((4,), OptionError, r"range\(0, 9\)"),
         (([1, 1],), OptionError, "different whole numbers"),
         (([0], "mean"), OptionError, "from 1 up"),
-        (([1], "sum"), OptionError, "response="),
+        (([0], "sum"), OptionError, "from 1 up"),
+        (([1], "total"), OptionError, "response="),
         (([43],), DataError, "shorter horizons"),
     ],
 )

@@ -29,23 +29,24 @@ class KernelInfluences(Influences):
         curves: Sequence[PooledCurve],
         bias: Bias | None,
         windows: type[Windows] = Windows,
+        errors: type[GlobalErrors] = GlobalErrors,
     ) -> None:
         self.panel, runner, work = panel, curves[0].runner, 20 * panel.nobs
         twins = filter(None, (curves[0], curves[0].halves))
         fits = [curve.global_fit for curve in twins if curve.global_fit]
-        self._errors = errors = runner.map(GlobalErrors, fits, "Errors", work)
-        self.groups = runner.map(lambda curve: windows(curve, errors, bias), curves, "Errors", work)
+        self._errors = found = runner.map(errors, fits, "Errors", work)
+        self.groups = runner.map(lambda curve: windows(curve, found, bias), curves, "Errors", work)
         self.control_errors = None
         if panel.controls.shape[1]:
-            self.control_errors = Errors.of(errors[0].of_controls.residuals)
+            self.control_errors = Errors.of(found[0].of_controls.residuals)
 
     def controls(self, covariance: Covariance) -> Estimate:
         """They are those of the fitted values' loss."""
-        fits = [each.global_fit for each in self._errors]
+        fits = [each.reported for each in self._errors]
         signed = fits[0].estimator.loss_varies or len(fits) > 1
 
         def one(errors: GlobalErrors) -> Estimate:
-            fit, two_step = errors.global_fit, errors.of_controls
+            fit, two_step = errors.reported, errors.of_controls
             coef = fit.effects().controls
             terms = np.arange(len(coef))
             try:
@@ -57,6 +58,7 @@ class KernelInfluences(Influences):
             return Estimate(coef, coef, error)
 
         known = np.where(np.all([fit.identified[1] for fit in fits], axis=0), 1.0, np.nan)
+        solved = 1.0 if all(fit.effects().holds for fit in fits) else np.nan
         parts = zip(HALF_PANEL if len(fits) > 1 else (1,), self._errors, strict=True)
-        found = total(one(errors).times(multiple * known) for multiple, errors in parts)
-        return replace(found, coef=fits[0].effects().controls)
+        found = total(one(errors).times(multiple * known * solved) for multiple, errors in parts)
+        return replace(found, coef=fits[0].effects().controls * solved)

@@ -115,6 +115,8 @@ class Windows(GroupInfluences):
         parts, smoothing = [], np.zeros(len(known))
         for multiple, curve, fits in estimate.parts:
             if not np.isfinite(fits.coef[g]).all():
+                if curve.panel.endogenous:
+                    raise Unsupported("no solution of the estimating equations was found")
                 raise Unsupported("the window cannot identify the coefficients")
             source = self._sources[curve]
             regressions, window = source.regressions(fits, g)

@@ -42,6 +42,8 @@ class GlobalErrors:
 
     def __init__(self, global_fit: GlobalFit) -> None:
         self.global_fit, panel = global_fit, global_fit.panel
+        #: The fit whose estimates these errors belong to.
+        self.reported = global_fit
         self.tolerance = zero_tolerance(panel)
         resid = without_rounding(global_fit.effects().resid, self.tolerance)
         self.scale = error_scale(panel, resid)
@@ -63,21 +65,25 @@ class GlobalErrors:
         return self._residuals[loss]
 
     def of_group(self, curve: PooledCurve) -> TwoStepEstimates:
+        return TwoStepEstimates(self, self.residuals_of_group(curve), curve)
+
+    @cached_property
+    def of_controls(self) -> TwoStepEstimates:
+        return TwoStepEstimates(self, self.residuals_of_controls(), None)
+
+    def residuals_of_group(self, curve: PooledCurve) -> Residuals:
         terms = curve.panel.term_columns()
         if not terms.shape[1]:  # the groups differ in their time effects alone
             terms = np.ones((len(terms), 1))
         rows = self.global_fit.members[curve.group]
-        residuals = self._residuals_of(replace(curve.panel, x=terms), curve.bandwidth, rows)
-        return TwoStepEstimates(self, residuals, curve)
+        return self._residuals_of(replace(curve.panel, x=terms), curve.bandwidth, rows)
 
-    @cached_property
-    def of_controls(self) -> TwoStepEstimates:
+    def residuals_of_controls(self) -> Residuals:
         panel = self.global_fit.panel
         unlisted = tuple(term for term in panel.absorbed if not term.listed)
-        residuals = self._residuals_of(
+        return self._residuals_of(
             replace(panel, x=panel.controls, absorbed=unlisted), np.inf, slice(None)
         )
-        return TwoStepEstimates(self, residuals, None)
 
     def _residuals_of(self, panel: Panel, bandwidth: float, rows: Ints | slice) -> Residuals:
         estimator = self.global_fit.estimator

@@ -14,12 +14,11 @@ import numpy as np
 from scipy.special import expit, logit
 
 from fcqr._typing import Floats, Ints
-from fcqr.estimators.kernel.influences import KernelInfluences
+from fcqr.estimators.linear import Auxiliary
 from fcqr.estimators.rivals import equal_loss
-from fcqr.estimators.steps.regimes import Regimes, linear_fit
-from fcqr.fitting import pipeline, short
+from fcqr.estimators.steps.regimes import Regimes
 from fcqr.fitting.state import Fit
-from fcqr.inference import MANY_PERIODS, FitInference, GroupInference, bands
+from fcqr.inference import MANY_PERIODS, bands
 from fcqr.inference.density import error_density
 from fcqr.inference.records import StandardErrors, Unsupported
 from fcqr.inference.residuals import without_rounding, zero_tolerance
@@ -68,9 +67,8 @@ def one_more(
     null, group = regimes.linear(panel, panel.entity), regimes.labels[panel.entity]
     x = panel.x - panel.x.mean(axis=0) * regimes.has_levels
     tried = np.array([_spaced(panel.z[group == k], each) for k, each in enumerate(places)])
-    clusters = np.arange(panel.n_entities) if fit.clusters is None else fit.clusters
     found: list[list[tuple[Floats, StandardErrors]]] = [[] for _ in places]
-    spec = None
+    regressions = Auxiliary(fit)
     for cuts in np.unique(tried, axis=1).T:
         above = (panel.z > cuts[group])[:, None]
         level = above[:, : int(regimes.has_levels)]
@@ -83,18 +81,9 @@ def one_more(
             const=np.empty((0, 0)),
             absorbed=(replace(null.absorbed[0], values=known), *null.absorbed[1:]),
         )
-        plain = {"loss": "squared", "dynamic": False, "entity_effects": "constant"}
-        curves = pipeline.group_curves(replace(linear_fit(fit, tested, **plain), effects=None))
-        source = KernelInfluences(tested, curves, None)
-        name, lags = short.covariance_for(fit.options, fit.options.cov_type), fit.options.cov_lags
-        spec = (
-            spec
-            or FitInference(source, name, fit.clusters, lags, fit.has_lagged_response).covariance
-        )
-        for k in np.flatnonzero(np.isfinite(cuts)).tolist():
-            inference = GroupInference(source.groups[k], spec, np.zeros(1), tested, clusters)
-            step = next(inference.at(np.zeros(1)))
-            found[k].append((step.coef, inference.covariance.summarise(step, bands.MOST_UNITS)))
+        for k, (step, covariance) in enumerate(regressions.of(tested)):
+            if np.isfinite(cuts[k]):
+                found[k].append((step.coef, covariance.summarise(step, bands.MOST_UNITS)))
     return [_largest(found[k], fit.options.seed) for k in range(count)]
 
 

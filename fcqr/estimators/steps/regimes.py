@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from fcqr._typing import Direct, Floats, Ints
-from fcqr.fitting.state import Fit
 from fcqr.panel import Panel
 from fcqr.panel.arrays import Absorbed
 from fcqr.panel.scaling import centred
-from fcqr.smoothing import BandwidthChoice
 from fcqr.smoothing.basis import BSplines
 from fcqr.smoothing.global_fit import SPLINES
 
@@ -55,17 +52,6 @@ class Regimes:
         """Where one regime's terms are among those of the linear model of ``panel``."""
         d = panel.n_terms
         return np.r_[regime * d + np.arange(d), self.count * d + np.arange(panel.const.shape[1])]
-
-
-def linear_fit(fit: Fit, panel: Panel, **options: Any) -> Fit:
-    """The fit of a ``panel`` without an index, in the groups and under the options of ``fit``."""
-    return replace(
-        fit,
-        data=replace(fit.data, panel=panel),
-        options=replace(fit.options, domain="point", bias=None, **options),
-        bandwidths=(BandwidthChoice(np.inf),) * len(fit.group_names),
-        steps=None,
-    )
 
 
 def candidates(panel: Panel, cuts: Floats, min_share: float) -> Floats:

@@ -10,8 +10,9 @@ import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.estimators.leave_out.solution import smoothed
+from fcqr.estimators.linear import ONLY, linear_fit
 from fcqr.estimators.solution import Solution
-from fcqr.estimators.steps.regimes import Regimes, linear_fit
+from fcqr.estimators.steps.regimes import Regimes
 from fcqr.fitting.state import Fit
 from fcqr.inference.covariance import Covariance
 from fcqr.inference.estimate import Estimate
@@ -22,8 +23,6 @@ from fcqr.panel.scaling import row_weights
 
 if TYPE_CHECKING:
     import cvxpy
-
-_ONLY = np.zeros(1)  # the one point of a linear model
 
 
 class StepSolution(Solution):
@@ -41,7 +40,7 @@ class StepSolution(Solution):
         return cls(fit, Regimes(fit.data.panel, fit.grouping.labels, cuts, fit.steps.direct))
 
     def coef(self, group: int, at: Floats) -> Floats:
-        regimes, coef = self.regimes, self.linear.coef(group, _ONLY)[0]
+        regimes, coef = self.regimes, self.linear.coef(group, ONLY)[0]
         table = np.array([coef[regimes.terms(r, self.panel)] for r in range(regimes.count)])
         return np.asarray(table[regimes.of(group, at)])
 
@@ -108,7 +107,7 @@ class _Group(GroupInfluences):
         self.identified = np.asarray(np.isfinite(solution.coef(code, self.nodes[0])).all(axis=0))
 
     def solve(self, at: Floats) -> Points:
-        points, regimes = self._linear.solve(_ONLY), self._solution.regimes
+        points, regimes = self._linear.solve(ONLY), self._solution.regimes
         whole, regime = cache(points.estimate), regimes.of(self._code, at)
 
         def estimate(g: int, covariance: Covariance, signed: bool) -> Estimate:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,13 @@ from fcqr.panel.frames.columns import in_pandas
 from fcqr.panel.frames.frame import Frame
 from fcqr.panel.frames.labels import few
 
-_ROLES: dict[str, Role] = {"exog": "curve", "const": "const", "controls": "control"}
-_STEMS = {"exog": "x", "const": "v", "controls": "w"}
+_ROLES: dict[str, Role] = {
+    "exog": "curve",
+    "instrumented": "curve",
+    "const": "const",
+    "controls": "control",
+}
+_STEMS = {"exog": "x", "const": "v", "controls": "w", "instrumented": "d", "instruments": "z"}
 
 
 def assemble(endog: Any, vary: Any, **arrays: Any) -> tuple[Frame, Formula, dict[str, Hashable]]:
@@ -28,7 +34,9 @@ def assemble(endog: Any, vary: Any, **arrays: Any) -> tuple[Frame, Formula, dict
     """
     if isinstance(endog, str):
         raise DataError("endog must be an array. To give a formula, call .from_formula().")
-    keys = {role: values for role, values in arrays.items() if role not in _ROLES}
+    if (arrays["instrumented"] is None) != (arrays["instruments"] is None):
+        raise DataError("Give both instrumented= and instruments=, or neither.")
+    keys = {role: values for role, values in arrays.items() if role not in _STEMS}
     given = {"endog": endog}
     given |= {role: v for role, v in arrays.items() if v is not None or role == "entity"}
     pairs = _pairs(vary)
@@ -50,7 +58,7 @@ def assemble(endog: Any, vary: Any, **arrays: Any) -> tuple[Frame, Formula, dict
             "them all from one frame, or pass .to_numpy() to match rows by position."
         )
     widths = {role: tables[role].shape[1] if role in tables else 0 for role in _ROLES}
-    limits.check_columns(widths["exog"] + widths["const"], size, "exog")
+    limits.check_columns(widths["exog"] + widths["instrumented"] + widths["const"], size, "exog")
     limits.check_columns(widths["controls"], size, "controls=", controls=True)
 
     columns: dict[str, pd.Series] = {}
@@ -78,13 +86,19 @@ def assemble(endog: Any, vary: Any, **arrays: Any) -> tuple[Frame, Formula, dict
     used = list(dict.fromkeys([*used, *(name for pair in further for name in pair)]))
     response, *factors = (Source(n, Node("column", n)) for n in names["endog"] + used)
     terms = [
-        Interaction((k,), role, frozenset([k] if role == "const" else []))
+        Interaction(
+            (k,), role, frozenset([k] if role == "const" else []), argument == "instrumented"
+        )
         for argument, role in _ROLES.items()
         for k in map(used.index, names.get(argument, ()))
     ]
     key_names: dict[str, Hashable] = {role: names[role][0] for role in keys if role in names}
     varying = tuple((used.index(x), used.index(w)) for x, w in further)
-    return Frame(data), Formula(response, tuple(factors), tuple(terms), further=varying), key_names
+    formula = Formula(response, tuple(factors), tuple(terms), further=varying)
+    if excluded := tuple(Source(n, Node("column", n)) for n in names.get("instruments", ())):
+        alone = tuple(Interaction((k,)) for k in range(len(excluded)))
+        formula = replace(formula, instruments=Formula(response, excluded, alone))
+    return Frame(data), formula, key_names
 
 
 def _pairs(vary: Any) -> list[Any]:
@@ -96,7 +110,7 @@ def _pairs(vary: Any) -> list[Any]:
 
 def _table(role: str, values: Any) -> pd.DataFrame:
     values = in_pandas(values)
-    wide = role in _ROLES or role.startswith("vary")
+    wide = role in _STEMS or role.startswith("vary")
     form = "a table" if wide else "one column"
     wrong = f"{role} must be {form} of values with a row for each entity and period"
     if not pd.api.types.is_list_like(values) or isinstance(values, set):

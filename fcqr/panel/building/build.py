@@ -26,6 +26,7 @@ from fcqr.panel.building.effects import (
     suit_effects,
 )
 from fcqr.panel.building.indices import check_further, evaluate_index, index_expression
+from fcqr.panel.building.instruments import check_instruments, endogenous_columns, on_products
 from fcqr.panel.building.screen import screen
 from fcqr.panel.building.weights import read_weights, scale_weights
 from fcqr.panel.calendar.axis import Axis, read_index
@@ -117,6 +118,8 @@ def from_arrays(
     group_time_effects: bool = False,
     group_trend: bool = False,
     vary: Any = None,
+    instrumented: Any = None,
+    instruments: Any = None,
     factors: FactorCount = None,
     missing: Missing = "drop",
 ) -> PanelData:
@@ -133,7 +136,16 @@ def from_arrays(
         if not isinstance(flag, bool | np.bool_):
             raise OptionError(f"{name}= must be True or False, not a {type(flag).__name__}.")
     keys = {"entity": entity, "index": index, "time": time, "weights": weights}
-    frame, terms, names = assemble(endog, vary, exog=exog, const=const, controls=controls, **keys)
+    frame, terms, names = assemble(
+        endog,
+        vary,
+        exog=exog,
+        const=const,
+        controls=controls,
+        instrumented=instrumented,
+        instruments=instruments,
+        **keys,
+    )
     direct = direct_effect_asked(flags)
     regressors = terms.further or any(t.role != "control" for t in terms.terms)
     if not (direct.name or group_time_effects or regressors):
@@ -195,13 +207,20 @@ def _build(
     is_time = ordered and index is not None and period is not None and follows_time(z, period)
     timed = period if ordered else None
     learner = Learner(terms, keys.scope, rows, chosen, keys.entity[rows], timed)
+    recipe, excluded = None, np.empty((len(rows), 0))
+    if terms.instruments:
+        learning = keys.scope, rows, chosen, keys.entity[rows], timed
+        recipe, excluded, _ = Learner(terms.instruments, *learning).build(absorbing=False)
 
     def checked(absorbing: bool) -> tuple[Panel, DesignSpec, Ints, list[str]]:
         design, matrix, absorbed = learner.build(absorbing)
+        design = replace(design, index=index_factor, instruments=recipe)
         order: Any = slice(None)
         if not ordered:
             parts = [part for t in absorbed for part in (*t.values.T, t.level) if part is not None]
-            order = _break_ties(keys.entity[rows], z, [y, *matrix.T, *parts, given[rows]])
+            order = _break_ties(
+                keys.entity[rows], z, [y, *matrix.T, *parts, *excluded.T, given[rows]]
+            )
         x, const, controls = design.split(matrix[order])
         panel = Panel(
             y=np.ascontiguousarray(y[order]),
@@ -218,8 +237,12 @@ def _build(
             direct=terms.direct,
             absorbed=tuple(term.select(order) for term in absorbed),
             lead=max([0, *(-sum(read.lags) for read in response.inputs())]),
+            instruments=np.ascontiguousarray(excluded[order]),
+            endogenous=endogenous_columns(terms, design),
         )
         check_panel(panel, terms.response.name, design.names, index, dropped)
+        if recipe:
+            check_instruments(panel, design, terms.response.name, index)
         if terms.further:
             check_further(panel, design, terms.response.name, index)
         if not absorbing and learner.controls.absorbable:
@@ -231,7 +254,7 @@ def _build(
         )
         if panel.time_effects == "none" and any(term.spans(timed) for term in panel.absorbed):
             panel = replace(panel, time_effects="common")
-        return panel, replace(design, index=index_factor), rows[order], found
+        return panel, design, rows[order], found
 
     try:
         panel, design, rows, on_absorption = checked(learner.controls.overlap)
@@ -242,7 +265,7 @@ def _build(
     notes = [*terms.notes, *keys.notes, *notices.typing_slips(keys, chosen)]
     notes += notices.annual_rows(keys, chosen)
     notes += notices.lag_losses(keys, terms, weighed & ~np.isnan(every_z), rows)
-    notes += on_absorption
+    notes += [*on_absorption, *on_products(terms)]
     if is_time and axis.kind == "number":
         check_unpacked(index, pd.unique(z))
     for note in dict.fromkeys(notes):
@@ -318,7 +341,7 @@ def _usable_rows(
     named = (keys.entity_name, index, keys.time_name)
     lacking = {name: frame.column(name).missing & chosen for name in named if name is not None}
     unreached, ready = np.zeros(len(frame), dtype=bool), ~np.logical_or.reduce([*lacking.values()])
-    for source in (terms.response, *terms.factors, *filter(None, [terms.index])):
+    for source in terms.sources:
         with blaming(source.name):
             absent, early = keys.scope.gaps(source.node)
         lacking[source.name] = (absent & chosen) | lacking.get(source.name, False)

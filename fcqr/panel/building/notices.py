@@ -106,8 +106,7 @@ def annual_rows(keys: Keys, chosen: Bools) -> Iterator[str]:
 
 def lag_losses(keys: Keys, terms: Formula, chosen: Bools, rows: Ints) -> Iterator[str]:
     """Say what lags lose besides the ends of each spell: periods, entities or many rows."""
-    sources = terms.response, *terms.factors, *filter(None, [terms.index])
-    inputs = {read for source in sources for read in source.node.inputs()}
+    inputs = {read for source in terms.sources for read in source.node.inputs()}
     if not any(read.lags for read in inputs) or keys.clock is None:
         return
     reach = [0] + [sum(read.lags[: k + 1]) for read in inputs for k in range(len(read.lags))]

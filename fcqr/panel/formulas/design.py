@@ -52,6 +52,8 @@ class DesignSpec:
         The controls that need no columns, and the further indices.
     index
         The model's index, if it is an expression.
+    instruments
+        The recipe for any excluded instruments.
     """
 
     factors: tuple[Factor, ...]
@@ -61,6 +63,7 @@ class DesignSpec:
     n_controls: int = 0
     absorbed: tuple[Recipe, ...] = ()
     index: Factor | None = None
+    instruments: DesignSpec | None = None
 
     @property
     def blocks(self) -> tuple[slice, slice, slice]:

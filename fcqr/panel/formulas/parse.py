@@ -49,6 +49,7 @@ class Interaction:
     factors: tuple[int, ...]
     role: Role = "curve"
     marked: frozenset[int] = frozenset()
+    endogenous: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,13 @@ class Formula:
     notes: tuple[str, ...] = ()
     further: tuple[tuple[int, int], ...] = ()
     index: Source | None = None
+    instruments: Formula | None = None
+
+    @property
+    def sources(self) -> list[Source]:
+        """All that a row needs, the response first."""
+        others = self.instruments.factors if self.instruments else ()
+        return [self.response, *self.factors, *filter(None, [self.index]), *others]
 
     def only_controls(self, factor: int) -> bool:
         """Whether no term but a control has ``factor``."""
@@ -137,7 +145,12 @@ class _Parser:
     notes: list[str] = field(default_factory=list)
 
     def terms(self, formula: str, controls: str) -> Formula:
-        left, right = self._sides(formula)
+        plain, inside, excluded = _without_bracket(formula)
+        left, right = self._sides(plain)
+        endogenous = self._right_side(inside) if inside else []
+        if twice := [":".join(p) for p in endogenous if p.keys() in map(dict.keys, right)]:
+            raise FormulaError(f"{few(twice)} is both inside the bracket and outside it. Keep one.")
+        right += endogenous
         if len(left) != 1 or len(left[0]) != 1 or any(left[0].values()):
             raise FormulaError(
                 f"The formula {formula!r} needs one response on the left of ~, as in "
@@ -168,16 +181,31 @@ class _Parser:
         for k, product in enumerate(right + shared):
             marked = frozenset(codes.index(code) for code in product if product[code])
             role: Role = "control" if k >= len(right) else "const" if marked else "curve"
-            terms.append(Interaction(tuple(map(codes.index, product)), role, marked))
+            terms.append(
+                Interaction(tuple(map(codes.index, product)), role, marked, product in endogenous)
+            )
         return Formula(
             response=self._source(response),
             factors=tuple(map(self._source, codes)),
             terms=tuple(terms),
             time_effects=time_effects_of("TimeEffects" in effects, "GroupTimeEffects" in effects),
             direct=next((KEYWORDS[name] for name in KEYWORDS if name in effects), DIRECT_EFFECT),
+            instruments=self._instruments(excluded, endogenous, response) if inside else None,
             notes=tuple(self.notes),
             further=tuple((codes.index(x), codes.index(w)) for x, w in dict.fromkeys(further)),
         )
+
+    def _instruments(self, text: str, endogenous: list[_Product], response: str) -> Formula:
+        products = self._right_side(text)
+        special = any(self._effects(p) or self._varying(p) for p in (*endogenous, *products))
+        codes = list(dict.fromkeys(itertools.chain(*products)))
+        if special or not (products and endogenous) or response in codes:
+            raise FormulaError(
+                "The bracket takes endogenous regressors on the left and their instruments on the "
+                "right, as in [d ~ w1 + w2]. Effects, vary() and the response do not belong there."
+            )
+        terms = tuple(Interaction(tuple(map(codes.index, product))) for product in products)
+        return Formula(self._source(response), tuple(map(self._source, codes)), terms)
 
     def _sides(self, formula: str) -> tuple[list[_Product], list[_Product]]:
         text = " ".join(formula.splitlines()).strip()
@@ -282,6 +310,24 @@ def source_of(code: str, frame: Frame, namespace: Mapping[str, Any]) -> Source:
     translator = Translator(frame, namespace)
     with blaming(code):
         return Source(code, translator.factor(code), translator.category)
+
+
+def _without_bracket(formula: str) -> tuple[str, str, str]:
+    """The formula without its term ``[d ~ w]``, and the two sides of that."""
+    hidden = re.sub(r"""(["']).*?\1""", lambda text: "_" * len(text[0]), formula)
+    while inner := re.search(r"\([^()]*\)", hidden):
+        hidden = hidden[: inner.start()] + "_" * len(inner[0]) + hidden[inner.end() :]
+    found = list(re.finditer(r"(?<=[~+])\s*\[([^][~]*)~([^][~]*)\](?=\s*(?:[+-]|$))", hidden))
+    if not found:
+        return formula, "", ""
+    bracket, *others = found
+    inside, excluded = (formula[slice(*bracket.span(k))].strip() for k in (1, 2))
+    if others or not (inside and excluded):
+        raise FormulaError(
+            f"The formula {formula!r} needs one bracket with all the endogenous regressors and all "
+            "their instruments, as in 'y ~ x + [d1 + d2 ~ w1 + w2]'."
+        )
+    return f"{formula[: bracket.start()]} 1 {formula[bracket.end() :]}", inside, excluded
 
 
 def time_effects_of(common: bool, by_group: bool) -> TimeEffects:

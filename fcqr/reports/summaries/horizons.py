@@ -7,9 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from fcqr._typing import Response
 from fcqr.estimates.fitted import Estimates
 from fcqr.panel import PanelData
-from fcqr.reports import frames
+from fcqr.reports import frames, instruments
 from fcqr.reports.repeats import merged, one_grouping
 from fcqr.reports.summaries import entities, group_notes, interval_notes, notes, summary
+from fcqr.reports.summaries.instruments import strength_table
 from fcqr.reports.summaries.tables import Report, Table
 from fcqr.runtime import Runner, one_blas_thread
 from fcqr.text import number, some
@@ -18,6 +19,7 @@ _RESPONSES = {
     "level": "At horizon h the response is {y} h periods ahead.",
     "change": "At horizon h the response is the change in {y}, from one period back to h ahead.",
     "mean": "At horizon h the response is the mean of {y} over the next h periods.",
+    "sum": "At horizon h the response is the sum of {y} over the next h periods.",
 }
 
 
@@ -42,6 +44,7 @@ def summarise_horizons(
     for k in range(len(fits[0].by_index)):
         views = {h: [each.by_index[k] for each in levels] for h, levels in paths.items()}
         tables += _responses(views, alpha)
+    tables += strength_table(first[0], tested=False) if shared else []
     remarks = [_RESPONSES[response].format(y=data.response)]
     if not shared:
         remarks.append("Each fit has its own groups, so a number need not keep its members.")
@@ -61,6 +64,7 @@ def summarise_horizons(
 def _on_fit(estimates: Estimates) -> Iterator[str]:
     yield from estimates.fit.data.notes
     yield from estimates.fit.notes
+    yield from instruments.cautions(estimates)
     missing = frames.missing_by_group(
         estimates, estimates.averages(), "An average effect's interval"
     )

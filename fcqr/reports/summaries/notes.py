@@ -10,7 +10,7 @@ from fcqr.estimates.fitted import Estimates
 from fcqr.fitting import most_chosen
 from fcqr.panel import PanelData
 from fcqr.panel.frames.labels import in_groups
-from fcqr.reports import corrections, frames
+from fcqr.reports import corrections, frames, instruments
 from fcqr.reports.repeats import merged, same_groups
 from fcqr.reports.summaries import entities, group_notes, interval_notes
 from fcqr.text import some
@@ -59,6 +59,7 @@ def on_fit(estimates: Estimates, quartiles: bool) -> Iterator[str]:
     fit = estimates.fit
     yield from fit.data.notes
     yield from fit.notes
+    yield from instruments.cautions(estimates)
     yield from entities.on_extremes(estimates)
     if (count := len(fit.group_names)) > entities.MOST_GROUPS:
         yield (

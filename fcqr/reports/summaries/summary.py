@@ -15,6 +15,7 @@ from fcqr.reports import corrections
 from fcqr.reports.frames import selection_frame
 from fcqr.reports.repeats import same_groups
 from fcqr.reports.summaries import entities, group_notes, notes
+from fcqr.reports.summaries.instruments import strength_table
 from fcqr.reports.summaries.tables import Report, Table
 from fcqr.text import Number, degrees, fitting, number, numbers
 
@@ -31,7 +32,8 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
     if fit.preliminary is not None:
         for label in estimates.domain.bandwidth_labels("cv" * (options.bandwidth == "cv")):
             facts.append((label.capitalize(), number(fit.preliminary.bandwidth.value)))
-    facts.append((options.estimator.loss.fit_measure, number(estimates.prsquared(), ".4f")))
+    if not fit.data.panel.endogenous:  # which do not aim to fit
+        facts.append((options.estimator.loss.fit_measure, number(estimates.prsquared(), ".4f")))
     tables = [header([estimates], facts)]
     if options.method == "paper" and fit.grouping.selection is not None:
         tables.append(_selection(estimates))
@@ -41,6 +43,7 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
         *entities.range_table(estimates),
     ]
     tables += [*entities.spread_table(estimates, alpha), *controls_table(estimates, alpha)]
+    tables += strength_table(estimates)
     return Report(tables, list(notes.on_one(estimates)))
 
 
@@ -53,6 +56,7 @@ def summarise_levels(
     if not same_groups(levels):
         tables += [_transitions(counts) for counts in moves if counts.size > max(counts.shape)]
     tables += [*_averages_by_level(levels, alpha), *_controls_by_level(levels, alpha)]
+    tables += strength_table(levels[0], tested=False) if same_groups(levels) else []
     return Report(tables, notes.on_levels(levels))
 
 
