@@ -146,10 +146,12 @@ def growth_at_risk(folder):
     """Brownlees and Souza (2021): the 5% quantile of growth, refitted yearly."""
     data = quarterly(folder / "growth_at_risk.csv")
     keys = {"entity": "country", "time": "quarter", "index": "nfci"}
-    paths = PanelFCQuantReg.from_formula("growth ~ lag(growth, 0)", data, **keys).fit_horizons(
-        [1, 4], q=0.05
-    )
-    print(pd.concat({h: paths[h].backtest("1983Q4", step=4).scores for h in paths}).round(4))
+    change = data.groupby("country").growth.diff().abs()
+    recent = change.groupby(data.country).transform(lambda v: v.ewm(halflife=8).mean())
+    for formula in ("growth ~ lag(growth, 0)", "growth ~ lag(growth, 0) + const(volatility)"):
+        model = PanelFCQuantReg.from_formula(formula, data.assign(volatility=recent), **keys)
+        paths = model.fit_horizons([1, 4], q=0.05)
+        print(formula, paths.backtest("1983Q4", step=4).scores.round(4), sep="\n")
 
 
 def house_prices_at_risk(folder):

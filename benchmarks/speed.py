@@ -7,6 +7,7 @@ panel of the same size stands in. Run it on an idle machine.
 """
 
 import argparse
+import contextlib
 import functools
 import json
 import os
@@ -32,8 +33,8 @@ import fcqr  # noqa: E402
 BR, FNB, SFN, PINBALL, CVXPY, HIGHS, STATSMODELS = PEERS
 SECTIONS = ("entity", "pooled", "analysis", "threads", "scaling", "startup", "grid")
 SLOW_SECTIONS = ("release", "large", "factors", "horizons", "short", "thresholds")  # when named
-SLOW_SECTIONS += ("instruments",)
-FIRST_RELEASE = "d1233a1"
+SLOW_SECTIONS += ("instruments", "projections")
+LAST_RELEASE = "f893550"
 LARGE_PANELS = ["10000x50", "100000x50", "2000x5000"]
 SMALL_FIT = """
 from fcqr import PanelFCQuantReg
@@ -53,6 +54,16 @@ def run_python(*arguments, **environment):
     if done.returncode:
         sys.exit(f"A child process ended with status {done.returncode}:\n{done.stderr}")
     return done.stdout, perf_counter() - began
+
+
+@contextlib.contextmanager
+def last_release():
+    """The environment in which a child imports that release."""
+    with tempfile.TemporaryDirectory() as folder:
+        git = ["git", "-C", Path(__file__).parents[1], "archive", LAST_RELEASE, "fcqr"]
+        archive = subprocess.run(git, capture_output=True, check=True).stdout
+        subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+        yield {"PYTHONPATH": folder}
 
 
 def analyse(panel, repeats, *jobs):
@@ -179,17 +190,13 @@ class Bench:
             self.target(f"Time of {panel} over {panels[0]}", growth, most=15)
 
     def release(self):
-        """Fit, summary, plot and save with "driscoll-kraay", against release 0.1.0."""
-        options = ("--cov-type", "driscoll-kraay")
-        with tempfile.TemporaryDirectory() as folder:
-            git = ["git", "-C", Path(__file__).parents[1], "archive", FIRST_RELEASE, "fcqr"]
-            archive = subprocess.run(git, capture_output=True, check=True).stdout
-            subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
-            for panel in ["30x200"] if self.quick else ["300x1500", "500x2000"]:
-                turns = [{"PYTHONPATH": folder}, {}] * min(self.repeats, 2)
-                times = [work_through(panel, *options, **each)["seconds"] for each in turns]
-                before, now = min(times[::2]), min(times[1::2])
-                self.target(f"{panel}, times faster than 0.1.0", before / now, least=3)
+        """Fit, summary, plot and save with default options, against the last release."""
+        with last_release() as old:
+            for panel in ["30x200"] if self.quick else ["300x1500", "100000x50"]:
+                before, now = work_through(panel, **old), work_through(panel)
+                self.target(f"{panel}, times faster", before["seconds"] / now["seconds"], least=2)
+        rows = np.prod([int(each) for each in panel.split("x")])
+        self.target("Bytes a row", 1e9 * now["gigabytes"] / rows, most=600)
 
     def large(self):
         """Fit, summary, plot and save with default options, on the largest panels."""
@@ -243,6 +250,18 @@ class Bench:
         found = json.loads(run_python(Path(__file__).with_name("speed_instruments.py"))[0])
         for name, (plain, instrumented) in found.items():
             self.target(f"{name}, over the plain fit", instrumented / plain, most=3)
+
+    def projections(self):
+        """The summary and plot of 24 horizons, with 28 controls for each of 382 entities."""
+        script, count = Path(__file__).with_name("speed_projections.py"), 3 if self.quick else 24
+        with last_release() as old:
+            before, now, fewer = (
+                json.loads(run_python(script, horizons, **environment)[0])
+                for horizons, environment in ((count, old), (count, {}), (count // 3, {}))
+            )
+        print(f"  last release: {before}\n  now: {now}\n  a third of the horizons: {fewer}")
+        self.target("Time over the last release's", now["seconds"] / before["seconds"], most=1 / 3)
+        self.target("Peak GB", now["gigabytes"], most=1.2)
 
     def startup(self):
         """A new process that imports fcqr and fits 30 entities x 50 periods."""

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-from scorecard import drawn, heldout, indices, instruments, measures, projections, short
+from scipy import stats
+
+from scorecard import drawn, heldout, indices, instruments, measures, projections, risk, short
 from scorecard.curves import RandomCurves
 from scorecard.placebo import SLOPE, made, real, shaped
 
@@ -422,6 +424,27 @@ INSTRUMENTS = [
     *(instrumented("first stages differ", q, instruments.groups, stages=True) for q in (0.5, None)),
     *(instrumented("gap 1.5", q, instruments.groups, gap=1.5, t=160) for q in (0.5, None)),
 ]
+
+
+def direct(title, q, settings=None, **draw):
+    made = partial(risk.directly, **draw)
+    return Design(f"effect of z, {title}", made, risk.direct_effect, q, **settings or {})
+
+
+COMMON = {"common": True, "memory": 0.9, "shared": 0.3}
+RISK = [
+    *(direct("stress", q) for q in (0.05, 0.5)),
+    direct("wave", None, shape="wave"),
+    direct("time effects, weights", 0.25, WEIGHTED | {"effects": TIME}, shared=0.3),
+    direct("5 periods", 0.75, n=800, t=5),
+    *(direct("common index", q, **COMMON) for q in (0.05, 0.5, None)),
+    *(direct(f"common index, {shape}", 0.1, shape=shape, **COMMON) for shape in ("line", "wave")),
+    direct("common index, no shocks", 0.5, **COMMON | {"shared": 0}),
+    *(
+        Design(f"probabilities, {name}", partial(risk.at_risk, law=law), risk.probabilities)
+        for name, law in ({"normal": stats.norm} | short.ERRORS).items()
+    ),
+]
 SECTIONS = ONE_GROUP, DYNAMIC, ABSORBED, COVARIANCES, FACTORS, ENTITIES, SPREADS, TAILS, GROUPS
-SECTIONS += TESTS, CURVES, HELD_OUT, HORIZONS, SHORT, INDICES, INSTRUMENTS
+SECTIONS += TESTS, CURVES, HELD_OUT, HORIZONS, SHORT, INDICES, INSTRUMENTS, RISK
 DESIGNS = {design.name: design for section in SECTIONS for design in section}

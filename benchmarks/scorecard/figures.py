@@ -52,6 +52,7 @@ TABLES = {
         *("disagreement rejects", "disagreement detects"),
     ],
     "weak": ["set cover", "unbounded", "warned of weakness", "weak and unwarned"],
+    "risk": ["direct cover", "curve length", "probability miss"],
     "equal_loss": ["equal loss rejects"],
     "jackknife": ["error over uncorrected"],
     "curves": ["error over best bandwidth's"],

@@ -115,7 +115,11 @@ class DomainView:
         """The points that a plot of responses sets side by side."""
         if not len(self.observed):
             return np.unique(self.quartiles()[[0, -1]])
-        return self.snap(np.quantile(self.observed, [0.1, 0.9], method="inverted_cdf"))
+        return np.unique(self.landmarks()[[0, -1]])
+
+    def landmarks(self) -> Floats:
+        """The index's 10th, 50th and 90th percentiles."""
+        return self._axis.snap(np.quantile(self.observed, [0.1, 0.5, 0.9], method="inverted_cdf"))
 
     def labels(self, points: Floats) -> pd.Index:
         """The points as numbers, dates or periods."""

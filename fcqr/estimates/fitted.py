@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Iterable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 from fcqr._moved import covariance_in, renamed
+from fcqr._typing import Floats
+from fcqr.estimates.direct import DirectEffects
 from fcqr.estimates.entities import Entities
 from fcqr.estimates.evidence import Evidence
 from fcqr.estimates.groups import GroupEstimates
@@ -34,6 +36,10 @@ class Estimates(GroupEstimates):
     def evidence(self) -> Evidence:
         return Evidence(self.fit, self.once, self.preliminary)
 
+    @property
+    def direct(self) -> DirectEffects:
+        return DirectEffects(self)
+
     @cached_property
     def entities(self) -> Entities:
         return Entities(self)
@@ -44,6 +50,16 @@ class Estimates(GroupEstimates):
             "preliminary",
             lambda: pipeline.preliminary(fit.data, fit.options),
         )
+
+    def headline(self, ends: Sequence[Floats], direct: bool) -> None:
+        """Keep what a summary of many fits shows, with each index's ``ends``; then `release`."""
+        for view, points in zip(self.by_index, ends, strict=True):
+            view.averages()
+            view.covariance()
+            view.once("ends", partial(view.pointwise, points))
+        self.release()
+        if direct and not self.direct.obstacle:
+            self.direct.ends()
 
     def complete(self) -> dict[str, Any]:
         """What a file holds, whatever else has been looked at."""
@@ -57,10 +73,12 @@ class Estimates(GroupEstimates):
             self.strength()
             self.relevance()
             self.overidentification()
+        if not self.direct.obstacle:
+            self.direct.ends()
         if any(self.influential()):
             self.without_influential()
         self.evidence.complete()
-        unsaved = self.evidence.unsaved
+        unsaved = self.evidence.unsaved | {"ends"}
         if self.entities.real().any():
             self.entities.deviations()
         else:  # the summary does without them

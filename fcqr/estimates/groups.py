@@ -55,14 +55,10 @@ class GroupEstimates:
                 self._side_by_side(lambda step: step(), steps, "Errors")
         self.averages()
 
-    def averages_alone(self) -> list[AverageEffects]:
-        """`averages`, without the work behind them, which many fits could not all keep."""
-        if "averages" not in self.reported:
-            passing = GroupEstimates(self.fit, self.reported)
-            passing.averages()
-            passing.covariance()
-            self.reported |= passing.reported
-        return self.averages()
+    def release(self) -> None:
+        """Drop the work behind the numbers, which many fits could not all keep."""
+        for name in ("solution", "inference", "_errors", "entities", "further", "domain"):
+            vars(self).pop(name, None)
 
     def once(self, name: str, compute: Callable[[], Value]) -> Value:
         """What ``compute`` gives, kept in ``reported`` under ``name``."""
@@ -175,7 +171,10 @@ class GroupEstimates:
         def compute() -> list[Pointwise]:
             return self._by_group(lambda group: group.pointwise(at), "Intervals")
 
-        return self.once("pointwise", compute) if at is None else compute()
+        if at is None:
+            return self.once("pointwise", compute)
+        ends: list[Pointwise] = self.reported.get("ends", [])
+        return ends if ends and np.array_equal(at, ends[0].at) else compute()
 
     def quartiles(self) -> list[Pointwise]:
         return self.once("quartiles", lambda: self.pointwise(self.domain.quartiles()))

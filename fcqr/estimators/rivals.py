@@ -1,4 +1,4 @@
-"""The forecasts that a model must beat, and the test that it does."""
+"""The forecasts that a model must beat, and the tests of its record."""
 
 from __future__ import annotations
 
@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.fft import dct
-from scipy.special import stdtr
+from scipy.special import betainc, stdtr
 
-from fcqr._typing import Floats, Ints
+from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel import Panel
 from fcqr.panel.scaling import centred, entity_medians, row_weights, spread, typical_size
 from fcqr.runtime import Runner
@@ -62,3 +62,22 @@ def equal_loss(gaps: Floats, weights: Floats, period: Ints, lead: int) -> float:
         return np.nan
     error = np.sqrt(length * np.mean(dct(sums, norm="ortho")[1 : 1 + count] ** 2)) / weights.sum()
     return float(2 * stdtr(count, -abs(mean) / error)) if error else float(mean == 0)
+
+
+def right_share(below: Bools, weights: Floats, entity: Ints, q: float, lead: int) -> Floats:
+    """Each entity's p-value that a share ``q`` of its outcomes, in order of time, lie ``below``.
+
+    It is the binomial mid-p, on as many rows as the dependence leaves. An entity has too few such
+    outcomes to show its own dependence, so that is pooled.
+    """
+    total, count = np.bincount(entity, weights), np.bincount(entity)
+    share = np.bincount(entity, weights * below) / total
+    gaps, lags = below - share[entity], max(lead - 1, round(np.cbrt(np.median(count))))
+    lasting = sum((gaps[k:] * (entity[k:] == entity[:-k])) @ gaps[:-k] for k in range(1, lags + 1))
+    # Each entity's own mean has taken this much of the sum.
+    kept = max(1 - (2 * lags + 1) / np.median(count), 0.25)
+    inflation = max((1 + 2 * lasting / (gaps @ gaps or 1)) / kept, 1)
+    rows = total**2 / np.bincount(entity, weights**2) / inflation
+    hits, tiny = share * rows, 1e-12
+    more = (betainc(hits + tiny, rows - hits + 1, q) + betainc(hits + 1, rows - hits + tiny, q)) / 2
+    return np.asarray(2 * np.minimum(more, 1 - more))

@@ -168,9 +168,10 @@ _OF_CURVES = {
 }
 REPORTED = some_of(
     "coef fitted prsquared uniform_critical dependence without_influential solved counts "
-    "homogeneity within possible spread_test strength relevance overidentification",
+    "homogeneity within possible spread_test landmarks strength relevance overidentification",
     **_OF_CURVES,
     further=each(some_of("coef uniform_critical", **_OF_CURVES), list),
+    direct=_POINTWISE,
     controls=_AVERAGES,
     influential=each(each(record(Influential, "term at mass rows share entity"), list), list),
     preliminary=_ENTITY_CURVES,

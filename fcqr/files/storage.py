@@ -19,7 +19,7 @@ from fcqr.fitting.state import Fit
 from fcqr.panel import PanelData
 from fcqr.panel.horizons import Leads
 
-Content = Literal["fit", "quantiles", "horizons", "backtest"]
+Content = Literal["fit", "quantiles", "horizons", "backtest", "backtests"]
 Results = TypeVar("Results")
 
 _BY_GROUP = ("pointwise", "quartiles", "averages", "constancy")
@@ -57,6 +57,12 @@ def save_backtest(path: str | os.PathLike[str], backtest: object) -> None:
     _write(path, "backtest", record=schema.BACKTEST.write(backtest))
 
 
+def save_backtests(path: str | os.PathLike[str], backtests: Mapping[int, object]) -> None:
+    """Write those of each horizon."""
+    records = [schema.BACKTEST.write(each) | {"horizon": h} for h, each in backtests.items()]
+    _write(path, "backtests", records=records)
+
+
 def _write(path: str | os.PathLike[str], content: Content, **parts: Any) -> None:
     archive.write(path, {"written_by": __version__, "content": content} | parts)
 
@@ -68,6 +74,9 @@ def read(path: str | os.PathLike[str], build: Callable[[Saved], Results]) -> Res
         legacy.upgrade(tree)
         if (content := tree["content"]) == "backtest":
             return build(Saved(content, [], schema.BACKTEST.read(tree["record"])))
+        if content == "backtests":
+            records = {int(e.pop("horizon")): schema.BACKTEST.read(e) for e in tree["records"]}
+            return build(Saved(content, [], {"records": records}))
         if content not in get_args(Content) or not tree["fits"]:
             raise ValueError("it holds no results")
         data = read_panel(tree["data"]["description"], tree["data"]["arrays"])
@@ -95,6 +104,7 @@ def _estimates(tree: Tree, data: PanelData) -> Estimates:
     data = data.with_factors(schema.FACTORS.read(tree.pop("factors")))
     estimates = Estimates(Fit(data=data, **schema.FIT.read(tree)), reported, restored=reported)
     _check_shapes(estimates)
+    estimates.release()
     return estimates
 
 

@@ -47,7 +47,7 @@ def resolve(data: PanelData, options: Options) -> Options:
         effects = "constant" if fixed or by_data else "varying"
         if short.is_short(data, options) and not (feedback or as_printed):
             effects = "leave-out"
-        nearly = options.domain == "level" and not (feedback or options.method == "paper")
+        nearly = options.domain != "index" and not (feedback or options.method == "paper")
         options = replace(options, nearly_short=nearly and short.is_nearly_short(data, options))
     automatic = [name for name in ("dynamic", "entity_effects") if getattr(options, name) == "auto"]
     options = replace(options, automatic=" ".join(automatic))

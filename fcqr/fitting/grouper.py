@@ -196,7 +196,7 @@ class Grouper:
             panel, self.global_fit(labels) if has_common_parts(panel) else None, searched
         )
 
-    def pilot(self, labels: Ints | None = None) -> Pilot:
+    def pilot(self, labels: Ints | None = None, seeks_shocks: bool = True) -> Pilot:
         """The spline design of that panel, by default net of any common shocks."""
         panel, net, estimator = self.data.panel, self.net(labels), self.estimator
         if panel.endogenous:  # its second stage is that of one level
@@ -208,7 +208,7 @@ class Grouper:
             paths = net.const.shape[1] - panel.const.shape[1] - searched_columns(panel).shape[1]
         sought = self.data.factor_count is None and self.options.method != "paper"
         shocks = None
-        if sought and not has_own_paths(panel):
+        if sought and seeks_shocks and not has_own_paths(panel):
             net, shocks = without_shocks(net, self._whole if labels is None else labels)
         return Pilot(
             net, estimator, self.runner, paths, self.options.seed, shocks, bool(panel.endogenous)

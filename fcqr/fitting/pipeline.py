@@ -48,16 +48,17 @@ def estimate(
     """Fit the model.
 
     ``known`` are labels by entity, or groups formed elsewhere; ``curves`` are earlier preliminary
-    fits. Without ``checks_shocks``, the fit says nothing of common shocks that it leaves in.
+    fits. Without ``checks_shocks``, the fit says nothing of common shocks that it leaves in, and
+    leaves them in the evidence for known groups.
     """
     grouper = Grouper(data, options)
     with compile_notice(options.progress), one_blas_thread():
-        fit, usable = in_groups(grouper, known, curves, clusters)
+        fit, usable = in_groups(grouper, known, curves, clusters, checks_shocks)
         panel, labels, runner = fit.data.panel, fit.grouping.labels, grouper.runner
         shown = options.effects_by_data and effects_vary(panel, labels, grouper.estimator, runner)
         if shown and can_vary(panel) and not options.leaves_out:
             grouper.vary_effects()
-        smoothing, windows, advised = _smooth(grouper, labels)
+        smoothing, windows, advised = smooth(grouper, labels)
         solved: Any = {"problems": runner.problems, "handovers": runner.handovers}
         fit = replace(fit, options=grouper.options, **vars(smoothing), **solved)
         findings = list(on_shocks(fit) if checks_shocks and not panel.endogenous else ())
@@ -75,6 +76,7 @@ def in_groups(
     known: pd.Series | FoundGroups | None,
     curves: EntityCurves | None,
     clusters: pd.Series | None,
+    checks_shocks: bool = True,
 ) -> tuple[Fit, Bools | None]:
     """A fit that has its groups and nothing smoothed yet; and `FoundGroups.usable`."""
     data, options = grouper.data, grouper.options
@@ -83,7 +85,8 @@ def in_groups(
     if isinstance(known, pd.Series):
         labels, names = _codes(known)
         requirements.require_identified(data, grouper.checked(labels), names)
-        grouping, curves, usable = FoundGroups(given_groups(grouper.pilot(labels), labels))
+        pilot = grouper.pilot(labels, checks_shocks)
+        grouping, curves, usable = FoundGroups(given_groups(pilot, labels))
     else:
         grouping, curves, usable = known or grouper.find(curves)  # (3.1) to (3.3)
         names = pd.RangeIndex(1, grouping.labels.max() + 2)
@@ -107,16 +110,19 @@ def in_groups(
     return fit, usable
 
 
-def _smooth(grouper: Grouper, labels: Ints) -> tuple[Smoothing, Sequence[Floats], Sequence[float]]:
+def smooth(
+    grouper: Grouper, labels: Ints, contrasted: bool = False
+) -> tuple[Smoothing, Sequence[Floats], Sequence[float]]:
     """Settle the windows of (3.4), which is solved at whichever points are asked for.
 
-    Also gives the groups' windows on the grid, and the bandwidths that are advised.
+    Also gives the groups' windows on the grid, and the bandwidths that are advised. Curves that
+    are only to be ``contrasted`` take narrower ones.
     """
     data, options, groups = grouper.data_in(labels), grouper.options, grouper.widest(labels)
     grid = np.unique(data.axis.snap(options.estimator.domain.grid(data.panel)))
 
     def pool(curve: PooledCurve) -> tuple[BandwidthChoice, float, Floats]:
-        return *_smoothing(curve, data.panel, options), curve.windows(grid)
+        return *_smoothing(curve, data.panel, options, contrasted), curve.windows(grid)
 
     effects = groups[0].global_fit.effects() if groups[0].global_fit else None
     work = 20 * data.panel.nobs
@@ -129,7 +135,7 @@ def _with_index(fit: Fit, position: int, findings: list[Finding]) -> Fit:
     """``fit`` with the further index at ``position`` smoothed too. Adds to the ``findings``."""
     data, options = problem_of_index(fit.data, fit.options, position)
     grouper, labels = Grouper.given(data, options, fit.grouping.labels), fit.grouping.labels
-    smoothing, windows, _ = _smooth(grouper, labels)
+    smoothing, windows, _ = smooth(grouper, labels)
     fit = replace(fit, further=(*fit.further, smoothing))
     found = diagnostics.on_curves(fit.seen_from(position), grouper.checked(labels), windows)
     findings += [(kind, f"For {data.index_name}: {text}") for kind, text in found]
@@ -192,7 +198,9 @@ def _runner(options: Options) -> Runner:
     return Runner(options.n_jobs, options.progress)
 
 
-def _smoothing(curve: PooledCurve, panel: Panel, options: Options) -> tuple[BandwidthChoice, float]:
+def _smoothing(
+    curve: PooledCurve, panel: Panel, options: Options, contrasted: bool
+) -> tuple[BandwidthChoice, float]:
     """Set a group's bandwidth and, under constant effects, the form of its direct effect.
 
     The second result is what cross-validation would choose, where that costs little to learn.
@@ -208,7 +216,7 @@ def _smoothing(curve: PooledCurve, panel: Panel, options: Options) -> tuple[Band
     found_to_vary = options.effects_by_data and not estimator.constant_effects
     widest = widest_bandwidth(curve.panel, estimator) if found_to_vary else np.inf
     h1 = estimator.domain.bandwidth(
-        options.pooled_bandwidth, lambda: validation().bandwidth(widest)
+        options.pooled_bandwidth, lambda: validation().bandwidth(widest, contrasted)
     )
     curve.bandwidth = h1.value
     if curve.refits_direct_effect:

@@ -99,3 +99,8 @@ def _draws(correlation: Floats, seed: int) -> Floats:
     root = np.einsum("gk,hk->gh", axes * np.sqrt(np.maximum(values, 0)), axes)
     normal = np.random.default_rng(seed).standard_normal((len(root), _DRAWS))
     return np.asarray(root @ normal)
+
+
+def over_horizons(alpha: float, count: int) -> float:
+    """The level for each of so many intervals, however they are correlated (Sidak 1967)."""
+    return float(1 - (1 - alpha) ** (1 / count))

@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fcqr._typing import Floats
+from fcqr._typing import Floats, Ints
 from fcqr.inference.estimate import Estimate, between_fits, total
 from fcqr.inference.group import GroupInference
 from fcqr.inference.joint import Joint, jointly
+from fcqr.inference.records import Pointwise
 
 
 def between_points(group: GroupInference, first: float, second: float) -> Joint:
@@ -22,6 +23,27 @@ def between_points(group: GroupInference, first: float, second: float) -> Joint:
     # A constant term has no contrast with itself.
     weights[:, group.source.panel.terms.constants] = np.nan
     return jointly([total(map(Estimate.times, parts, weights))], group.covariance)
+
+
+def against(group: GroupInference, terms: Ints, points: Floats, reference: float) -> Pointwise:
+    """The same of some ``terms`` at many ``points``. At the ``reference`` they are exactly zero."""
+
+    def alone(at: float) -> Estimate:
+        return next(group.at(np.array([at]))).take(terms)
+
+    base = alone(reference).times(-1.0)
+
+    def one(at: float) -> tuple[Floats, str]:
+        if at == reference:
+            return np.outer([0, 0, 0, 1], 1 + 0 * base.coef), ""
+        gap = total([alone(at), base])
+        spread = group.covariance.summarise(gap, 0)
+        return np.array([gap.coef, gap.coef_bc, spread.std_err, spread.dof]), spread.reason
+
+    work = 8 * group.covariance.sample.nobs * len(points)
+    values, reasons = zip(*group.source.runner.map(one, points.tolist(), "Intervals", work))
+    coef, coef_bc, std_err, dof = np.swapaxes(values, 0, 1)
+    return Pointwise(coef, coef_bc, std_err, dof, points, reasons)
 
 
 class Gaps:

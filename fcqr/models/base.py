@@ -106,7 +106,8 @@ class Model:
         shared_groups
             Whether one grouping serves all the horizons and levels.
         **options
-            Those of ``fit``. For :class:`~fcqr.PanelFCQuantReg`, ``q`` may be a list.
+            Those of ``fit``. Both quantile models take ``q``, as one level or a list. Without it,
+            :class:`~fcqr.PanelGroupQuantReg` gives curves over all the levels.
 
         Examples
         --------
@@ -116,11 +117,11 @@ class Model:
         check_choice("response", response, get_args(Response))
         steps = check_horizons(horizons, int(response in CUMULATIVE))
         leads = Leads(self._data, response)
-        arguments = self._arguments(options)
+        arguments, parts = self._for_horizons(options)
         refuse_extras(arguments["unknown"], type(self), "fit")
         several = pd.api.types.is_list_like(arguments.get("q"))
         qs = [{"q": q} for q in sorted(check_levels(arguments["q"]))] if several else [{}]
-        levels = [self._asked(arguments | q) for q in qs]
+        levels = [replace(self._asked(arguments | q), **parts) for q in qs]
         known, clusters = self._known(arguments, levels[0]), self._clusters(arguments["cluster"])
         shared = check_flag("shared_groups", shared_groups)
         if shared and known is None and len(levels) > 1 and levels[0].method == "paper":
@@ -133,10 +134,17 @@ class Model:
         def results(horizon: float) -> list[PanelResults]:
             for message, category in (each for _, held in done[int(horizon)] for each in held):
                 warn(message, category)
-            return [announced(PanelResults(fit)) for fit, _ in done[int(horizon)]]
+            found = [announced(PanelResults(fit)) for fit, _ in done[int(horizon)]]
+            for each in found:
+                each._estimates.release()
+            return found
 
         fits = dict(zip(steps, at_levels(steps, results, "horizon ")))
         return by_horizon(self._data, response, fits, several)
+
+    def _for_horizons(self, given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """`_arguments`, and any of the model's parts that they change."""
+        return self._arguments(given), {}
 
     def _arguments(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Those of a call of ``fit`` with the ``given`` keywords."""

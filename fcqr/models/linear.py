@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Literal, NoReturn
+
+from pandas.api.types import is_list_like
 
 from fcqr._typing import CovType, Dynamic, EntityEffects, Method, Progress
 from fcqr.models.base import LinearModel
+from fcqr.options import check_fraction
 from fcqr.results import PanelResults, PreliminaryResults
+from fcqr.results.fitted import MODELS
 
 
 class PanelGroupQuantReg(LinearModel):
@@ -65,6 +70,15 @@ class PanelGroupQuantReg(LinearModel):
         """
         return self._fit(locals())
 
+    def _for_horizons(self, given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """With ``q``, each level is a fit of its own, which has no curves."""
+        arguments, q = self._arguments({k: v for k, v in given.items() if k != "q"}), given.get("q")
+        if q is None:
+            return arguments, {}
+        return arguments | {"q": q if is_list_like(q) else check_fraction("q", q)}, {
+            "domain": "point"
+        }
+
     def fit_preliminary(
         self,
         *,
@@ -76,3 +90,6 @@ class PanelGroupQuantReg(LinearModel):
     ) -> PreliminaryResults:
         """Fit each entity's own regression at each level, and no more."""
         return self._fit_preliminary(locals())
+
+
+MODELS["check", "point"] = MODELS["check", "level"]  # the model of its fits at one level

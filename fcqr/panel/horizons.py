@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from fcqr._typing import Bools, Floats, Response
+from fcqr._typing import Bools, Floats, Ints, Response
 from fcqr.exceptions import DataError, OptionError
+from fcqr.panel.arrays import Panel
 from fcqr.panel.calendar.clock import Lags
 from fcqr.panel.data import PanelData
+from fcqr.panel.deferred import deferred
 from fcqr.panel.keys import follows_time, period_codes
 
 #: The responses that take in every period up to the horizon.
@@ -38,15 +40,22 @@ class Leads:
             )
         self._given, self.kind = data, kind
         self.data, self._missing = _with_blanks(data)
+        self.latest: Panel | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Leads, (self._given, self.kind)
 
     def response(self, horizon: int) -> Floats:
         """Its value for each row of the panel; NaN where a period that it needs has none."""
+        return self.combined(self.ahead, horizon)
+
+    def combined(self, ahead: Callable[[int], Floats], horizon: int) -> Floats:
+        """The same of any rows, given their plain responses so many periods ``ahead``."""
         if self.kind not in CUMULATIVE:
-            return self.ahead(horizon) - (self.ahead(-1) if self.kind == "change" else 0.0)
-        total = np.zeros(self.data.panel.nobs)
-        for step in range(1, horizon + 1):
-            total += self.ahead(step)
-            if np.isnan(total).all():
+            return ahead(horizon) - (ahead(-1) if self.kind == "change" else 0.0)
+        total = ahead(1)
+        for step in range(2, horizon + 1):
+            if np.isnan(total := total + ahead(step)).all():
                 break
         return total / horizon if self.kind == "mean" else total
 
@@ -58,7 +67,7 @@ class Leads:
 
     def at(self, horizon: int) -> PanelData:
         """The data whose response is that of ``horizon``."""
-        return self.holding(self.response(horizon), horizon)
+        return deferred(self, self.response(horizon), horizon)
 
     def holding(self, y: Floats, horizon: int) -> PanelData:
         """The data with any response ``y`` that is known so many periods after its row."""
@@ -93,13 +102,29 @@ class Leads:
     @cached_property
     def ahead(self) -> Callable[[int], Floats]:
         """Gives the plain response so many periods after each row, or before it."""
-        data, panel = self.data, self.data.panel
-        assert data.clock is not None
-        columns = panel.entity, data.positions, panel.y
-        entity, position, y = map(np.concatenate, zip(columns, *filter(None, [data.outcomes])))
-        shared = data.clock if data.clock.cut is None else replace(data.clock, stride=1)
-        lags, values = Lags(entity, position, shared), np.append(y, np.nan)
-        return lambda steps: values[lags.find(-steps)[: panel.nobs]]
+        lags, values = self._lags(*self._known)
+        count = self.data.panel.nobs  # not through self, which would then wait for the collector
+        return lambda steps: values[lags.find(-steps)[:count]]
+
+    def after(self, entity: Ints, position: Floats) -> Callable[[int], Floats]:
+        """The same for other rows, which need not be in the sample."""
+        new = entity, position, np.full(len(entity), np.nan)
+        # A search finds the first of the rows that share a period, so the new ones come last.
+        lags, values = self._lags(*map(np.concatenate, zip(self._known, new)))
+        return lambda steps: values[lags.find(-steps)[-len(entity) :]]
+
+    @property
+    def _known(self) -> tuple[Any, ...]:
+        """The entity, the position and the value of every response that the data hold."""
+        data = self.data
+        columns = data.panel.entity, data.positions, data.panel.y
+        return tuple(map(np.concatenate, zip(columns, *filter(None, [data.outcomes]))))
+
+    def _lags(self, entity: Ints, position: Floats, y: Floats) -> tuple[Lags, Floats]:
+        clock = self.data.clock
+        assert clock is not None
+        shared = clock if clock.cut is None else replace(clock, stride=1)
+        return Lags(entity, position, shared), np.append(y, np.nan)
 
 
 def _with_blanks(data: PanelData) -> tuple[PanelData, Bools]:

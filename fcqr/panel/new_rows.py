@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.exceptions import DataError
-from fcqr.panel.arrays import Absorbed
+from fcqr.panel.arrays import Absorbed, Panel
 from fcqr.panel.data import PanelData
+from fcqr.panel.factors import positions
 from fcqr.panel.formulas.parse import blaming
 from fcqr.panel.frames.frame import Frame
 from fcqr.panel.frames.labels import (
@@ -46,6 +47,42 @@ class NewRows:
     controls: Floats
     period: Ints | None
     absorbed: tuple[Absorbed, ...]
+
+    def like(self, panel: Panel, z: Floats) -> Panel:
+        """As the rows of a ``panel`` of the same model, at these values of the index."""
+        columns = {n: getattr(self, n) for n in ("x", "const", "controls", "period", "absorbed")}
+        return replace(panel, y=z, z=z, weights=None, **columns)
+
+
+class Latest(NamedTuple):
+    """Some entities' latest complete ``rows``, with their labels and places on the clock."""
+
+    entity: Ints
+    rows: Panel
+    time: pd.Index
+    position: Floats
+
+
+def latest_rows(fitted: PanelData, data: Any) -> Latest:
+    """Those of ``data``, or if that is ``None``, of the fitted sample."""
+    panel, clock = fitted.panel, fitted.clock
+    assert clock is not None and fitted.period_labels is not None
+    if data is None:
+        last = panel.by_time()[panel.starts[1:] - 1]
+        labels = fitted.period_labels[positions(panel)[last]]
+        return Latest(panel.entity[last], panel.rows(last), labels, fitted.positions[last])
+    new, frame = new_rows(fitted, data), Frame(data)
+    time = frame.column(frame.resolve(fitted.time_name, "time"))
+    position = clock.periods(clock.positions(time))
+    if not len(rows := np.flatnonzero(new.valid & np.isfinite(position))):
+        raise DataError(
+            "data= has no complete row to forecast from. Lags come from data= alone, so include "
+            "the earlier periods that they need."
+        )
+    rows = rows[np.lexsort((position[rows], new.entity[rows]))]
+    last = rows[np.append(np.diff(new.entity[rows]) > 0, True)]
+    chosen = new.like(panel, new.z).rows(last)
+    return Latest(new.entity[last], chosen, pd.Index(time.take(last)), position[last])
 
 
 def new_rows(fitted: PanelData, data: Any) -> NewRows:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import get_args
 
 import numpy as np
@@ -61,18 +60,7 @@ def predict(
             PredictionWarning,
         )
         usable &= ~unseen
-    rows = replace(
-        sample.panel,
-        y=at,
-        x=new.x,
-        z=np.clip(at, domain.low, domain.high),
-        const=new.const,
-        controls=new.controls,
-        weights=None,
-        period=new.period,
-        absorbed=new.absorbed,
-    )
-
+    rows = new.like(sample.panel, np.clip(at, domain.low, domain.high))
     if not (settled := estimates.solution.settles(new.entity[usable], rows.rows(usable))).all():
         warn(
             f"In {np.sum(~settled):,} of {len(at):,} rows the fit does not settle the effects: it "

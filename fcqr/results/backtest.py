@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fcqr._typing import Floats, Ints
-from fcqr.estimators.rivals import equal_loss
+from fcqr.estimators.rivals import equal_loss, right_share
 from fcqr.files import storage
 from fcqr.panel.frames.labels import few
 from fcqr.solvers.loss import CheckLoss, SquaredLoss
@@ -18,6 +18,8 @@ from fcqr.solvers.loss import CheckLoss, SquaredLoss
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
+
+    from fcqr.reports.summaries.backtest import Record
 
 METHODS = ("model", "linear", "historical")
 
@@ -101,14 +103,33 @@ class Backtest:
         return frame if len(self.levels) > 1 else frame.droplevel("q")
 
     @property
+    def by_entity(self) -> pd.DataFrame:
+        """The model's ``loss`` and share ``below`` by entity, and by level if there are several.
+
+        ``pvalue`` tests that the share is ``q``, and allows for outcomes that come in runs. It is
+        NaN for the mean.
+        """
+        seen, entity = np.unique(self.entity, return_inverse=True)
+        total, columns = np.bincount(entity, self.weights), []
+        for q, loss, forecast in zip(self.levels, self._losses[0], self.values[0], strict=True):
+            below = self.actual < forecast
+            means = [np.bincount(entity, self.weights * each) / total for each in (loss, below)]
+            columns.append([*means, right_share(below, self.weights, entity, q, self.lead)])
+        keys = [self.entities[seen], self.levels]
+        index = pd.MultiIndex.from_product(keys, names=["entity", "q"])
+        values = np.moveaxis(np.array(columns), 2, 0).reshape(len(index), -1)
+        frame = pd.DataFrame(values, index, ["loss", "below", "pvalue"])
+        return frame if len(self.levels) > 1 else frame.droplevel("q")
+
+    @property
     def _losses(self) -> Floats:
         losses = [SquaredLoss() if np.isnan(q) else CheckLoss(q) for q in self.levels]
         errors = (self.actual - self.values).swapaxes(0, 1)
         return np.stack([loss.value(each) for loss, each in zip(losses, errors)], axis=1)
 
-    def summary(self) -> Summary:
-        """Say whether the model beats its rivals, and tabulate the scores."""
-        from fcqr.reports.summaries.backtest import summarise_backtest
+    @property
+    def _record(self) -> Record:
+        from fcqr.reports.summaries.backtest import Record
 
         first, last = self.periods[[self.period.min(), self.period.max()]].astype(str)
         design = (
@@ -118,11 +139,17 @@ class Backtest:
         if self.hindsight:
             design += f" {on_hindsight(self.hindsight)}"
         scores = self.scores.to_numpy().reshape(len(METHODS), len(self.levels), -1)
-        return summarise_backtest(self.response, self.levels, METHODS, scores, design)
+        return Record(self.response, self.levels, scores, self.by_entity, design)
+
+    def summary(self) -> Summary:
+        """Say whether the model beats its rivals, and tabulate the scores."""
+        from fcqr.reports.summaries.backtest import summarise_backtest
+
+        return summarise_backtest(self._record, METHODS)
 
     def plot(self, *, figsize: tuple[float, float] | None = None) -> Figure:
         """Plot the loss that the model has saved against each rival, as the periods add up."""
-        from fcqr.reports.plots.forecasts import gains
+        from fcqr.reports.plots.backtests import gains
 
         losses, (used, period) = self._losses, np.unique(self.period, return_inverse=True)
         saved = (losses[1:] - losses[0]) * self.weights / self.weights.sum()

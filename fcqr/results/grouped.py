@@ -12,7 +12,7 @@ from fcqr.exceptions import InferenceWarning, OptionError
 from fcqr.fitting import pipeline
 from fcqr.fitting.requirements import refuse_with_instruments
 from fcqr.options import check_count, check_fraction
-from fcqr.reports import frames, instruments
+from fcqr.reports import direct, frames, instruments
 from fcqr.results import origins
 from fcqr.results.backtest import Backtest
 from fcqr.results.entities import EntityEffects
@@ -147,6 +147,28 @@ class PanelResults(FittedResults, GroupEvidence, EntityEffects, Instruments, Reg
         estimates = self._estimates.of_index(index)
         alpha = check_fraction("alpha", alpha, example=0.05)
         return frames.curves_frame(estimates, at, alpha, uniform, intervals, seed)
+
+    def direct_effect(
+        self,
+        at: Any = None,
+        reference: Any = None,
+        alpha: float = 0.05,
+        *,
+        index: Hashable | None = None,
+    ) -> pd.DataFrame:
+        """Tabulate the index's own effect on the response, with the regressors at their means.
+
+        It is the fitted quantile or mean at ``at``, less that at ``reference``, which by default is
+        the index's median. The means are the group's. The other arguments, and the columns, are
+        those of :meth:`coef_frame`.
+
+        Examples
+        --------
+        >>> results.direct_effect(0.9, reference=0.1)["term"].unique().tolist()
+        ['z']
+        """
+        alpha = check_fraction("alpha", alpha, example=0.05)
+        return direct.frame(self._estimates.of_index(index), at, reference, alpha)
 
     def _on_grid(self, field: str) -> pd.DataFrame:
         groups = frames.checked_pointwise(self._estimates)

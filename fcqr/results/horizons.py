@@ -3,27 +3,30 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from numbers import Integral
+from collections.abc import Iterator, Mapping
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from fcqr._typing import Response
+from fcqr.estimates.domain import view_of
 from fcqr.estimates.fitted import Estimates
-from fcqr.estimates.forecasts import asked_levels, forecasts, level_of, require_forecasts
-from fcqr.exceptions import InferenceWarning, PredictionWarning
+from fcqr.exceptions import InferenceWarning, OptionError
 from fcqr.files import storage
+from fcqr.inference.bands import over_horizons
 from fcqr.options import check_fraction
 from fcqr.panel import PanelData
-from fcqr.panel.factors import positions
+from fcqr.reports.outlook import outlook, probabilities
 from fcqr.reports.repeats import one_grouping
+from fcqr.results import origins
+from fcqr.results.backtests import HorizonBacktest
 from fcqr.results.flat import FlatResults
 from fcqr.results.grouped import PanelResults
 from fcqr.results.quantiles import MultiQuantileResults
 from fcqr.results.stacked import Stacked, UnknownKeyError
-from fcqr.runtime import warn
+from fcqr.runtime import Runner, one_blas_thread, warn
 from fcqr.text import some
 
 if TYPE_CHECKING:
@@ -31,6 +34,14 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 Results = PanelResults | MultiQuantileResults
+
+_LEVELS = 9  # behind a probability, where the model has them all
+_OUTCOMES = {
+    "level": "{}",
+    "change": "the change in {}",
+    "mean": "the mean of {}",
+    "sum": "the sum of {}",
+}
 
 
 class HorizonResults(Stacked[int, Results]):
@@ -55,10 +66,19 @@ class HorizonResults(Stacked[int, Results]):
 
     def __init__(self, data: PanelData, response: Response, results: Mapping[int, Results]) -> None:
         self._data, self._response, self._results = data, response, dict(sorted(results.items()))
+        furthest = _fits(self[max(self)])[0]
+        if len((domain := furthest.domain).observed):
+            marks, whole = domain.landmarks(), view_of(data, furthest.fit.options)
+            marks[1] = np.clip(whole.landmarks()[1], domain.low, domain.high)
+            for each in (e for results in self._results.values() for e in _fits(results)):
+                each.reported.setdefault("landmarks", marks)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return HorizonResults, (self._data, self._response, self._results)
 
     def __getitem__(self, horizon: int) -> Results:
         if isinstance(horizon, Integral) and int(horizon) in self._results:
-            return self._results[int(horizon)]
+            return self._only(int(horizon))
         raise UnknownKeyError(
             f"There is no fit at horizon {horizon!r}. Use one of {some(self, 20)}."
         )
@@ -66,13 +86,32 @@ class HorizonResults(Stacked[int, Results]):
     def __repr__(self) -> str:
         return f"<HorizonResults: {self._data.response}, horizons {some(self, 20)}>"
 
-    def _fits(self, horizon: int) -> list[PanelResults]:
-        found = self[horizon]
-        return [found] if isinstance(found, PanelResults) else list(found.values())
+    def _only(self, horizon: int) -> Results:
+        """That horizon's results. The others keep their numbers, but not the work behind them."""
+        for other in self._results.keys() - {horizon}:
+            for each in _fits(self._results[other]):
+                each.release()
+        return self._results[horizon]
 
     @property
-    def _estimates(self) -> dict[int, list[Estimates]]:
-        return {h: [each._estimates for each in self._fits(h)] for h in self}
+    def _estimates(self) -> Mapping[int, list[Estimates]]:
+        return _InTurn(self)
+
+    def _headlines(self, direct: bool) -> None:
+        """One pass serves the summary and the usual figures."""
+        ends = [view.domain.low_and_high() for view in _fits(self[max(self)])[0].by_index]
+        fits = [each for results in self._results.values() for each in _fits(results)]
+        runner = Runner(fits[0].fit.options.n_jobs, fits[0].fit.options.progress)
+        with one_blas_thread():
+            runner.map(lambda each: each.headline(ends, direct), fits, "Averages")
+
+    def average_effects(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
+        """Stack each fit's :meth:`PanelResults.average_effects`, under its horizon.
+
+        With ``uniform``, a term's intervals hold at all the horizons together.
+        """
+        alpha = check_fraction("alpha", alpha, example=0.05)
+        return super().average_effects(over_horizons(alpha, len(self)) if uniform else alpha)
 
     def contrast(self, first: Any, second: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Test whether the responses at the index value ``first`` differ from those at ``second``.
@@ -110,7 +149,7 @@ class HorizonResults(Stacked[int, Results]):
         within = frame["pvalue"].groupby(frame.index.names[1:], sort=False)
         return frame.assign(pvalue_any=within.transform(_simes))
 
-    def forecast(self, *, q: Any = None) -> pd.DataFrame:
+    def forecast(self, data: Any = None, *, q: Any = None) -> pd.DataFrame:
         """Forecast each entity from its latest complete row.
 
         Forecasts are by entity, and hold the curves at the ends of the index. Each horizon's levels
@@ -118,6 +157,9 @@ class HorizonResults(Stacked[int, Results]):
 
         Parameters
         ----------
+        data
+            A frame whose latest rows stand in for the sample's: the rows up to a past date, or a
+            scenario. Lags come from it alone. The estimates stay those of the whole sample.
         q
             For :class:`~fcqr.PanelGroupQuantReg` only: one level or a list, the median by default.
 
@@ -135,37 +177,53 @@ class HorizonResults(Stacked[int, Results]):
         1       1    80        1  0.9
         2       1    80        2  0.1
         """
-        data, panel, parts = self._data, self._data.panel, []
-        latest = panel.by_time()[panel.starts[1:] - 1]
-        rows = panel.rows(latest)
-        assert data.period_labels is not None
-        keys = {"entity": data.entities, "time": data.period_labels[positions(panel)[latest]]}
-        for horizon, fitted in self._estimates.items():
-            require_forecasts(fitted[0].fit)
-            entity = fitted[0].fit.data.entities.get_indexer(data.entities)
-            cells = [(each, level) for each in fitted for level in asked_levels(each, q)]
-            values = np.array([forecasts(each, entity, rows, level) for each, level in cells])
-            values = np.where(np.isnan(values).any(axis=0), np.nan, np.sort(values, axis=0))
-            for cell, row in zip(cells, values, strict=True):
-                parts.append(
-                    pd.DataFrame(keys | {"horizon": horizon, "q": level_of(*cell), "forecast": row})
-                )
-        frame = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
-        if len(lacking := frame["entity"][frame["forecast"].isna()].unique()):
-            warn(
-                f"Some forecasts are NaN, for {some(lacking)}. The fit at that horizon has no row "
-                "of the entity, or none with its latest category. Use shorter horizons or fewer "
-                "controls.",
-                PredictionWarning,
-            )
-        return frame
+        found = outlook(self._data, self._estimates, data, q)
+        return found.frame([found.horizons, found.levels], forecast=found.values)
+
+    def probability(self, below: float, data: Any = None) -> pd.DataFrame:
+        """Give the probability that the response will lie ``below`` a value, as of a recession.
+
+        It is read off the levels of :meth:`forecast`, joined as a normal law would join them.
+        Beyond the outermost it assumes a normal tail, and a warning says so.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``entity``, ``time``, ``horizon`` and ``probability``.
+        """
+        if isinstance(below, bool) or not (isinstance(below, Real) and np.isfinite(below)):
+            raise OptionError(f"below={below!r} is not valid. Give one number, such as below=0.")
+        domain = self._estimates[min(self)][0].domain
+        levels = (
+            np.linspace(domain.low, domain.high, _LEVELS)
+            if len(domain.fitted_levels(None)) > 1
+            else None
+        )
+        found = outlook(self._data, self._estimates, data, levels)
+        return found.frame([found.horizons], probability=probabilities(found, float(below)))
+
+    def backtest(
+        self, start: Any = None, step: int | None = None, *, q: Any = None
+    ) -> HorizonBacktest:
+        """Run :meth:`PanelResults.backtest` at every horizon and level, from the same ``start``.
+
+        Each horizon forms its own groups at each origin.
+        """
+        if start is None:
+            periods = self._estimates[max(self)][0].fit.data.period_labels
+            assert periods is not None
+            start = periods[len(periods) // 2]
+        return HorizonBacktest(
+            self._each(lambda each: origins.backtest(_fits(each), start, step, q))
+        )
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Summarise the groups, and each term's average effect by horizon."""
         from fcqr.reports.summaries.horizons import summarise_horizons
 
         alpha = check_fraction("alpha", alpha, example=0.05)
-        return summarise_horizons(self._data, self._response, self._estimates, alpha)
+        self._headlines(direct=True)
+        return summarise_horizons(self._data, self._response, dict(self._estimates), alpha)
 
     def plot_responses(
         self,
@@ -174,6 +232,7 @@ class HorizonResults(Stacked[int, Results]):
         *,
         terms: Any = None,
         groups: Any = None,
+        uniform: bool = False,
         figsize: tuple[float, float] | None = None,
     ) -> Figure:
         """Plot the effects against the horizon, by term in rows and by group and level across.
@@ -183,33 +242,85 @@ class HorizonResults(Stacked[int, Results]):
         at
             The index values to set side by side, by default its 10th and 90th percentiles. For
             :class:`~fcqr.PanelGroupQuantReg` they are levels, by default the quartiles.
+        uniform
+            Draw a band that holds at all the horizons together.
         alpha, terms, groups, figsize
             As for :meth:`PanelResults.plot_coefficients`.
         """
-        from fcqr.reports.plots.forecasts import responses
+        from fcqr.reports.plots.responses import Paths, responses
 
         alpha = check_fraction("alpha", alpha, example=0.05)
-        return responses(self._estimates, at, alpha, terms, groups, figsize)
+        if at is None:
+            self._headlines(direct=False)
+        return responses(
+            Paths(self._estimates, self._outcome, at, alpha, uniform, groups, figsize), terms
+        )
+
+    def plot_direct_effect(
+        self,
+        at: Any = None,
+        reference: Any = None,
+        alpha: float = 0.05,
+        *,
+        groups: Any = None,
+        uniform: bool = False,
+        figsize: tuple[float, float] | None = None,
+    ) -> Figure:
+        """Plot :meth:`direct_effect` against the horizon, as :meth:`plot_responses` does a term."""
+        from fcqr.reports.plots.responses import Paths, direct_effects
+
+        alpha = check_fraction("alpha", alpha, example=0.05)
+        paths = Paths(self._estimates, self._outcome, at, alpha, uniform, groups, figsize)
+        return direct_effects(paths, reference)
+
+    @property
+    def _outcome(self) -> str:
+        return _OUTCOMES[self._response].format(self._data.response)
 
     def plot_forecast(
-        self, entities: Any = None, *, q: Any = None, figsize: tuple[float, float] | None = None
+        self,
+        entities: Any = None,
+        data: Any = None,
+        *,
+        q: Any = None,
+        figsize: tuple[float, float] | None = None,
     ) -> Figure:
         """Plot :meth:`forecast` as a fan after the latest outcomes, for one entity or a list.
 
-        The default is the six with the longest series. ``q`` is as in :meth:`forecast`, with the
-        quartiles by default.
+        The default is the six with the longest series. ``data`` and ``q`` are as in
+        :meth:`forecast`, with the quartiles by default. Crosses mark outcomes that are now known.
         """
         from fcqr.reports.plots.forecasts import fans
 
         domain = next(iter(self._estimates.values()))[0].domain
         levels = domain.fitted_levels(q)
-        frame = self.forecast(q=None if levels == [None] else levels)
-        return fans(self._data, self._response, frame, entities, figsize)
+        found = outlook(self._data, self._estimates, data, None if levels == [None] else levels)
+        return fans(self._data, self._response, found, entities, figsize)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all horizons to one file for :func:`fcqr.load`; see :meth:`PanelResults.save`."""
         several = not isinstance(next(iter(self.values())), PanelResults)
         storage.save_horizons(path, self._data, self._response, self._estimates, several)
+
+
+def _fits(results: Results) -> list[Estimates]:
+    return [results._estimates] if isinstance(results, PanelResults) else results._estimates
+
+
+class _InTurn(Mapping[int, list[Estimates]]):
+    """The estimates of ``paths``, taken through it so that only one horizon's work is kept."""
+
+    def __init__(self, paths: HorizonResults) -> None:
+        self._paths = paths
+
+    def __getitem__(self, horizon: int) -> list[Estimates]:
+        return _fits(self._paths[horizon])
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._paths)
+
+    def __len__(self) -> int:
+        return len(self._paths)
 
 
 def _tabulated(flat: FlatResults, alpha: float) -> pd.DataFrame:

@@ -6,12 +6,20 @@ import os
 
 from fcqr.files import storage
 from fcqr.results.backtest import Backtest
+from fcqr.results.backtests import HorizonBacktest
 from fcqr.results.grouped import PanelResults
 from fcqr.results.horizons import HorizonResults, by_horizon
 from fcqr.results.quantiles import MultiQuantileResults
 from fcqr.results.thresholds import ThresholdResults
 
-Loaded = PanelResults | MultiQuantileResults | HorizonResults | ThresholdResults | Backtest
+Loaded = (
+    PanelResults
+    | MultiQuantileResults
+    | HorizonResults
+    | ThresholdResults
+    | Backtest
+    | HorizonBacktest
+)
 
 
 def load(path: str | os.PathLike[str]) -> Loaded:
@@ -33,6 +41,8 @@ def _build(saved: storage.Saved) -> Loaded:
     results, parts = list(map(PanelResults._around, saved.estimates)), saved.parts
     if saved.content == "backtest":
         return Backtest(**parts)
+    if saved.content == "backtests":
+        return HorizonBacktest({h: Backtest(**each) for h, each in parts["records"].items()})
     if saved.content == "horizons":
         fits: dict[int, list[PanelResults]] = {}
         for horizon, each in zip(parts["horizons"], results, strict=True):

@@ -98,7 +98,7 @@ def backtest(fitted: Sequence[Estimates], start: Any, step: int | None, q: Any =
         weights=row_weights(data.panel)[rows],
         actual=data.panel.y[rows],
         levels=levels,
-        values=np.sort(values[..., rows], axis=1),
+        values=np.ascontiguousarray(np.sort(values[..., rows], axis=1)),
         lead=data.panel.lead,
         refits=len(origins),
         hindsight=hindsight,

@@ -63,6 +63,21 @@ class Plots:
             self._estimates, alpha, uniform, terms, groups, at, sharey, figsize
         )
 
+    def plot_direct_effect(
+        self,
+        at: Any = None,
+        reference: Any = None,
+        alpha: float = 0.05,
+        *,
+        groups: Any = None,
+        figsize: tuple[float, float] | None = None,
+    ) -> Figure:
+        """Plot :meth:`direct_effect`. The other arguments are :meth:`plot_coefficients`'s."""
+        from fcqr.reports.plots.direct import along_index
+
+        alpha = check_fraction("alpha", alpha, example=0.05)
+        return along_index([self._estimates], at, reference, alpha, groups, figsize)
+
     def plot_preliminary(
         self, *, terms: Any = None, groups: Any = None, figsize: tuple[float, float] | None = None
     ) -> Figure:

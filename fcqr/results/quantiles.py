@@ -20,6 +20,7 @@ from fcqr.reports.repeats import same_groups
 from fcqr.results import origins, regressions
 from fcqr.results.backtest import Backtest
 from fcqr.results.grouped import PanelResults
+from fcqr.results.plotting import drawings
 from fcqr.results.stacked import Stacked, UnknownKeyError
 
 if TYPE_CHECKING:
@@ -220,10 +221,23 @@ class MultiQuantileResults(Stacked[float, PanelResults]):
 
         The arguments mean what they do in :meth:`PanelResults.plot_coefficients`.
         """
-        from fcqr.reports.plots.curves import across_levels
+        alpha = check_fraction("alpha", alpha, example=0.05)
+        draw = drawings(self._estimates[0].domain).across_levels
+        return draw(self._estimates, alpha, uniform, terms, at, sharey, figsize)
+
+    def plot_direct_effect(
+        self,
+        at: Any = None,
+        reference: Any = None,
+        alpha: float = 0.05,
+        *,
+        figsize: tuple[float, float] | None = None,
+    ) -> Figure:
+        """Plot :meth:`direct_effect`, with a panel for each level and group."""
+        from fcqr.reports.plots.direct import along_index
 
         alpha = check_fraction("alpha", alpha, example=0.05)
-        return across_levels(self._estimates, alpha, uniform, terms, at, sharey, figsize)
+        return along_index(self._estimates, at, reference, alpha, None, figsize)
 
     def plot_fitted(
         self, entities: Any = None, *, figsize: tuple[float, float] | None = None

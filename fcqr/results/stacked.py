@@ -17,6 +17,8 @@ class _Results(Protocol):
     def groups(self) -> Any: ...
     @property
     def coef_frame(self) -> Callable[..., pd.DataFrame]: ...
+    @property
+    def direct_effect(self) -> Callable[..., pd.DataFrame]: ...
     def average_effects(self, alpha: float = ...) -> pd.DataFrame: ...
     def to_list(self) -> list[FlatResults]: ...
 
@@ -46,7 +48,7 @@ class Stacked(Mapping[Key, Results]):
         return len(self._results)
 
     def _each(self, call: Callable[[Results], Any]) -> dict[Key, Any]:
-        found = at_levels(self, lambda key: call(self._results[key]), self._prefix)
+        found = at_levels(self, lambda key: call(self[key]), self._prefix)
         return dict(zip(self, found, strict=True))
 
     def _by_level(self, call: Callable[[Results], pd.DataFrame]) -> pd.DataFrame:
@@ -80,6 +82,17 @@ class Stacked(Mapping[Key, Results]):
                 at, alpha, uniform, intervals=intervals, seed=seed, index=index
             )
         )
+
+    def direct_effect(
+        self,
+        at: Any = None,
+        reference: Any = None,
+        alpha: float = 0.05,
+        *,
+        index: Hashable | None = None,
+    ) -> pd.DataFrame:
+        """Stack each fit's :meth:`PanelResults.direct_effect`, with its level or horizon first."""
+        return self._by_column(lambda each: each.direct_effect(at, reference, alpha, index=index))
 
     def average_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Stack each fit's :meth:`PanelResults.average_effects`, under its level or horizon."""

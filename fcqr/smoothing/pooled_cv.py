@@ -50,8 +50,9 @@ _KNOTS = (3, 4, 6, 9, 13)  # of a direct effect that is no line: half as many ag
 # Standard errors by which a curve must gain. At 1 the slopes of real panels chase shocks, and at 2
 # they lose real bends. A direct effect rests on the periods alone, however many the entities.
 _FOR_SLOPES, _FOR_DIRECT_EFFECT = 1.5, 3.0
-# A curve less its mean has little variance near the middle, and so little room for bias. It is not
-# charged, and takes this share of the best bandwidth. Otherwise its intervals cover about 80%.
+# A curve less its mean, or less its value at one point, has little variance near the middle, and so
+# little room for bias. It is not charged, and takes this share of the best bandwidth. Otherwise its
+# intervals cover about 80%.
 _UNDERSMOOTHED = 0.75
 # Below this `evenness`, the long side of the index would set a line for the rows on the short side.
 _SKEWED = 0.25
@@ -109,7 +110,7 @@ class Validation:
         )
         return self._sums
 
-    def bandwidth(self, widest: float = math.inf) -> BandwidthChoice:
+    def bandwidth(self, widest: float = math.inf, contrasted: bool = False) -> BandwidthChoice:
         """The candidate with the least charged loss, but no more than ``widest``."""
         panel, kernel, extent = self._panel, self._kernel, self._panel.extent
         if not len(panel.terms.curves):  # only the entity effects are smoothed
@@ -120,7 +121,8 @@ class Validation:
         values = min(len(panel.index_ranks[0]) / _LEAST_VALUES, _MOST_WINDOWS)
         lowest = max(_LEAST_ROWS * per_row, extent * kernel.nu0 / values, reach)
         cells, highest = self._cells, float(np.ptp(panel.z)) / math.sqrt(kernel.mu2)
-        lines, charge = _local_fits(cells, kernel, highest)[0], _FOR_SLOPES * (not panel.centred)
+        contrasted = contrasted or bool(panel.centred)
+        lines, charge = _local_fits(cells, kernel, highest)[0], _FOR_SLOPES * (not contrasted)
 
         def charged(h: float) -> float:
             coef, inverse = _local_fits(cells, kernel, h)
@@ -128,7 +130,7 @@ class Validation:
             return (loss + charge * _noise_of_gain(cells, coef, lines)) * cells.unit
 
         found = search_bandwidth(partial(map, charged), lowest, highest, _STEPS)
-        if panel.centred and found.value < found.candidates[-1]:
+        if contrasted and found.value < found.candidates[-1]:
             widest = min(widest, _UNDERSMOOTHED * found.value)
         if (even := evenness(panel.z)) < _SKEWED:
             widest = min(widest, even * highest)

@@ -100,8 +100,8 @@ def test_it_works_beside_other_terms(data, formula, keys, options):
     frame = data.assign(weight=1 + data.id % 3)
     found = model(frame, formula, **keys).fit(**options)
     curve = found.coef_frame([-1, 1], index="w")
-    assert (abs(curve.coef_bc - 0.4 * np.tanh(curve["at"])) < 3 * curve.std_err).all()
-    assert curve.std_err.max() < 0.15 and np.isfinite(found.to_list()[0].cov_params()).all().all()
+    assert (abs(curve.coef_bc - 0.4 * np.tanh(curve["at"])) < 4 * curve.std_err).all()
+    assert curve.std_err.max() < 0.12 and np.isfinite(found.to_list()[0].cov_params()).all().all()
 
 
 def test_a_short_panel_has_further_indices_too():

@@ -153,7 +153,12 @@ def test_outlying_entities_are_named(frame):
 def test_the_summary_reads_from_the_model_to_the_members_to_the_estimates(results, model):
     summary = results.summary()
     titles = [table.title for table in summary.tables[1:]]
-    assert titles == ["Groups", "Group 1 (7 entities)", "Group 2 (5 entities)"]
+    assert titles == [
+        "Groups",
+        "Group 1 (7 entities)",
+        "Group 2 (5 entities)",
+        "Direct effect of z",
+    ]
     members = [row[-1] for row in table(summary, "Groups").data]
     assert members[0] == "members" and members[2] == "f00, f01, f02, f03, f04"
     assert "inf" not in str(summary).split() and "ratio" not in str(summary).split()

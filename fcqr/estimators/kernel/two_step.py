@@ -242,14 +242,12 @@ class TwoStepEstimates:
 
     @cached_property
     def _shared_leverage(self) -> Floats:
-        """Each row's leverage on all the shared columns, once the effects are partialled out."""
-        equations, squares = self._equations, np.zeros(len(self._curvature))
-        basis = _shared_basis(equations)
-        coef = np.hstack([-basis @ equations.absorbed, basis])
-        for first in range(0, len(coef), _COLUMNS_AT_ONCE):
-            columns = self._joined.times(coef[first : first + _COLUMNS_AT_ONCE])
-            squares += np.einsum("kn,kn->n", columns, columns)
-        return self._curvature * squares[self._rank]
+        """Each row's leverage on the shared columns of the fit behind its score."""
+        found = self._curvature * _shared_squares(self._equations, self._joined)[self._rank]
+        if self._fewer_splines:
+            own = _shared_squares(self._own_equations, self._own_equations.design)
+            found[self._members] = self._curvature[self._members] * own
+        return found
 
     def _describe(self, terms: Ints) -> Fitted:
         if (key := terms.tobytes()) not in self._fitted:
@@ -290,6 +288,16 @@ class _Overlaps:
         for each, part in zip(design.effects, design.of_effects):
             sums -= each.sums_by(code, count, values) @ self._absorbed[part]
         return np.asarray(sums)
+
+
+def _shared_squares(equations: NormalEquations, design: TwoWayDesign) -> Floats:
+    """Each row's sum of squares in `_shared_basis`. ``design`` may have the rows in any order."""
+    basis, squares = _shared_basis(equations), np.zeros(design.nobs)
+    coef = np.hstack([-basis @ equations.absorbed, basis])
+    for first in range(0, len(coef), _COLUMNS_AT_ONCE):
+        columns = design.times(coef[first : first + _COLUMNS_AT_ONCE])
+        squares += np.einsum("kn,kn->n", columns, columns)
+    return squares
 
 
 def _shared_basis(equations: NormalEquations) -> Floats:

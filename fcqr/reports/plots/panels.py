@@ -86,7 +86,7 @@ class Panels:
     def band(
         self, row: int, column: int, x: Floats, curve: dict[str, Floats], colour: str, alpha: float
     ) -> None:
-        """Shade an interval. One that flares where data thin out runs off the panel.
+        """Shade an interval. It runs off the panel where it flares, but its curve never does.
 
         ``curve["rows"]`` says how much of the data lies by each point.
         """
@@ -105,7 +105,7 @@ class Panels:
         if len(order := np.argsort(width)[: np.isfinite(width).sum()]):
             rows = np.cumsum(curve["rows"][order])
             narrow = width <= _FLARE * width[order[np.searchsorted(rows, rows[-1] / 2)]]
-        self.include(row, column, curve["coef_bc"][narrow | lacking], lower[narrow], upper[narrow])
+        self.include(row, column, curve["coef_bc"], lower[narrow], upper[narrow])
 
 
 def _ends(domain: DomainView) -> Floats:

@@ -58,22 +58,39 @@ def coefficients(
     size: Size,
 ) -> Figure:
     """Each group's coefficients with their intervals. The arguments are those of the curves'."""
-    estimates.domain.points(at)
-    names = frames.term_index(estimates.fit.data)
-    shown = style.chosen(names, terms, "terms")
-    codes, fewer = style.chosen_groups(estimates, groups)
-    values = frames.curve_columns(estimates, None, alpha)
-    figure, axes = _panels(names[shown], _group_labels(estimates, codes), size)
-    colours, (column, label) = style.group_colours(estimates), style.estimate_drawn([estimates])
+    return across_levels([estimates], alpha, uniform, terms, at, sharey, size, groups)
+
+
+def across_levels(
+    levels: Sequence[Estimates],
+    alpha: float,
+    uniform: bool,
+    terms: Any,
+    at: Any,
+    sharey: bool,
+    size: Size,
+    groups: Any = None,
+) -> Figure:
+    """The same with a line for each group and level."""
+    levels[0].domain.points(at)
+    names = frames.term_index(levels[0].fit.data)
+    shown, chosen = (
+        style.chosen(names, terms, "terms"),
+        [style.chosen_groups(e, groups) for e in levels],
+    )
+    cells = [(each, k) for each, (codes, _) in zip(levels, chosen) for k in codes]
+    values = {each: frames.curve_columns(each, None, alpha) for each in levels}
+    figure, axes = _panels(names[shown], [style.level_and_group(*cell) for cell in cells], size)
+    column, label = style.estimate_drawn(levels)
     for ax, j in zip(axes, shown, strict=True):
-        for y, k in enumerate(codes):
-            found = {name: value[k, 0, j] for name, value in values.items()}
-            ends = [found["lower"], found["upper"]]
-            ax.plot(ends, [y, y], color=colours[k], lw=1.5, gid="interval")
-            ax.plot(found["coef_bc"], y, color=colours[k], gid=column, **_DISC)
+        for y, (each, k) in enumerate(cells):
+            found = {name: value[k, 0, j] for name, value in values[each].items()}
+            ends, colour = [found["lower"], found["upper"]], style.group_colours(each)[k]
+            ax.plot(ends, [y, y], color=colour, lw=1.5, gid="interval")
+            ax.plot(found["coef_bc"], y, color=colour, gid=column, **_DISC)
     handles = [Line2D([], [], color="0.2", label=label, **_DISC)]
     handles.append(Line2D([], [], color="0.2", lw=1.5, label=f"{100 * (1 - alpha):g}% interval"))
-    style.legend_below(figure, handles, fewer)
+    style.legend_below(figure, handles, chosen[0][1])
     return figure
 
 

@@ -131,6 +131,12 @@ def group_title(estimates: Estimates, code: int) -> str:
     return group_label(names[code], estimates.sizes[code]) * (len(names) > 1)
 
 
+def level_and_group(estimates: Estimates, code: int) -> str:
+    return ", ".join(
+        filter(None, [group_title(estimates, code), estimates.fit.options.level_label])
+    )
+
+
 def estimate_drawn(fits: Sequence[Estimates]) -> tuple[str, str]:
     """The column that is drawn, and its label."""
     name = corrections.column(fits)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from fcqr._typing import Floats
+from fcqr.reports.repeats import merged
 from fcqr.reports.summaries.tables import Report, Table
-from fcqr.text import number, numbers
+from fcqr.text import number, numbers, some
 
 _LEVEL = 0.05
 _RIVALS = (
@@ -21,10 +24,18 @@ _UNTESTED = (
 )
 
 
-def summarise_backtest(
-    response: str, levels: Floats, methods: Sequence[str], scores: Floats, design: str
-) -> Report:
+class Record(NamedTuple):
     """``scores`` is ``(methods, levels, [loss, below, pvalue])``, with the model first."""
+
+    response: str
+    levels: Floats
+    scores: Floats
+    by_entity: pd.DataFrame
+    design: str
+
+
+def summarise_backtest(record: Record, methods: Sequence[str]) -> Report:
+    response, levels, scores, _, design = record
     rows, several = [], len(levels) > 1
     for k, q in enumerate(levels):
         losses, ours = numbers(scores[:, k, 0].tolist()), scores[0, k, 0]
@@ -40,7 +51,35 @@ def summarise_backtest(
     table = Table(
         rows, headers, f"Backtest of {response}{place}", "l" * several + "lrrrr", verdicts
     )
-    return Report([table], [design, _RIVALS, *[_UNTESTED] * bool(np.isnan(scores[1:, :, 2]).all())])
+    untested = [_UNTESTED] * bool(np.isnan(scores[1:, :, 2]).all())
+    return Report([table], [*_on_entities(record), design, _RIVALS, *untested])
+
+
+def summarise_backtests(records: Mapping[int, Record], methods: Sequence[str]) -> Report:
+    """A row for each level and horizon."""
+    nearest, first = next(iter(records.items()))
+    rows, named = [], not np.isnan(first.levels[0])
+    for k, q in enumerate(first.levels):
+        losses = numbers([each.scores[0, k, 0] for each in records.values()])
+        for loss, (h, each) in zip(losses, records.items(), strict=True):
+            ours, *rivals = each.scores[:, k]
+            values = [ours[1], *(v for r in rivals for v in (ours[0] / (r[0] or np.nan), r[2]))]
+            keys = [*[number(q, "g") if h == nearest else ""] * named, number(h, "d")]
+            rows.append([*keys, loss, *(number(each, ".3f") for each in values)])
+    headers = [*["q"] * named, "horizon", "loss", "share below"]
+    headers += [name for rival in methods[1:] for name in (f"over {rival}", "P(equal)")]
+    caption = "Where the loss over a rival's is below 1, the model did better."
+    table = Table(rows, headers, "Backtest by horizon", "l" + "r" * (len(headers) - 1), caption)
+    doubts = merged({str(h): _on_entities(each) for h, each in records.items()}, "horizon ", 4)
+    return Report([table], [*doubts, f"At horizon {nearest}, {first.design}", _RIVALS])
+
+
+def _on_entities(record: Record) -> Iterator[str]:
+    """Those whose share is wrong, even allowing for how many were tested."""
+    table = record.by_entity
+    if len(wrong := table[table["pvalue"] < _LEVEL / len(table)].sort_values("pvalue")):
+        names = wrong.index.get_level_values("entity").unique()
+        yield f"The share below is clearly wrong for {some(names, 4)}. See by_entity."
 
 
 def _verdict(q: float, scores: Floats, named: bool) -> str:

@@ -10,7 +10,7 @@ from fcqr.estimates.fitted import Estimates
 from fcqr.fitting import most_chosen
 from fcqr.panel import PanelData
 from fcqr.panel.frames.labels import in_groups
-from fcqr.reports import corrections, frames, instruments
+from fcqr.reports import corrections, direct, frames, instruments
 from fcqr.reports.repeats import merged, same_groups
 from fcqr.reports.summaries import entities, group_notes, interval_notes
 from fcqr.text import some
@@ -82,6 +82,7 @@ def on_fit(estimates: Estimates, quartiles: bool) -> Iterator[str]:
         found.append(frames.missing_by_group(view, view.averages(), "An average effect's interval"))
         found.append(frames.missing_intervals(view, view.quartiles()) if quartiles else None)
     yield from filter(None, [*found, frames.missing_controls(estimates), estimates.dependence()])
+    yield from direct.missing(estimates)
     yield from interval_notes.on_estimates(estimates)
     if fit.handovers:
         yield (

@@ -8,10 +8,11 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
+from fcqr._typing import Floats
 from fcqr.estimates.fitted import Estimates
 from fcqr.inference import AverageEffects, Pointwise
 from fcqr.panel import PanelData
-from fcqr.reports import corrections
+from fcqr.reports import corrections, direct
 from fcqr.reports.frames import selection_frame
 from fcqr.reports.repeats import same_groups
 from fcqr.reports.summaries import entities, group_notes, notes
@@ -20,6 +21,10 @@ from fcqr.reports.summaries.tables import Report, Table
 from fcqr.text import Number, degrees, fitting, number, numbers
 
 Facts = list[tuple[str, object]]
+#: Rows of a table of effects, each with the words that say where it is.
+Cells = list[tuple[str, list[Number]]]
+
+_MOST_ABSORBED = 3  # to be named
 
 
 def summarise(estimates: Estimates, alpha: float) -> Report:
@@ -40,6 +45,7 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
     tables += [
         groups_table(estimates),
         *(table for view in estimates.by_index for table in _effects(view, alpha, estimates)),
+        *_direct_effects([estimates], alpha),
         *entities.range_table(estimates),
     ]
     tables += [*entities.spread_table(estimates, alpha), *controls_table(estimates, alpha)]
@@ -55,7 +61,8 @@ def summarise_levels(
     tables = [header(levels, facts), _groups_by_level(levels)]
     if not same_groups(levels):
         tables += [_transitions(counts) for counts in moves if counts.size > max(counts.shape)]
-    tables += [*_averages_by_level(levels, alpha), *_controls_by_level(levels, alpha)]
+    tables += [*_averages_by_level(levels, alpha), *_direct_effects(levels, alpha)]
+    tables += _controls_by_level(levels, alpha)
     tables += strength_table(levels[0], tested=False) if same_groups(levels) else []
     return Report(tables, notes.on_levels(levels))
 
@@ -115,7 +122,9 @@ def _model_facts(levels: Sequence[Estimates]) -> Iterator[tuple[str, object]]:
     if data.factor_count:
         counts = ", ".join(dict.fromkeys(str(each.fit.data.panel.n_factors) for each in levels))
         yield "Factors" + " (auto)" * (data.factor_count == "auto"), counts
-    for name in data.absorbed_names:
+    if len(names := data.absorbed_names) > _MOST_ABSORBED:
+        names = (f"{len(names)} controls",)
+    for name in names:
         yield "Absorbed", name
     if data.panel.weights is not None:
         yield "Weights", data.weights_name
@@ -259,19 +268,50 @@ def _transitions(counts: pd.DataFrame) -> Table:
 
 
 def headline_cells(
-    estimates: Estimates, k: int, j: int, alpha: float
-) -> list[tuple[str, list[Number]]]:
+    estimates: Estimates, k: int, j: int, alpha: float, at: Floats | None = None
+) -> Cells:
     """A term's average in a group; or if that is zero by definition, its outer quartiles.
 
-    Each comes with the words that say where it is.
+    The points ``at`` replace those.
     """
     if not estimates.fit.data.panel.terms[j].shape.centred:
         return [("", effect_cells(estimates.averages()[k], j, alpha))]
-    found = estimates.quartiles()[k]
+    found = (estimates.quartiles() if at is None else estimates.pointwise(at))[k]
     return [
         (f" {estimates.domain.place(found.at[[g]])}", effect_cells(found, (g, j), alpha))
         for g in sorted({0, len(found.at) - 1})
     ]
+
+
+def direct_cells(estimates: Estimates, k: int, alpha: float) -> Cells:
+    """A group's direct effect, at a low and a high value of the index."""
+    found, domain = estimates.direct.ends()[k], estimates.domain
+    return [
+        (f" {domain.place(found.at[[g]])}", effect_cells(found, (g, 0), alpha))
+        for g in np.flatnonzero(found.at != estimates.direct.median).tolist()
+    ]
+
+
+def _direct_effects(levels: Sequence[Estimates], alpha: float) -> Iterator[Table]:
+    if levels[0].direct.obstacle:
+        return
+    several, grouped = len(levels) > 1, any(len(each.sizes) > 1 for each in levels)
+    rows = [
+        [
+            *[number(each.fit.options.q or 0, "g")] * several,
+            *[each.fit.group_names[k]] * grouped,
+            place.partition(" = ")[2],
+            *values,
+        ]
+        for each in levels
+        for k in entities.listed_groups(each)
+        for place, values in direct_cells(each, k, alpha)
+    ]
+    name = levels[0].domain.name
+    headers = [*["q"] * several, *["group"] * grouped, name, *effect_headers(levels, alpha)]
+    align = "l" + "r" * (len(headers) - 1)
+    if rows:
+        yield Table(rows, headers, f"Direct effect of {name}", align, direct.meaning(levels[0]))
 
 
 def _averages_by_level(levels: Sequence[Estimates], alpha: float) -> Iterator[Table]:
