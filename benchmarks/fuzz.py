@@ -206,7 +206,7 @@ def optimality_gap(results, kernel, rng):
     weights = weights * (1 if panel.weights is None else panel.weights)
     weights = weights / weights.max()
     powers = offset[:, None] ** np.arange(len(fits.coef[0]))
-    effects = np.nan_to_num(fits.effects[0])[whole.entity]
+    effects = np.nan_to_num(curve._effects(fits, 0 * whole.entity, whole.entity))
     local = ((whole.term_columns() @ fits.coef[0].T + effects) * powers).sum(axis=1)
     resid = whole.y - curve._common(objective) - local
     coef = fits.coef[0][:, curve.local[: panel.n_terms]]

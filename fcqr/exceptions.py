@@ -14,6 +14,7 @@ __all__ = [
     "InferenceWarning",
     "InputError",
     "MapWarning",
+    "MemoryWarning",
     "OptionError",
     "PredictionWarning",
     "ShortEntityWarning",
@@ -59,6 +60,10 @@ class SolverError(FcqrError, RuntimeError):
 
 class FcqrWarning(ModelWarning):
     """Base of every warning that fcqr gives."""
+
+
+class MemoryWarning(FcqrWarning):
+    """The work is likely to need more memory than the machine has."""
 
 
 class ShortEntityWarning(FcqrWarning):

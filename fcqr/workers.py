@@ -10,7 +10,7 @@ from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objec
 from joblib.parallel import get_active_backend
 
 from fcqr._typing import Progress
-from fcqr.runtime import Runner, shows_progress
+from fcqr.runtime import Runner, in_worker, shows_progress
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -53,15 +53,21 @@ def outcomes(
     n_jobs: int | None,
     progress: Progress,
 ) -> list[Outcome]:
-    """The outcomes in any order: from the backend if one is `configured`, and else from threads."""
+    """The outcomes in order: from the backend if one is `configured`, and else from threads."""
     if not configured():
         return Runner(n_jobs, progress).map(function, tasks, label)
-    finished: Any = as_finished(function, tasks, None)
+    finished: Any = as_finished(partial(_numbered, function), [*enumerate(tasks)], None)
     if shows_progress(progress):
         from tqdm import tqdm
 
         finished = tqdm(finished, label, len(tasks), leave=False)
-    return list(finished)
+    found = dict(finished)
+    return [found[k] for k in range(len(tasks))]
+
+
+def _numbered(function: Callable[[Task], Outcome], task: tuple[int, Task]) -> tuple[int, Outcome]:
+    with in_worker():
+        return task[0], function(task[1])
 
 
 def _perform(call: Callable[[], Outcome]) -> Outcome:

@@ -10,7 +10,6 @@ from fcqr.exceptions import OptionError
 from fcqr.fitting.direct import obstacle, of_direct_effect
 from fcqr.inference import Pointwise
 from fcqr.inference.contrasts import against
-from fcqr.runtime import one_blas_thread
 
 
 class DirectEffects:
@@ -41,8 +40,7 @@ class DirectEffects:
         self.require()
         view = GroupEstimates(of_direct_effect(self._estimates.fit))
         term = view.fit.data.panel.terms.intercepts
-        with one_blas_thread():
-            return [against(group, term, points, reference) for group in view.inference]
+        return view.by_group(lambda group: against(group, term, points, reference), "Intervals")
 
     def ends(self) -> list[Pointwise]:
         """At a low and a high value, against the median."""

@@ -51,15 +51,21 @@ class Estimates(GroupEstimates):
             lambda: pipeline.preliminary(fit.data, fit.options),
         )
 
-    def headline(self, ends: Sequence[Floats], direct: bool) -> None:
+    def headline(self, ends: Sequence[Floats], direct: bool) -> dict[str, Any]:
         """Keep what a summary of many fits shows, with each index's ``ends``; then `release`."""
         for view, points in zip(self.by_index, ends, strict=True):
             view.averages()
+            view.constancy()
             view.covariance()
             view.once("ends", partial(view.pointwise, points))
         self.release()
         if direct and not self.direct.obstacle:
             self.direct.ends()
+        return self.reported
+
+    def has_headline(self, direct: bool) -> bool:
+        lacks_direct = direct and "direct" not in self.reported and not self.direct.obstacle
+        return all("ends" in view.reported for view in self.by_index) and not lacks_direct
 
     def complete(self) -> dict[str, Any]:
         """What a file holds, whatever else has been looked at."""

@@ -67,7 +67,7 @@ class GroupEstimates:
         value: Value = self.reported[name]
         return value
 
-    def _by_group(self, compute: Callable[[GroupInference], Value], label: str) -> list[Value]:
+    def by_group(self, compute: Callable[[GroupInference], Value], label: str) -> list[Value]:
         return self._side_by_side(compute, self.inference, label)
 
     def _side_by_side(
@@ -169,7 +169,7 @@ class GroupEstimates:
 
     def pointwise(self, at: Floats | None = None) -> list[Pointwise]:
         def compute() -> list[Pointwise]:
-            return self._by_group(lambda group: group.pointwise(at), "Intervals")
+            return self.by_group(lambda group: group.pointwise(at), "Intervals")
 
         if at is None:
             return self.once("pointwise", compute)
@@ -183,24 +183,24 @@ class GroupEstimates:
         self, at: Floats | None = None, alpha: float = _USUAL_ALPHA, seed: int = 0
     ) -> Floats:
         def compute() -> Floats:
-            return np.stack(self._by_group(lambda g: g.uniform_critical(at, alpha, seed), "Bands"))
+            return np.stack(self.by_group(lambda g: g.uniform_critical(at, alpha, seed), "Bands"))
 
         usual = at is None and alpha == _USUAL_ALPHA and seed == 0
         return self.once("uniform_critical", compute) if usual else compute()
 
     def averages(self) -> list[AverageEffects]:
         return self.once(
-            "averages", lambda: self._by_group(GroupInference.average_effects, "Averages")
+            "averages", lambda: self.by_group(GroupInference.average_effects, "Averages")
         )
 
     def constancy(self, seed: int = 0) -> list[Constancy]:
         def compute() -> list[Constancy]:
-            return self._by_group(lambda group: group.constancy(seed), "Constancy")
+            return self.by_group(lambda group: group.constancy(seed), "Constancy")
 
         return self.once("constancy", compute) if seed == 0 else compute()
 
     def influential(self) -> list[list[Influential]]:
-        compute = partial(self._by_group, GroupInference.influential, "Averages")
+        compute = partial(self.by_group, GroupInference.influential, "Averages")
         return self.once("influential", compute)
 
     def without_influential(self) -> Floats:

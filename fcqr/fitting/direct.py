@@ -46,6 +46,9 @@ def of_direct_effect(fit: Fit) -> Fit:
     data = replace(fit.data, panel=replace(panel, x=x, direct=KEYWORDS["GroupTrend"], centred=()))
     effects: EntityEffects = "leave-out" if options.leaves_out else "constant"
     options = replace(options, entity_effects=effects, effects_by_data=False)
+    grouper = Grouper.given(data, options, labels)
     with quiet(), one_blas_thread():
-        smoothing = pipeline.smooth(Grouper.given(data, options, labels), labels, True)[0]
+        if fit.options.entity_effects == "constant":  # centring leaves the global fit as it was
+            grouper.reuse(labels, fit.effects)
+        smoothing = pipeline.smooth(grouper, labels, True)[0]
     return replace(fit, data=data, options=options, further=(), **vars(smoothing))

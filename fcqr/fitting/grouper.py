@@ -186,6 +186,14 @@ class Grouper:
                 requirements.require_global_identified(data, self._latest)
         return self._latest
 
+    def reuse(self, labels: Ints, known: GlobalEstimates | None) -> None:
+        """Take the ``known`` solution of an equivalent global fit, if it had as many splines."""
+        found = global_fit_of(
+            self.data_in(labels).panel, labels, self.estimator, self.runner, known
+        )
+        if found and known and known.curves is not None:
+            self._latest = found if found.splines.size == known.curves.shape[2] else None
+
     def net(self, labels: Ints | None = None, searched: bool = True) -> Panel:
         """The panel that groups are formed on, given ``labels`` or else one group."""
         labels = self._whole if labels is None else labels

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from fcqr.options import Options
 from fcqr.panel import PanelData
 from fcqr.panel.horizons import Leads
 from fcqr.runtime import Held, Runner, one_blas_thread, quiet
+from fcqr.workers import outcomes
 
 _SURE = 0.9  # evidence from a row or two can be anything, so it stands only against less than this
 
@@ -41,23 +43,44 @@ def estimate_horizons(
         if not furthest.effects_by_data:
             levels = [replace(each, entity_effects=furthest.entity_effects) for each in levels]
 
-    def one(task: tuple[PanelData, Options]) -> tuple[Fit, Held]:
-        data, options = task
-        groups = _among(*formed, data) if formed else _of(known, data)
-        with quiet() as held:
-            # Shocks that are left in show at one horizon as at another.
-            checks_shocks = data is panels[0] and options is levels[len(levels) // 2]
-            settled = dynamics.resolve(data, options)
-            fit = pipeline.estimate(
-                data, settled, groups, None, _of(clusters, data), checks_shocks or not shared
-            )
-        return fit, held
-
-    tasks = [(data, options) for data in panels for options in levels]
     with one_blas_thread():
         formed = _shared_groups(leads, horizons, levels) if shared and known is None else None
-        done = Runner(levels[0].n_jobs, levels[0].progress).map(one, tasks, "Horizons")
+        tasks = [
+            _Task(
+                data=data,
+                options=options,
+                groups=_among(*formed, data) if formed else _of(known, data),
+                clusters=_of(clusters, data),
+                # Shocks that are left in show at one horizon as at another.
+                checks_shocks=not shared or (data is panels[0] and k == len(levels) // 2),
+            )
+            for data in panels
+            for k, options in enumerate(levels)
+        ]
+        found = outcomes(_estimate, tasks, "Horizons", levels[0].n_jobs, levels[0].progress)
+    done = [
+        (Fit(**fields | {"data": task.data.with_factors(fields["data"])}), held)
+        for task, (fields, held) in zip(tasks, found, strict=True)
+    ]
     return [done[first : first + len(levels)] for first in range(0, len(done), len(levels))]
+
+
+class _Task(NamedTuple):
+    data: PanelData
+    options: Options
+    groups: pd.Series | FoundGroups | None
+    clusters: pd.Series | None
+    checks_shocks: bool
+
+
+def _estimate(task: _Task) -> tuple[dict[str, Any], Held]:
+    """A fit's fields, with only the factors of its data, which a worker need not send back."""
+    with quiet() as held:
+        options = dynamics.resolve(task.data, task.options)
+        fit = pipeline.estimate(
+            task.data, options, task.groups, None, task.clusters, task.checks_shocks
+        )
+    return vars(fit) | {"data": fit.data.factors}, held
 
 
 def _of(labels: pd.Series | None, data: PanelData) -> pd.Series | None:

@@ -116,13 +116,14 @@ def smooth(
     """Settle the windows of (3.4), which is solved at whichever points are asked for.
 
     Also gives the groups' windows on the grid, and the bandwidths that are advised. Curves that
-    are only to be ``contrasted`` take narrower ones.
+    are only to be ``contrasted`` take narrower ones, and give no windows.
     """
     data, options, groups = grouper.data_in(labels), grouper.options, grouper.widest(labels)
     grid = np.unique(data.axis.snap(options.estimator.domain.grid(data.panel)))
 
     def pool(curve: PooledCurve) -> tuple[BandwidthChoice, float, Floats]:
-        return *_smoothing(curve, data.panel, options, contrasted), curve.windows(grid)
+        chosen = _smoothing(curve, data.panel, options, contrasted)
+        return *chosen, np.empty(0) if contrasted else curve.windows(grid)
 
     effects = groups[0].global_fit.effects() if groups[0].global_fit else None
     work = 20 * data.panel.nobs

@@ -50,8 +50,8 @@ def on_shocks(fit: Fit) -> Iterator[Finding]:
     elif not shared_terms(panel):
         yield (
             None,
-            f"The errors hold {shocks}. They can widen the intervals, and bias the slopes if they "
-            "also move the regressors. Compare a model that is built with factors='auto'.",
+            f"The errors hold {shocks}. If those move the regressors too, they bias the slopes: "
+            "compare factors='auto'.",
         )
 
 

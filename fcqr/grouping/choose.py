@@ -47,12 +47,19 @@ class CountRule:
 class Search:
     """The counts of one panel, each searched and tested only when that is needed.
 
-    A ``first`` search of the same entities gives the test of one group.
+    The test of one group is on ``tested``, a pilot of the same entities, if that is given.
     """
 
-    def __init__(self, pilot: Pilot, rule: CountRule, first: Search | None = None) -> None:
-        self.pilot, self.rule, self._sample = pilot, rule, Sample.to_search(pilot)
-        self.most, self._first = rule.most(int(pilot.informative.sum())), first
+    def __init__(
+        self,
+        pilot: Pilot,
+        rule: CountRule,
+        tested: Pilot | None = None,
+        sample: Sample | None = None,
+    ) -> None:
+        self.pilot, self.rule, self._sample = pilot, rule, sample or Sample.to_search(pilot)
+        self.most = rule.most(int(pilot.informative.sum()))
+        self._tested = tested or self._sample.pilot
 
     def with_own_factors(self, refit: Refit) -> Search:
         """The search again, with any factors, shocks or first stage in the likeliest groups.
@@ -64,11 +71,15 @@ class Search:
         count = pilot.shocks.count if pilot.shocks else pilot.sieve.panel.n_factors
         if not (count or pilot.provisional) or pilot.n_paths is not None:
             return self
-        if (rule.n_groups or self.admitted) == 1:
+        sample = Sample.to_scout(pilot)
+        scout = self if sample.entities is None else Search(pilot, rule, self._tested, sample)
+        if (rule.n_groups or scout.admitted) == 1:
             return self
-        likeliest = rule.n_groups or max(self.by_count.best_count(self.admitted), 2)
-        rough = self._among_all(self.by_count, likeliest)
-        return Search(refit(numbered(rough, pilot).labels), rule, self)
+        likeliest = rule.n_groups or max(scout.by_count.best_count(scout.admitted), 2)
+        labels = scout.by_count[likeliest].labels
+        if sample.entities is not None:
+            labels = sample.nearest(labels, pilot.sieve)[0]
+        return Search(refit(by_falling_size(_placed(labels, pilot))), rule, self._tested)
 
     @cached_property
     def by_count(self) -> Solutions:
@@ -77,8 +88,7 @@ class Search:
 
     @property
     def homogeneity(self) -> Verdict:
-        pilot = (self._first or self)._sample.pilot
-        return pilot.test(pilot.whole)
+        return self._tested.test(self._tested.whole)
 
     def pvalue(self, count: int) -> float:
         """The chance that noise gains as much from ``count`` groups over one fewer."""
@@ -179,9 +189,7 @@ def refined_groups(pilot: Pilot, rule: CountRule, refit: Refit) -> Grouping:
 
 def numbered(solution: Solution, pilot: Pilot) -> Grouping:
     """The record of estimated groups, in order of falling size."""
-    largest = np.bincount(solution.labels[pilot.informative]).argmax()
-    placed = np.where(pilot.informative, solution.labels, largest)
-    labels = by_falling_size(placed)
+    labels = by_falling_size(placed := _placed(solution.labels, pilot))
     former = placed[np.unique(labels, return_index=True)[1]]
     return Grouping(
         labels=labels,
@@ -191,6 +199,11 @@ def numbered(solution: Solution, pilot: Pilot) -> Grouping:
         informative=pilot.informative,
         shocks=pilot.shocks,
     )
+
+
+def _placed(labels: Ints, pilot: Pilot) -> Ints:
+    """The ``labels``, with the entities that tell nothing in the largest group."""
+    return np.where(pilot.informative, labels, np.bincount(labels[pilot.informative]).argmax())
 
 
 def given_groups(pilot: Pilot, labels: Ints) -> Grouping:

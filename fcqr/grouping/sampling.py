@@ -14,7 +14,8 @@ from fcqr.grouping.sizes import Floor
 from fcqr.panel.samples import neutral_order, thinned
 from fcqr.smoothing.sieve import Sieve
 
-_SEARCHED = 10_000  # entities; a group of one in a thousand still has ten members among them
+_SEARCHED = 4_000  # entities; a group that the test can see has a dozen members among them
+_SCOUTED = 1_500  # for rough groups, in which factors or shocks are then fitted
 # These settle the likelihood's two or three constants, and the detail of its curves.
 _CALIBRATING_ROWS, _CALIBRATING_ENTITIES = 75_000, 50
 
@@ -40,6 +41,10 @@ class Sample(NamedTuple):
         return cls._of(whole, _SEARCHED)
 
     @classmethod
+    def to_scout(cls, whole: Pilot) -> Sample:
+        return cls._of(whole, _SCOUTED)
+
+    @classmethod
     def to_calibrate(cls, whole: Pilot) -> Sample:
         length = float(whole.sieve.panel.lengths[whole.informative].mean())
         return cls._of(whole, max(int(_CALIBRATING_ROWS / length), _CALIBRATING_ENTITIES))
@@ -57,18 +62,23 @@ class Sample(NamedTuple):
         """What the whole panel's ``floor`` comes to in the sample."""
         return floor.scaled(self.pilot.informative.sum() / self.whole.informative.sum())
 
+    def nearest(self, known: Ints, sieve: Sieve) -> tuple[Ints, Floats, Floats]:
+        """Every entity's best group, the curves of the sample's labels, and each one's effect."""
+        assert self.entities is not None
+        coef, fit = sieve.take(self.entities).fit(known)
+        losses, own = sieve.losses_by_group(coef, np.zeros((len(sieve.gram), *fit.own.shape[1:])))
+        labels = np.where(self.whole.informative, losses.argmin(axis=1), -1)
+        labels[self.entities] = np.where(known < 0, labels[self.entities], known)
+        return labels, coef, own[np.arange(len(own)), labels]
+
     def carried(self, known: Ints, like: Likelihood, floor: Floor) -> Carried:
         """The whole panel's likelihood and curves, from the sample's labels under ``like``."""
         whole, shape = self.whole, (like.sieve.size, like.sieve.own_splines)
         sieve = whole.sieve
         if shape != (sieve.size, sieve.own_splines):
             sieve = Sieve.build(sieve.panel, sieve.scaled, whole.estimator, *shape, sieve.runner)
-        labels = np.full(len(whole.informative), -1)
-        labels[self.entities] = known
-        coef, fit = sieve.fit(labels)
-        nearest = sieve.losses_by_group(coef, fit.own)[0].argmin(axis=1)
-        labels = np.where(whole.informative & (labels < 0), nearest, labels)
-        start = coef, sieve.losses(labels.clip(0), coef, fit.own)
+        labels, coef, own = self.nearest(known, sieve)
+        start = coef, sieve.losses(labels.clip(0), coef, own)
         sieve, coef, fit = sieve.settled(labels, start)
         likelihood = Likelihood.around(sieve, coef[labels.clip(0)], fit, whole.informative)
         likelihood = replace(likelihood, floor=floor, equal_shares=like.equal_shares)

@@ -14,12 +14,12 @@ from fcqr.inference import bands
 from fcqr.inference.clusters import cluster_dof, jackknife_scores
 from fcqr.inference.errors import Errors
 from fcqr.inference.estimate import Estimate
-from fcqr.inference.long_run import SlopeShocks, WorkingModel, run_sums, timeline
+from fcqr.inference.long_run import SlopeShocks, WorkingModel, bartlett, timeline
 from fcqr.inference.periods import Periods, andrews_length
 from fcqr.inference.records import StandardErrors
 from fcqr.inference.sandwich import Fitted, Influence, Linearisation
 from fcqr.inference.two_way import TwoWayVariance
-from fcqr.panel.arrays import Panel
+from fcqr.panel.arrays import Panel, ranked
 
 FEWEST_PERIODS = 4  # with fewer, the variance has under three degrees of freedom
 _WITHOUT_TIME = "Pass time= when building the model, or use cov_type='entity' or 'robust'."
@@ -109,7 +109,7 @@ class Robust(Covariance):
     by_row = True
 
     def scores(self, linear: Linearisation) -> Floats:
-        return linear.independent
+        return linear.independent()
 
     def resolve(self, influence: Influence) -> Resolved:
         return Resolved(influence.scores, self.errors.row_dof(influence.loading))
@@ -208,12 +208,11 @@ class ByEntity(Covariance):
         self._cluster, self._count = clusters[sample.entity], len(codes)
 
     def scores(self, linear: Linearisation) -> Floats:
-        cluster, count = self._cluster[linear.regression.rows], self._count
-        return jackknife_scores(linear, cluster, count)
+        return jackknife_scores(linear, self._cluster, self._count)
 
     def resolve(self, influence: Influence) -> Resolved:
         dof = cluster_dof(
-            influence.loading, self._cluster[influence.rows], self.errors.known_squares
+            influence.loading, influence.rows, self._cluster, self.errors.known_squares
         )
         return Resolved(influence.scores, dof)
 
@@ -231,9 +230,10 @@ class TwoWay(ByEntity):
     def __init__(self, sample: Panel, errors: Errors, clusters: Ints, spec: CovarianceSpec) -> None:
         super().__init__(sample, errors, clusters, spec)
         assert sample.period is not None
-        self._position = timeline(sample.period)
-        self._shape = (self._count, int(self._position.max()) + 1)
-        step = len(np.unique(sample.period)) / self._shape[1]  # the periods to a place in it
+        position = timeline(sample.period)
+        self._shape = (self._count, int(position.max()) + 1)
+        self._cell = self._cluster * self._shape[1] + position
+        step = len(ranked(sample.period)[0]) / self._shape[1]  # the periods to a place in it
         self._lags, self._persistence = math.ceil(spec.lags / step), spec.persistence**step
         self._shocks: dict[Fitted, SlopeShocks] = {}
 
@@ -243,26 +243,22 @@ class TwoWay(ByEntity):
 
     def by_period(self, linear: Linearisation) -> tuple[Floats, Floats]:
         rows, (count, size) = linear.regression.rows, self._shape
-        cell = self._cluster[rows] * size + self._position[rows]
-        cells = linear.sums(cell, count * size)
-        fitted = linear.regression.fitted
+        cells, fitted = linear.sums(self._cell, count * size), linear.regression.fitted
         shocks = self._shocks.get(fitted) or SlopeShocks(
-            linear.regression, self._position[rows], size
+            linear.regression, self._cell[rows[fitted.rows]] % size, size
         )
         if fitted.lasting:
             self._shocks[fitted] = shocks
         return cells.reshape(-1, count, size), shocks.response(linear.regression)
 
     def resolve(self, influence: Influence) -> Resolved:
-        own = run_sums(influence.cells, self._lags)
-        by_entity, by_period = influence.scores, own.sum(axis=1)
-        own = own.reshape(len(own), -1)
+        by_entity, (by_period, overlap) = influence.scores, bartlett(influence.cells, self._lags)
         models = [WorkingModel.of(each, self._lags, self._persistence) for each in influence.shocks]
         persistent_scale, passing_scale, period_dof = np.transpose(models)
         parts = TwoWayVariance(
             entity=by_entity @ by_entity.T,
             period=by_period @ by_period.T,
-            overlap=own @ own.T,
+            overlap=overlap,
             bias=influence.bias,
             entity_dof=super().resolve(influence).dof,
             persistent_scale=persistent_scale,
@@ -315,7 +311,7 @@ def _require_periods(name: CovType, panel: Panel) -> None:
             f"cov_type={name!r} needs to know which rows share a period, and no index that is "
             f"common to all entities tells it. {_WITHOUT_TIME}"
         )
-    if (count := len(np.unique(panel.period))) < FEWEST_PERIODS:
+    if (count := len(ranked(panel.period)[0])) < FEWEST_PERIODS:
         raise OptionError(
             f"cov_type={name!r} needs at least {FEWEST_PERIODS} periods, and the panel has "
             f"{count}. Use cov_type='entity' or 'robust'."

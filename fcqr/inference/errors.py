@@ -7,6 +7,7 @@ from functools import cache, cached_property
 from typing import ClassVar
 
 import numpy as np
+from numpy import uint64
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference import plugin
@@ -18,6 +19,7 @@ from fcqr.inference.sandwich import Fitted, Linearisation, Regression, dense_ove
 from fcqr.panel.scaling import row_weights
 from fcqr.smoothing import LocalProblem, serial
 from fcqr.smoothing.design import columns_at
+from fcqr.solvers.jit import kernel
 from fcqr.solvers.loss import CheckLoss, Loss, SquaredLoss
 
 _LEAST_RETAINED = 1e-8  # keeps a row that is fitted exactly from dividing by zero
@@ -63,6 +65,7 @@ class Errors(ABC):
                 regressors=contrast[:, :d] @ basis[:d],
             )
 
+        errors = weights * self.row_errors(resid, design.retained, problem.loss)
         return Regression(
             rows=rows,
             terms=terms,
@@ -72,7 +75,8 @@ class Errors(ABC):
             near=slice(None),
             window=weights,
             resid=resid,
-            errors=weights * self.row_errors(resid, design.retained, problem.loss),
+            errors=errors,
+            summed=errors * np.sqrt(np.maximum(design.retained, 0)),
             scale=scale,
             loss=problem.loss,
             incidental=float(np.sum(weights * design.leverage) / weights.sum()),
@@ -177,17 +181,20 @@ class QuantileErrors(Errors):
         density = self._density(regression, response)
         # The score of a row that the fit passes through has variance near 1/12, not 1/4.
         spread = np.sqrt(q * (1 - q) * (1 - 2 * own / 3) * (1 - own)) / density
-        loading, terms = response * weights, response * regression.errors
-        bias = loading.sum(axis=1) * quantile_shift(q, regression.incidental) / density
-        loading *= spread[:, None]
+        loading, (sums, expected, squares) = np.empty(response.shape), np.zeros((3, len(response)))
+        arrays = np.ascontiguousarray(response), weights, regression.errors
+        _load(*arrays, spread, loading, sums, expected, squares)
+        bias = sums * quantile_shift(q, regression.incidental) / density
         # The variance of a quantile's score is known; the signs supply only its correlations.
-        if not (squares := np.einsum("jr,jr->j", terms, terms)).all():
+        if not squares.all():
             raise Unsupported("the fit passes through every row that carries the estimate")
-        factor = np.sqrt(np.einsum("jr,jr->j", loading, loading) / squares)
+        factor = spread * np.sqrt(expected / squares)
         return Linearisation(
             regression=regression,
             factor=factor,
-            independent=terms * factor[:, None] if signed else loading,
+            independent=lambda: (
+                response * regression.errors * factor[:, None] if signed else loading
+            ),
             loading=loading,
             bias=bias,
         )
@@ -235,6 +242,21 @@ class QuantileErrors(Errors):
         )
 
 
+@kernel
+def _load(
+    response: Floats, weights: Floats, errors: Floats, spread: Floats,
+    loading: Floats, sums: Floats, expected: Floats, squares: Floats,
+) -> None:  # fmt: skip
+    """Fill ``loading``. Sum the weighted ``response``, its squares, and the terms' squares."""
+    for j in range(len(response)):
+        first = second = third = 0.0
+        for r in range(uint64(len(weights))):
+            weighted, term = response[j, r] * weights[r], response[j, r] * errors[r]
+            loading[j, r] = weighted * spread[j]
+            first, second, third = first + weighted, second + weighted**2, third + term**2
+        sums[j], expected[j], squares[j] = first, second, third
+
+
 class MeanErrors(Errors):
     """Under squared loss a score is a residual, and the curvature is constant."""
 
@@ -252,16 +274,20 @@ class MeanErrors(Errors):
 
     def linearise(self, regression: Regression, signed: bool) -> Linearisation:
         design, count = regression.design, len(regression.terms)
-        if regression.shared_leverage:
-            shared = regression.shared_leverage()
-        else:
-            shared = regression.curvature * np.sum(design.orthonormal()[0] ** 2, axis=0)
-        left = 1 - shared / np.maximum(1 - design.leverage, _LEAST_RETAINED)
-        errors = regression.errors / np.sqrt(np.maximum(left, _LEAST_RETAINED))  # HC2
+
+        def independent() -> Floats:
+            if regression.shared_leverage:
+                shared = regression.shared_leverage()
+            else:
+                shared = regression.curvature * np.sum(design.orthonormal()[0] ** 2, axis=0)
+            left = 1 - shared / np.maximum(1 - design.leverage, _LEAST_RETAINED)
+            errors = regression.errors / np.sqrt(np.maximum(left, _LEAST_RETAINED))  # HC2
+            return np.asarray(design.response * errors)
+
         return Linearisation(
             regression=regression,
             factor=np.ones(count),
-            independent=design.response * errors,
+            independent=independent,
             loading=design.response * (regression.weights * regression.scale),
             bias=np.zeros(count),
         )

@@ -11,12 +11,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64
 from scipy.linalg import toeplitz
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference.sandwich import Regression
 from fcqr.panel.arrays import ranked
 from fcqr.smoothing.design import columns_at
+from fcqr.solvers.jit import kernel
 
 # Longer panels are summed over runs of periods, since the working model costs the cube of this.
 _MOST_PERIODS = 256
@@ -36,26 +38,59 @@ class WorkingModel(NamedTuple):
     @classmethod
     def of(cls, response: Floats, lags: int, persistence: float) -> WorkingModel:
         """For one term's `SlopeShocks.response`, and shocks with this autocorrelation."""
-        effect, transfer = response[0], run_sums(response[1:].T, lags)
-        gram = transfer @ transfer.T
-        if not np.trace(gram) > 1e-10 * (effect @ effect):
+        effect, transfer = response[0], run_sums(response[1:], lags)
+        gram = transfer.T @ transfer
+        if not (trace := np.trace(gram)) > 1e-10 * (effect @ effect):
             return cls(0.0, 0.0, np.inf)
         shocks = toeplitz(persistence ** np.arange(len(effect)))
         return cls(
-            persistent_scale=float(effect @ shocks @ effect / np.sum(gram * shocks)),
-            passing_scale=float(effect @ effect / np.trace(gram)),
-            dof=float(1 / np.sum((gram / np.trace(gram)) ** 2)),  # Satterthwaite
+            persistent_scale=float(effect @ shocks @ effect / np.vdot(gram, shocks)),
+            passing_scale=float(effect @ effect / trace),
+            dof=float(1 / np.vdot(gram := gram / trace, gram)),  # Satterthwaite
         )
 
 
 def run_sums(sums: Floats, lags: int) -> Floats:
-    """Sums over each run of ``lags + 1`` along the last axis, whose squares are Bartlett's."""
-    size = sums.shape[-1]
-    runs = np.zeros((*sums.shape[:-1], size + lags))
-    for lag in range(lags + 1):
-        runs[..., lag : lag + size] += sums
-    runs /= np.sqrt(lags + 1)
+    """Sums over each run of ``lags + 1`` rows, whose squares are Bartlett's."""
+    runs = np.zeros((len(sums) + lags, sums.shape[1]))
+    _add_runs(np.ascontiguousarray(sums), lags, runs)
     return runs
+
+
+@kernel
+def _add_runs(sums: Floats, lags: int, runs: Floats) -> None:
+    weight = 1 / np.sqrt(lags + 1)
+    for t in range(len(sums)):
+        for run in range(t, t + lags + 1):
+            for c in range(uint64(sums.shape[1])):
+                runs[run, c] += weight * sums[t, c]
+
+
+def bartlett(cells: Floats, lags: int) -> tuple[Floats, Floats]:
+    """Of scores ``(d, C, T)``: the `run_sums` by period; and each cluster's variance, added up."""
+    (d, _, size), overlap = cells.shape, np.zeros((len(cells), len(cells)))
+    total = np.zeros((d, size + lags))
+    _add_overlaps(np.ascontiguousarray(cells), lags, np.empty_like(total), total, overlap)
+    return total / np.sqrt(lags + 1), (overlap + np.tril(overlap, -1).T) / (lags + 1)
+
+
+@kernel
+def _add_overlaps(cells: Floats, lags: int, runs: Floats, total: Floats, overlap: Floats) -> None:
+    size, width = uint64(cells.shape[2]), uint64(runs.shape[1])
+    for i in range(cells.shape[1]):
+        for j in range(len(cells)):
+            for t in range(width):
+                runs[j, t] = 0.0
+            for lag in range(uint64(lags + 1)):
+                for t in range(size):
+                    runs[j, lag + t] += cells[j, i, t]
+            for t in range(width):
+                total[j, t] += runs[j, t]
+            for k in range(j + 1):
+                product = 0.0
+                for t in range(width):
+                    product += runs[j, t] * runs[k, t]
+                overlap[j, k] += product
 
 
 def timeline(period: Ints) -> Ints:
@@ -69,14 +104,14 @@ class SlopeShocks:
 
     Each moves its period's errors by as much, so a regressor that all entities share has the usual
     working model of errors with one variance. ``position`` is the period of each of the
-    regression's rows, among ``size``.
+    fitted rows, among ``size``.
     """
 
     def __init__(self, regression: Regression, position: Ints, size: int) -> None:
         self._fitted = fitted = regression.fitted
         curvature = regression.curvature[fitted.rows]
         # Only the periods that have rows in the window take part.
-        self._size, (self._periods, position) = size, ranked(position[fitted.rows])
+        self._size, (self._periods, position) = size, ranked(position)
         self._position = position
         mass = np.bincount(position, curvature)
         sizes = np.array([np.bincount(position, curvature * x**2) for x in fitted.regressors])
@@ -101,4 +136,4 @@ class SlopeShocks:
             response[0, periods] = effect = np.bincount(self._position, slope * shock)
             taken = self._overlaps(slope) @ overlaps.T
             response[np.ix_(1 + periods, periods)] = np.diag(effect) - taken
-        return found
+        return found / self._fitted.share

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy import uint64
 from scipy import sparse
 
 from fcqr._typing import Floats, Ints
@@ -30,12 +31,15 @@ class Fitted:
         ``(d, r)``: each term's column, net of the other terms' and of the effects.
     lasting
         Whether it is the same at every point, so that what follows from it is worth keeping.
+    share
+        Below one, the ``rows`` are a sample of the group's.
     """
 
     rows: Ints | slice
     overlaps: Callable[[Ints, int, Floats], Floats]
     regressors: Floats
     lasting: bool = False
+    share: float = 1.0
 
 
 def sums_by(code: Ints, count: int, values: Floats, columns: Floats) -> Floats:
@@ -46,25 +50,20 @@ def sums_by(code: Ints, count: int, values: Floats, columns: Floats) -> Floats:
     return np.asarray(table @ columns)
 
 
-def moments_by(code: Ints, count: int, columns: Floats, weights: Floats) -> Floats:
-    """``(2, d, count)``: weighted sums of ``columns`` ``(d, r)``, and of their squares, by code."""
-    moments = np.zeros((2, len(columns), count))
-    _add_moments(code, np.ascontiguousarray(columns), weights, moments)
-    return moments
+def squares_by(code: Ints, rows: Ints, columns: Floats, weights: Floats | None = None) -> Floats:
+    """Weighted sums of the squares of ``columns`` ``(d, r)``, by the ``code`` of their ``rows``."""
+    squares = np.zeros((len(columns), int(code.max()) + 1))
+    given = np.empty(0) if weights is None else weights
+    _add_squares(code, rows, np.ascontiguousarray(columns), given, squares)
+    return squares
 
 
 @kernel
-def _add_moments(code: Ints, columns: Floats, weights: Floats, moments: Floats) -> None:
-    """Neighbouring rows of one code are summed in registers, which `np.bincount` does not do."""
-    for j in range(len(columns)):
-        first = second = 0.0
-        for r in range(len(code)):
-            term = weights[r] * columns[j, r]
-            first, second = first + term, second + term * columns[j, r]
-            if r + 1 == len(code) or code[r + 1] != code[r]:
-                moments[0, j, code[r]] += first
-                moments[1, j, code[r]] += second
-                first = second = 0.0
+def _add_squares(code: Ints, rows: Ints, columns: Floats, weights: Floats, squares: Floats) -> None:
+    for r in range(uint64(len(rows))):
+        place, weight = uint64(code[uint64(rows[r])]), weights[r] if len(weights) else 1.0
+        for j in range(uint64(len(columns))):
+            squares[j, place] += weight * columns[j, r] * columns[j, r]
 
 
 def dense_overlaps(shared: Floats) -> Callable[[Ints, int, Floats], Floats]:
@@ -90,8 +89,9 @@ class Regression:
         Each row's weight in the loss, and in the loss's second derivative.
     resid, scale
         Its residual, exactly zero where the fit passes through it, and its error scale.
-    errors
-        Its weighted score, enlarged for what the effects have taken from it.
+    errors, summed
+        Its weighted score, enlarged for what the effects have taken from it; and as it suits sums
+        over whole entities, from which those take nothing.
     """
 
     rows: Ints
@@ -103,6 +103,7 @@ class Regression:
     window: Floats
     resid: Floats
     errors: Floats
+    summed: Floats
     scale: Floats
     loss: Loss
     incidental: float
@@ -112,8 +113,6 @@ class Regression:
     refit: Callable[[Floats], Floats] | None = None
     #: Each row's leverage on the shared columns, where those are more than the design's.
     shared_leverage: Callable[[], Floats] | None = None
-    #: What each row's score is enlarged by in sums over entities or periods.
-    enlarged: Floats | float = 1.0
 
     @property
     def fitted(self) -> Fitted:
@@ -133,7 +132,7 @@ class Linearisation:
     factor
         Row ``r`` adds ``factor[j] * response[j, r] * errors[r]`` to coefficient ``j``.
     independent
-        ``(d, r)``: those terms in the form that suits independent rows.
+        Gives ``(d, r)``: those terms in the form that suits independent rows.
     loading
         As in `Influence`.
     bias
@@ -142,18 +141,26 @@ class Linearisation:
 
     regression: Regression
     factor: Floats
-    independent: Floats
+    independent: Callable[[], Floats]
     loading: Floats
     bias: Floats
 
     def sums(self, code: Ints, count: int) -> Floats:
-        """``(d, count)``: the rows' terms by ``code``, with no allowance for their entity's effect.
+        """``(d, count)``: the rows' terms by ``code``, which is given for the whole sample."""
+        regression, sums = self.regression, np.zeros((len(self.factor), count))
+        response = np.ascontiguousarray(regression.design.response)
+        _add_terms(code, regression.rows, response, regression.summed, self.factor, sums)
+        return sums
 
-        They suit sums over whole entities, from which that effect takes nothing.
-        """
-        regression, design = self.regression, self.regression.design
-        errors = regression.errors * np.sqrt(np.maximum(design.retained, 0)) * regression.enlarged
-        return moments_by(code, count, design.response, errors)[0] * self.factor[:, None]
+
+@kernel
+def _add_terms(
+    code: Ints, rows: Ints, response: Floats, errors: Floats, factor: Floats, sums: Floats
+) -> None:
+    for r in range(uint64(len(rows))):
+        place = uint64(code[uint64(rows[r])])
+        for j in range(uint64(len(factor))):
+            sums[j, place] += factor[j] * errors[r] * response[j, r]
 
 
 @dataclass(frozen=True, eq=False)

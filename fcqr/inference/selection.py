@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from fcqr._typing import CovType, Ints
 from fcqr.exceptions import OptionError
 from fcqr.inference.covariance import (
@@ -17,7 +15,7 @@ from fcqr.inference.covariance import (
     TwoWay,
 )
 from fcqr.inference.dependence import Dependence
-from fcqr.panel.arrays import Panel
+from fcqr.panel.arrays import Panel, ranked
 
 #: With fewer periods than this, clustering by them would leave too few degrees of freedom.
 MANY_PERIODS = 10
@@ -119,4 +117,4 @@ def dependence_note(spec: CovarianceSpec, found: Dependence, panel: Panel) -> st
 
 
 def _count_periods(panel: Panel) -> int:
-    return 0 if panel.period is None else len(np.unique(panel.period))
+    return 0 if panel.period is None else len(ranked(panel.period)[0])

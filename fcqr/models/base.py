@@ -27,6 +27,7 @@ from fcqr.options import (
     check_levels,
     reject_unknown,
 )
+from fcqr.panel.frames.limits import check_memory, fit_needs
 from fcqr.panel.horizons import CUMULATIVE, Leads
 from fcqr.reports.repeats import at_levels
 from fcqr.results import HorizonResults, PanelResults, PreliminaryResults, ThresholdResults
@@ -116,6 +117,7 @@ class Model:
         """
         check_choice("response", response, get_args(Response))
         steps = check_horizons(horizons, int(response in CUMULATIVE))
+        self._check_memory()
         leads = Leads(self._data, response)
         arguments, parts = self._for_horizons(options)
         refuse_extras(arguments["unknown"], type(self), "fit")
@@ -152,6 +154,12 @@ class Model:
         call.apply_defaults()
         return dict(call.arguments)
 
+    def _check_memory(self) -> None:
+        rows = self._data.panel
+        terms = len(self._data.term_names) + rows.instruments.shape[1]
+        controls = rows.controls.shape[1] + sum(each.values.shape[1] for each in rows.absorbed)
+        check_memory(fit_needs(rows.nobs, rows.n_entities, terms, controls))
+
     def _asked(self, arguments: Mapping[str, Any]) -> Options:
         named = {f.name: arguments[f.name] for f in fields(Options) if f.name in arguments}
         if isinstance(given := named.get("pooled_bandwidth"), Mapping):
@@ -167,6 +175,7 @@ class Model:
     def _options(self, arguments: Mapping[str, Any], method: str) -> Options:
         """Check the ``arguments`` with which ``method`` was called, as ``locals()`` gives them."""
         refuse_extras(arguments["unknown"], type(self), method)
+        self._check_memory()
         return dynamics.resolve(self._data, self._asked(arguments))
 
     def _known(self, arguments: Mapping[str, Any], options: Options) -> pd.Series | None:

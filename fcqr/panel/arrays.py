@@ -28,6 +28,8 @@ from fcqr.panel.terms import (
 
 TimeEffects = Literal["none", "common", "group"]
 
+_SORTED_ROWS = 5_000  # beyond so many, selecting an order statistic is quicker than a sort
+
 
 def _no_columns() -> Floats:
     return np.empty((0, 0))
@@ -316,6 +318,11 @@ class Panel:
         assert self.period is not None
         return np.argsort(self.entity * (self.period.max() + 1) + self.period, kind="stable")
 
+    def by_index(self) -> Ints:
+        """The rows in the order of the index. Short codes sort in linear time."""
+        values, codes = self.index_ranks
+        return np.argsort(codes.astype(np.min_scalar_type(len(values))), kind="stable")
+
     def rows_of(self, entities: Ints) -> Ints:
         """Row numbers of ``entities``, in the order given."""
         lengths = self.lengths[entities]
@@ -375,8 +382,14 @@ class Panel:
         """Each entity's row ``values`` at each of ``ranks`` ``(N,)``, from zero, rounded down."""
         found = np.empty((len(ranks), self.n_entities))
         for alike, rows in self._tables():
-            table = np.sort(values[rows].reshape(len(alike), -1), axis=1)
-            found[:, alike] = table[np.arange(len(alike)), np.array(ranks)[:, alike].astype(int)]
+            table, wanted = (
+                values[rows].reshape(len(alike), -1),
+                np.array(ranks)[:, alike].astype(int),
+            )
+            if len(alike) == 1 and table.size > _SORTED_ROWS:
+                found[:, alike[0]] = [np.partition(table[0], k)[k] for k in wanted[:, 0]]
+            else:
+                found[:, alike] = np.sort(table, axis=1)[np.arange(len(alike)), wanted]
         return list(found)
 
     def order(self, values: Floats) -> Ints:
@@ -395,7 +408,8 @@ class Panel:
 
     def within(self, values: Floats) -> Floats:
         """Row ``values`` less their entity's mean."""
-        return values - np.repeat(self.entity_means(values), self.lengths, axis=0)
+        means = self.entity_means(values)
+        return values - (means if len(means) == 1 else np.repeat(means, self.lengths, axis=0))
 
 
 def linked_sets(first: Ints, second: Ints) -> Ints:

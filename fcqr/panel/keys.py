@@ -10,6 +10,7 @@ import pandas as pd
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.exceptions import DataError, FormulaError
+from fcqr.panel.arrays import ranked
 from fcqr.panel.calendar.clock import Clock, Lags
 from fcqr.panel.formulas.evaluate import Scope
 from fcqr.panel.frames.columns import Column, differing_in_case, factorize
@@ -137,7 +138,7 @@ class Keys:
 
 def period_codes(ticks: Floats) -> Ints:
     """Periods counted from zero, in the longest step that reaches them all."""
-    distinct, position = np.unique(ticks, return_inverse=True)
+    distinct, position = ranked(ticks)
     gaps = np.diff(distinct).astype(np.int64)
     if len(gaps):
         # Arrays are sized by the last code, and no lag window spans so long a gap.

@@ -13,12 +13,13 @@ def centred(panel: Panel, columns: Floats) -> Floats:
     firsts = panel.starts[:-1]
     high, low = np.maximum.reduceat(columns, firsts), np.minimum.reduceat(columns, firsts)
     varies = high - low > 1e-14 * np.maximum(np.abs(high), np.abs(low))
-    return np.asarray(panel.within(columns) * np.repeat(varies, panel.lengths, axis=0))
+    within = panel.within(columns)
+    return within if varies.all() else within * np.repeat(varies, panel.lengths, axis=0)
 
 
 def spread(panel: Panel, columns: Floats) -> Floats:
     """Each column's standard deviation within entities; one where it has none."""
-    size = np.sqrt(np.mean(centred(panel, columns) ** 2, axis=0))
+    size = np.sqrt([each @ each / panel.nobs for each in centred(panel, columns).T])
     return np.where(size > 0, size, 1.0)
 
 

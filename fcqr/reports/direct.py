@@ -50,11 +50,16 @@ def frame(estimates: Estimates, at: Any, reference: Any, alpha: float) -> pd.Dat
 
 
 def meaning(estimates: Estimates, reference: float | None = None) -> str:
+    """`against`, as a caption."""
+    return f"A{against(estimates, reference)[1:]}."
+
+
+def against(estimates: Estimates, reference: float | None = None) -> str:
     """What the effect is measured against."""
     domain = estimates.domain
     base = "its median" if reference is None else domain.texts(np.array([reference]))[0]
     means = ", with the regressors at their means" * bool(estimates.fit.data.panel.n_terms)
-    return f"Against {domain.name} at {base}{means}."
+    return f"against {domain.name} at {base}{means}"
 
 
 def missing(estimates: Estimates) -> Iterator[str]:

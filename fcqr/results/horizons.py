@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
+from functools import partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
@@ -26,8 +27,9 @@ from fcqr.results.flat import FlatResults
 from fcqr.results.grouped import PanelResults
 from fcqr.results.quantiles import MultiQuantileResults
 from fcqr.results.stacked import Stacked, UnknownKeyError
-from fcqr.runtime import Runner, one_blas_thread, warn
+from fcqr.runtime import one_blas_thread, warn
 from fcqr.text import some
+from fcqr.workers import outcomes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -101,9 +103,12 @@ class HorizonResults(Stacked[int, Results]):
         """One pass serves the summary and the usual figures."""
         ends = [view.domain.low_and_high() for view in _fits(self[max(self)])[0].by_index]
         fits = [each for results in self._results.values() for each in _fits(results)]
-        runner = Runner(fits[0].fit.options.n_jobs, fits[0].fit.options.progress)
+        fits, options = [e for e in fits if not e.has_headline(direct)], fits[0].fit.options
         with one_blas_thread():
-            runner.map(lambda each: each.headline(ends, direct), fits, "Averages")
+            compute = partial(Estimates.headline, ends=ends, direct=direct)
+            found = outcomes(compute, fits, "Averages", options.n_jobs, options.progress)
+        for each, reported in zip(fits, found, strict=True):
+            each.reported.update(reported)
 
     def average_effects(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
         """Stack each fit's :meth:`PanelResults.average_effects`, under its horizon.

@@ -41,6 +41,11 @@ class BSplines:
         matrix = BSpline.design_matrix(places, self.knots, self.degree, True)  # skips a slow check
         return matrix.indices[::width].astype(np.int64), matrix.data.reshape(-1, width).T
 
+    def first(self, at: Floats) -> Ints:
+        """The first of those alone."""
+        inner = self.knots[self.degree + 1 : -self.degree - 1]
+        return inner.searchsorted((at - self.low) / ((self.high - self.low) or 1), side="right")
+
     def table(self, at: Floats) -> Floats:
         """``(size, G)``: every spline at each point."""
         first, bands = self.bands(at)

@@ -8,8 +8,9 @@ Without an index it is the model itself.
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,10 +27,12 @@ from fcqr.solvers.elimination import variance_inflation
 from fcqr.solvers.loss import Loss
 from fcqr.solvers.normal_equations import NormalEquations
 from fcqr.solvers.program import state_problem
-from fcqr.solvers.twoway import TwoWayDesign
+from fcqr.solvers.twoway import Banded, TwoWayDesign
 
 if TYPE_CHECKING:
     import cvxpy
+
+Value = TypeVar("Value")
 
 # More splines than a curve is likely to need: their bias would pass into every estimate, while
 # their noise averages out.
@@ -39,6 +42,17 @@ SPLINES = 8
 _ROWS_AT_FEWEST = 5_000
 # A column that keeps less than 1 / this of its sum of squares is the others' but for rounding.
 _MOST_INFLATION = 1e8
+# A larger panel's design is made anew for each use. It has single precision where it serves only
+# for errors, which halves its memory and the time to read it.
+_MOST_KEPT_ROWS = 100_000
+
+
+class Part(NamedTuple):
+    """``rows`` that share no coefficient with others, their design, and its ``places``."""
+
+    rows: Ints
+    design: TwoWayDesign
+    places: Ints
 
 
 class Solved(NamedTuple):
@@ -84,10 +98,11 @@ class GlobalFit:
     ) -> None:
         self.panel, self.labels, self.estimator, self.runner = panel, labels, estimator, runner
         self.count = int(labels.max()) + 1
-        #: Each row's group, and each group's rows.
-        self.group = labels[panel.entity]
-        self.members = [np.flatnonzero(self.group == k) for k in range(self.count)]
-        self.rows = np.arange(panel.nobs) if rows is None else rows
+        #: Each group's rows.
+        self.members = [panel.rows_of(np.flatnonzero(labels == k)) for k in range(self.count)]
+        #: Unless something links them, each group is a `Part` of its own.
+        self.n_parts = 1 if panel.links_entities else self.count
+        self._rows, self._parts = rows, dict[int, Part]()
         self._solved = {} if known is None else {estimator.loss: known}
         self._locks: dict[Loss, threading.Lock] = {}
         growth = np.cbrt(panel.nobs / self.count / _ROWS_AT_FEWEST) * estimator.constant_effects
@@ -99,6 +114,16 @@ class GlobalFit:
         self.splines = GroupSplines(panel, self.members, size)
         degree = 0 if estimator.constant_effects else min(VARYING_DEGREE, size - 1)
         self.nuisance = Nuisance(panel, labels, degree)
+
+    @property
+    def group(self) -> Ints:
+        """Each row's."""
+        return np.repeat(self.labels, self.panel.lengths)
+
+    @property
+    def rows(self) -> Ints:
+        """Their positions in the caller's panel."""
+        return np.arange(self.panel.nobs) if self._rows is None else self._rows
 
     def effects(self, loss: Loss | None = None) -> GlobalEstimates:
         """The estimates under ``loss``, by default that of the fitted values."""
@@ -129,9 +154,36 @@ class GlobalFit:
     def design(self) -> TwoWayDesign:
         return TwoWayDesign(self.nuisance.sets, self.splines.banded(), self.nuisance.controls)
 
+    @cached_property
+    def layout(self) -> TwoWayDesign:
+        """The design without its rows, which says where each coefficient is."""
+        none, banded = np.empty(0, np.int64), Banded.none(0)._replace(width=self.splines.width)
+        sets = [each.take(none) for each in self.nuisance.sets]
+        return TwoWayDesign(sets, banded, self.nuisance.controls[:, none])
+
+    def part(self, k: int, exact: bool = True) -> Part:
+        """Its rows are in the order in which products with the design are quickest."""
+        if not (found := self._parts.get(k)):
+            small = self.panel.nobs <= _MOST_KEPT_ROWS
+            rows = self.splines.in_runs(range(self.count) if self.n_parts == 1 else [k])
+            banded = self.splines.banded(rows, np.float64 if exact or small else np.float32)
+            sets = [each.take(rows) for each in self.nuisance.sets]
+            controls = self.nuisance.controls.take(rows, axis=1)
+            design, places = TwoWayDesign(sets, banded, controls).compact()
+            design, order = design.joined()
+            found = Part(rows[order], design, places)
+            if small:
+                self._parts[k] = found
+        return found
+
+    def by_part(self, compute: Callable[[Part], Value], exact: bool = True) -> list[Value]:
+        """What ``compute`` gives for each."""
+        parts, work = range(self.n_parts), 50 * self.panel.nobs
+        return self.runner.map(lambda k: compute(self.part(k, exact)), parts, "", work)
+
     def constant_selector(self, group: int | None) -> Floats:
         """The matrix that reads a group's constant terms, or the controls, off the coefficients."""
-        design, splines = self.design, self.splines
+        design, splines = self.layout, self.splines
         if group is None:
             return self.nuisance.control_selector(design)
         selector = np.zeros((len(splines.const_scale), design.size))
@@ -143,7 +195,7 @@ class GlobalFit:
 
         ``products`` ``(k, size)`` are the same for sums of the whole fit.
         """
-        design, splines = self.design, self.splines
+        design, splines = self.layout, self.splines
         found, start = products.copy(), design.shared.start
         found[:, start + splines.curves] = found[:, start + splines.intercepts] = 0
         intercepts = products[:, start + splines.intercepts]
@@ -165,7 +217,7 @@ class GlobalFit:
         """Whether each group's terms ``(K, d)``, and the controls, vary apart from all the rest."""
         (reduced, whole), splines = self.grams(), self.splines
         width = len(whole)
-        flat = np.r_[splines.const.ravel(), self.design.banded.width : width].astype(int)
+        flat = np.r_[splines.const.ravel(), splines.width : width].astype(int)
         # A curve needs only its regressor to be free; a stretch without data is the windows' job.
         curves = np.eye(width)[splines.curves].sum(axis=2)
         curves = curves.reshape(self.count * splines.curves.shape[1], width)
@@ -183,8 +235,18 @@ class GlobalFit:
 
     def grams(self) -> tuple[Floats, Floats]:
         """What identifies the shared coefficients, with the effects partialled out and before."""
-        equations = NormalEquations(self.design, np.ones(self.panel.nobs))
-        return equations.reduced, equations.raw
+
+        def of_part(part: Part) -> tuple[Ints, Floats]:
+            equations = NormalEquations(part.design, np.ones(len(part.rows)))
+            return part.places[part.design.shared] - start, np.array(
+                [equations.reduced, equations.raw]
+            )
+
+        start, size = self.layout.shared.start, self.layout.size
+        found = np.zeros((2, size - start, size - start))
+        for places, grams in self.by_part(of_part, exact=False):
+            found[:, places[:, None], places] = grams
+        return found[0], found[1]
 
     def _intercepts_are_free(self, reduced: Floats, whole: Floats) -> bool:
         """Whether absorbed terms leave the groups' intercepts all but their levels."""
@@ -222,22 +284,23 @@ class GlobalFit:
         return panel.time_effects != "none" and self.splines.size > 1 and common
 
     def _solve(self, loss: Loss) -> GlobalEstimates:
-        panel, design, nuisance, entity = self.panel, self.design, self.nuisance, self.panel.entity
+        panel, design, nuisance, entity = self.panel, self.layout, self.nuisance, self.panel.entity
         y = panel.y - entity_medians(panel, panel.y)[entity]
         unit = typical_size(y)
         with self.runner.counting("Fixed effects"):
             coef, width, holds = self._coefficients(y / unit, loss)
         coef = unit * coef
-        resid = y - design.times(coef)
+        slopes, places = np.zeros(design.size), design.shared.start + self.splines.curves
+        slopes[places] = coef[places]
+        fitted, by_slopes = self._times(np.array([coef, slopes]))
+        resid = y - fitted
         const = np.array([self.constant_selector(k) @ coef for k in range(self.count)])
         controls = self.constant_selector(None) @ coef
         timed, absorbed = nuisance.read([coef[part] for part in design.of_effects], controls)
 
         # What is left of the fit is the entity effects, with any curves in the index alone.
-        slopes, places = np.zeros(design.size), design.shared.start + self.splines.curves
-        slopes[places] = coef[places]
         flat = np.einsum("nc,nc->n", panel.const, const[self.group]) + panel.controls @ controls
-        rest = panel.y - resid - design.times(slopes) - flat - timed
+        rest = panel.y - resid - by_slopes - flat - timed
         rest -= nuisance.absorbed_part(absorbed, entity, panel)
         rivals = any(not term.listed and term.centred is None for term in panel.absorbed)
         if self.splines.size > 1 and rivals:
@@ -267,14 +330,29 @@ class GlobalFit:
 
     def _coefficients(self, y: Floats, loss: Loss) -> Solved:
         """For a response of about unit size."""
-        weights, solver = row_weights(self.panel), self.estimator.solver
-        parts = () if self.panel.links_entities else self.members
-        return Solved(solve_design(self.design, y, weights, loss, solver, self.runner, parts))
+        weights, coef = row_weights(self.panel), np.zeros(self.layout.size)
+
+        def solve(part: Part) -> None:
+            problem = part.design, y[part.rows], weights[part.rows], loss
+            coef[part.places] = solve_design(*problem, self.estimator.solver, self.runner)
+
+        self.by_part(solve)
+        return Solved(coef)
+
+    def _times(self, coef: Floats) -> Floats:
+        """The fitted values ``(k, n)`` of coefficients ``(k, size)``."""
+        fitted = np.empty((len(coef), self.panel.nobs))
+
+        def fill(part: Part) -> None:
+            fitted[:, part.rows] = part.design.times(coef.take(part.places, axis=1))
+
+        self.by_part(fill)
+        return fitted
 
     def _intercepts(self, owner: Ints, degree: int = 0) -> TwoWayDesign:
         """A spline for each ``owner``, beside a polynomial of ``degree`` for each entity."""
         own = Nuisance(self.panel.bare(self.panel.y), degree=degree).sets
-        return TwoWayDesign(own, self.splines.intercept_bands(self.design.banded, owner))
+        return TwoWayDesign(own, self.splines.intercept_bands(owner))
 
     def _curves_in(self, values: Floats, owner: Ints) -> Floats:
         """The spline of mean zero that each ``owner``'s rows follow, beside entity constants."""

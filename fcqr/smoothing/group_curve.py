@@ -211,12 +211,12 @@ class PooledCurve:
             fits = LocalFits.joined([self.fit(points) for points in sets])
             order = np.argsort(fits.at)
             where = order[np.searchsorted(fits.at[order], at)]
-            return fits.coef[where, 0], fits.effects[where, entity, 0]
+            return fits.coef[where, 0], self._effects(fits, where, entity)[:, 0]
         fits = self.fit(knots)
         left = np.clip(np.searchsorted(knots, at, side="right") - 1, 0, len(knots) - 2)
         share = (at - knots[left]) / (knots[left + 1] - knots[left])
         coef = fits.coef[left, 0] + share[:, None] * (fits.coef[left + 1, 0] - fits.coef[left, 0])
-        low, high = fits.effects[left, entity, 0], fits.effects[left + 1, entity, 0]
+        low, high = (self._effects(fits, g, entity)[:, 0] for g in (left, left + 1))
         low, high = np.where(np.isnan(low), high, low), np.where(np.isnan(high), low, high)
         return coef, low + share * (high - low)
 
@@ -239,7 +239,7 @@ class PooledCurve:
         panel, points = self.panel, self._knots
         fits, g = self.fit(points), np.searchsorted((points[1:] + points[:-1]) / 2, panel.z)
         local = np.einsum("nj,nkj->kn", panel.term_columns(), fits.coef[g])
-        local += fits.effects[g, panel.entity].T
+        local += self._effects(fits, g, panel.entity).T
         powers = polynomial(panel.z - points[g], len(local) - 1)
         return np.asarray(panel.y - self._common() - np.sum(local * powers, axis=0))
 
@@ -288,7 +288,7 @@ class PooledCurve:
     def order(self) -> Ints:
         """The rows of the local problems. Those of a single intercept follow the index."""
         if self.estimator.constant_effects:
-            return np.argsort(self.panel.index_ranks[1], kind="stable")
+            return self.panel.by_index()
         return np.arange(self.panel.nobs)
 
     @cached_property
@@ -329,13 +329,18 @@ class PooledCurve:
 
     def _with_constants(self, fits: LocalFits, loss: Loss | None) -> LocalFits:
         """Add the global fit's estimates to the local ones. A term that never varies gets zero."""
-        const, entities = self._constants(loss)
+        const = self._constants(loss)[0]
         coef = np.zeros((*fits.coef.shape[:2], len(self._varies)))
         coef[:, :, self.regressors], coef[:, 0, self.panel.terms.constants] = fits.coef, const
         effects = fits.effects
         for j in self.panel.terms.intercepts:
             coef[:, :, j], effects = effects[:, 0], 0 * effects
-        if self.estimator.constant_effects:
-            effects = np.repeat(effects, len(entities), axis=1)
-            effects[:, :, 0] += entities
         return replace(fits, coef=coef, effects=effects)
+
+    def _effects(self, fits: LocalFits, g: Ints, entity: Ints) -> Floats:
+        """``(n, m)``. Under constant effects ``fits`` hold only the group's intercept."""
+        if not self.estimator.constant_effects:
+            return np.asarray(fits.effects[g, entity])
+        effects = fits.effects[:, 0].take(g, axis=0)
+        effects[:, 0] += self._constants(None)[1][entity]
+        return effects

@@ -140,6 +140,20 @@ class Sieve:
     def n_coef(self) -> int:
         return int(self.gram.shape[1])
 
+    def take(self, entities: Ints) -> Sieve:
+        """The design of some ``entities``, on which a curve has the same coefficients."""
+        panel, rows = self.panel.take(entities), self.panel.rows_of(entities)
+        return replace(
+            self,
+            panel=panel,
+            scaled=self.scaled.take(rows, panel.starts),
+            columns=self.columns.take(rows, axis=1),
+            gram=self.gram[entities],
+            free_rows=self.free_rows[entities],
+            width=self.width[entities],
+            floor=self.floor[entities],
+        )
+
     def tuned(self, resid: Floats) -> Sieve:
         """The same design, with the loss's corner rounded to suit residuals ``(L, n)``.
 

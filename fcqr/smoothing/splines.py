@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -34,6 +35,7 @@ class GroupSplines:
             self._positions, [d * size, self._n_curves * size], axis=1
         )
         self.curves = curves.reshape(len(members), d, size)
+        self.width = self._positions.size
         self.const_scale, self._x_scale = spread(panel, panel.const), spread(panel, panel.x)
         self.basis = BSplines.on(panel.index_ranks[0], size)
         #: The entity effects hold that of an index which is constant within entities.
@@ -55,49 +57,95 @@ class GroupSplines:
         selector[:, design.shared.start + self.curves[group, :, 0]] = np.diag(1 / self._x_scale)
         return selector
 
-    def banded(self) -> Banded:
-        panel, (distinct, codes) = self.panel, self.panel.index_ranks
-        first, basis = (each.take(codes, axis=-1) for each in self.basis.bands(distinct))
-        k, x = len(basis), self._regressors()
-        values = np.empty((self._n_curves * k + panel.const.shape[1], panel.nobs))
-        curves = values[: self._n_curves * k].reshape(self._n_curves, k, panel.nobs)
-        np.multiply(x[:, None], basis, out=curves[: len(x)])
-        curves[len(x) :] = basis * self.has_direct_effect
-        values[self._n_curves * k :] = (centred(panel, panel.const) / self.const_scale).T
-        firsts, group = np.tile(first, (self._n_curves, 1)), np.empty(panel.nobs, dtype=np.int64)
-        moves = centred(panel, panel.x).T != 0
-        for code, rows in enumerate(self.members):
-            group[rows] = code
-            for j in range(panel.n_terms):
-                if not moves[j, rows].any():  # it gets no curve in this group
-                    curves[j][:, rows] = 0
-                elif (basis_j := self.basis_of(code, j)) is not self.basis:
-                    firsts[j, rows], own = basis_j.bands(panel.z[rows])
-                    curves[j][:, rows] = own * x[j, rows]
-        opens = np.flatnonzero(np.diff(np.vstack([firsts, group]), prepend=-1).any(axis=0))
-        within = firsts.T[opens, :, None] + np.arange(self._n_curves)[:, None] * self.size
+    def in_runs(self, groups: Sequence[int]) -> Ints:
+        """The rows of ``groups``, in the order that `Banded.joined` would mostly give them."""
+        runs = []
+        for rows in (self.members[k] for k in groups):
+            interval = self.basis.first(self.panel.z[rows]).astype(np.int16)
+            runs.append(rows[np.argsort(interval, kind="stable")])
+        return np.concatenate(runs)
+
+    def banded(self, rows: Ints | None = None, precision: type = np.float64) -> Banded:
+        """The columns in ``rows``, or else in all."""
+        panel, rows = self.panel, np.arange(self.panel.nobs) if rows is None else rows
+        (first, basis), group = self._bands(rows), self._group[rows].astype(np.int64)
+        k, x = len(basis), self._regressors(rows)
+        values: Floats = np.empty((self._n_curves * k + panel.const.shape[1], len(rows)), precision)
+        curves = values[: self._n_curves * k].reshape(self._n_curves, k, len(rows))
+        np.multiply(x[:, None], basis, out=curves[: len(x)], casting="same_kind")
+        curves[len(x) :] = basis if self.has_direct_effect else 0
+        values[self._n_curves * k :] = self._const[rows].T
+        firsts, present = [first] * self._n_curves, np.bincount(group, minlength=len(self.members))
+        for (code, j), basis_j in self._exceptions.items():
+            if present[code] and basis_j:
+                own, firsts[j] = group == code, firsts[j].copy()
+                firsts[j][own], bands = basis_j.bands(panel.z[rows[own]])
+                curves[j][:, own] = bands * x[j, own]
+            elif present[code]:
+                curves[j][:, group == code] = 0
+        opens = _openings(group, *firsts)
+        within = np.array([each[opens] for each in firsts], np.int64).reshape(-1, len(opens))
+        within = within.T[..., None] + np.arange(self._n_curves)[:, None] * self.size
         spline = (within + np.arange(k)).reshape(len(opens), -1)
         offset = group[opens, None] * self._positions.shape[1]
         positions = np.hstack([spline + offset, self.const[group[opens]]])
-        return Banded(values, np.append(opens, panel.nobs), positions, self._positions.size)
+        return Banded(values, np.append(opens, len(rows)), positions, self.width)
 
-    def intercept_bands(self, banded: Banded, owner: Ints) -> Banded:
-        """Of `banded`, the intercepts alone, with one for each ``owner`` of whole groups' rows."""
-        k = (len(banded.values) - self.const.shape[1]) // self._n_curves
-        part = slice(self.panel.n_terms * k, self._n_curves * k)
-        within = banded.positions[:, part] % self._positions.shape[1] - self.intercepts[0, 0]
-        positions = within + self.size * owner[banded.edges[:-1], None]
-        return Banded(
-            banded.values[part], banded.edges, positions, self.size * int(owner.max() + 1)
-        )
+    def intercept_bands(self, owner: Ints) -> Banded:
+        """The intercepts alone, with one for each ``owner`` of whole groups' rows."""
+        if self.size == 1:
+            return Banded.none(len(owner))._replace(width=int(owner.max() + 1))
+        first, basis = self._bands(slice(None))
+        opens = _openings(owner, first)
+        positions = (first[opens] + self.size * owner[opens])[:, None] + np.arange(len(basis))
+        edges, width = np.append(opens, len(owner)), self.size * int(owner.max() + 1)
+        return Banded(basis * self.has_direct_effect, edges, positions, width)
 
-    def _regressors(self) -> Floats:
-        """``(d, n)``: scaled, and centred as far as the model's intercepts make that harmless."""
+    def _bands(self, rows: Ints | slice) -> tuple[Ints, Floats]:
+        distinct, codes = self.panel.index_ranks
+        present, codes = ranked(codes[rows])
+        first, basis = self.basis.bands(distinct[present])
+        return first.take(codes), basis.take(codes, axis=1)
+
+    @cached_property
+    def _group(self) -> Ints:
+        group = np.empty(self.panel.nobs, np.min_scalar_type(len(self.members)))
+        for code, rows in enumerate(self.members):
+            group[rows] = code
+        return group
+
+    @cached_property
+    def _exceptions(self) -> dict[tuple[int, int], BSplines | None]:
+        """Each group and regressor that has splines of its own, or no curve."""
+        moves, found = centred(self.panel, self.panel.x) != 0, {}
+        for code, rows in enumerate(self.members):
+            for j in range(self.panel.n_terms):
+                basis = self.basis_of(code, j) if moves[rows, j].any() else None
+                if basis is not self.basis:
+                    found[code, j] = basis
+        return found
+
+    @cached_property
+    def _const(self) -> Floats:
+        return np.asarray(centred(self.panel, self.panel.const) / self.const_scale)
+
+    @cached_property
+    def _centred(self) -> tuple[Floats, Floats | float]:
+        """The regressors, and a centre that the model's intercepts make it harmless to take off."""
         panel = self.panel
-        x = centred(panel, panel.x) if self.size == 1 else panel.x
-        if self.size > 1 and not len(panel.terms.intercepts):
-            x = x - x.mean(axis=0)
-        return np.asarray((x / self._x_scale).T)
+        if self.size == 1:
+            return centred(panel, panel.x), 0.0
+        return panel.x, 0.0 if len(panel.terms.intercepts) else panel.x.mean(axis=0)
+
+    def _regressors(self, rows: Ints) -> Floats:
+        """``(d, r)``, centred and scaled."""
+        x, centre = self._centred
+        return np.ascontiguousarray(((x.take(rows, axis=0) - centre) / self._x_scale).T)
+
+
+def _openings(*codes: Ints) -> Ints:
+    """The first row of each run in which none of the ``codes`` changes."""
+    return np.flatnonzero(np.r_[True, np.any([each[1:] != each[:-1] for each in codes], axis=0)])
 
 
 def _where_it_varies(z: Floats, x: Floats) -> Floats | None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fcqr._typing import Floats, Ints
+from fcqr._typing import Floats
 from fcqr.runtime import Runner
 from fcqr.solvers.blocks import BlockDesign
 from fcqr.solvers.loss import Loss
@@ -34,29 +34,14 @@ def solve_entities(
 
 
 def solve_design(
-    design: TwoWayDesign,
-    y: Floats,
-    weights: Floats,
-    loss: Loss,
-    solver: str,
-    runner: Runner,
-    parts: Sequence[Ints] = (),
+    design: TwoWayDesign, y: Floats, weights: Floats, loss: Loss, solver: str, runner: Runner
 ) -> Floats:
-    """The coefficients of ``design``. Any ``parts`` are sets of rows that share none of them."""
-
-    def solve(rows: Ints) -> tuple[Floats, bool]:
-        (part, places), coef = design.part(rows), np.zeros(design.size)
-        coef[places], optimal = loss.solve_two_way(part, y[rows], weights[rows])
-        return coef, optimal
-
+    """The coefficients of ``design``."""
     runner.count(1)
     if solver == "auto":
-        if len(parts) > 1:
-            coef, optimal = zip(*runner.map(solve, parts, "Fixed effects", 50 * len(y)))
-        else:
-            coef, optimal = zip(loss.solve_two_way(design, y, weights))
-        if all(optimal):
-            return np.asarray(sum(coef))
+        coef, optimal = loss.solve_two_way(design, y, weights)
+        if optimal:
+            return coef
         runner.count(0, handovers=1)
     return np.concatenate(Program(design.matrices(), y, loss, solver).solve(weights, loss))
 

@@ -82,9 +82,10 @@ class NormalEquations:
             return _each_times(roots, by_level).reshape(values.T.shape).T
 
         first, coef = whiten(self._roots, products[:, self._first]), np.empty(products.shape)
-        last = self._rest.solve(products[:, self._last] - first @ self._overlap)
-        coef[:, self._first] = whiten(self._roots.swapaxes(1, 2), first - last @ self._overlap.T)
-        coef[:, self._last] = last
+        if len(self._last):
+            last = self._rest.solve(products[:, self._last] - first @ self._overlap)
+            coef[:, self._last], first = last, first - last @ self._overlap.T
+        coef[:, self._first] = whiten(self._roots.swapaxes(1, 2), first)
         return coef
 
 

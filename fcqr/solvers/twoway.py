@@ -90,12 +90,6 @@ class Banded(NamedTuple):
     def none(cls, n: int) -> Banded:
         return cls(np.empty((0, n)), np.array([0, n]), np.empty((1, 0), dtype=np.int64), 0)
 
-    def take(self, rows: Ints) -> Banded:
-        run = np.repeat(np.arange(len(self.positions)), np.diff(self.edges))[rows]
-        firsts = np.flatnonzero(np.diff(run, prepend=-1))
-        values, edges = self.values.take(rows, axis=1), np.append(firsts, len(rows))
-        return Banded(values, edges, self.positions[run[firsts]], self.width)
-
     def joined(self) -> tuple[Banded, Ints]:
         """The same with rows of like positions together, which is quicker; and their order."""
         kinds = np.zeros(len(self.positions), dtype=np.int64)
@@ -107,8 +101,8 @@ class Banded(NamedTuple):
             np.flatnonzero(np.diff(by_row[order])) + 1, range(0, len(order), _CACHED)
         )
         positions = self.positions[self.edges.searchsorted(order[firsts], side="right") - 1]
-        values, edges = self.values.take(order, axis=1), np.append(firsts, len(order))
-        return Banded(values, edges, positions, self.width), order
+        values = self.values if (np.diff(kinds) >= 0).all() else self.values.take(order, axis=1)
+        return Banded(values, np.append(firsts, len(order)), positions, self.width), order
 
     def matrix(self) -> Any:
         k, n = self.values.shape
@@ -147,26 +141,28 @@ class TwoWayDesign:
         sizes, widths = zip(*((each.size, len(each.values)) for each in self.effects))
         return plan_elimination(sizes, widths, self.nobs, lambda k: self.effects[k].matrix())
 
-    def part(self, rows: Ints) -> tuple[TwoWayDesign, Ints]:
-        """Some rows with only the coefficients that they use, and the positions of those."""
-        effects, places = [], []
+    def compact(self) -> tuple[TwoWayDesign, Ints]:
+        """The design with only the coefficients that its rows use, and the positions of those."""
+        effects, places, banded = [], [], self.banded
         for each, where in zip(self.effects, self.of_effects):
-            levels, level = np.unique(each.level[rows], return_inverse=True)
-            effects.append(EffectSet(each.name, each.values.take(rows, axis=1), level, len(levels)))
-            places.append(np.arange(self.size)[where].reshape(each.n_levels, -1)[levels].ravel())
-        banded = self.banded.take(rows)
+            level, levels = pd.factorize(each.level, sort=True)
+            effects.append(EffectSet(each.name, each.values, level, len(levels)))
+            first = where.start + levels[:, None] * len(each.values)
+            places.append((first + np.arange(len(each.values))).ravel())
         used = np.bincount(banded.positions.ravel(), minlength=banded.width) > 0
         banded = banded._replace(
             positions=(used.cumsum() - 1)[banded.positions], width=int(used.sum())
         )
-        places += [self.of_banded.start + np.flatnonzero(used), np.arange(self.size)[self.of_dense]]
-        return TwoWayDesign(effects, banded, self.dense.take(rows, axis=1)), np.concatenate(places)
+        places += [self.of_banded.start + np.flatnonzero(used), np.r_[self.of_dense]]
+        return TwoWayDesign(effects, banded, self.dense), np.concatenate(places)
 
     def joined(self) -> tuple[TwoWayDesign, Ints]:
         """The design in the order of `Banded.joined`, and that order."""
         banded, order = self.banded.joined()
-        effects = [each.take(order) for each in self.effects]
-        design = TwoWayDesign(effects, banded, self.dense.take(order, axis=1))
+        effects, dense = self.effects, self.dense
+        if banded.values is not self.banded.values:
+            effects, dense = [each.take(order) for each in effects], dense.take(order, axis=1)
+        design = TwoWayDesign(effects, banded, dense)
         design.plan = self.plan
         return design, order
 
@@ -272,6 +268,11 @@ def _sum_banded(banded: Banded, values: Floats, small: Floats, out: Floats) -> N
     for run in range(len(banded.positions)):
         lo, hi = banded.edges[run], banded.edges[run + 1]
         for j in range(len(values)):
+            filled = 0  # a window leaves most runs empty
+            for r in range(uint64(lo), uint64(hi)):
+                filled += values[j, r] != 0.0
+            if not filled:
+                continue
             products(values[j], banded.values, ZERO, len(small), lo, hi, small)
             for c in range(len(small)):
                 out[j, banded.positions[run, c]] += small[c]

@@ -76,7 +76,7 @@ def test_factors_remove_the_bias_of_an_unbalanced_weighted_panel(kind):
     assert (plain.average_effects()["coef"] > 0.8).all()
     np.testing.assert_allclose(results.average_effects()["coef_bc"], 0.5, atol=0.08)
     assert "2 common factors hold" in results.summary().extra_txt
-    assert "Compare a model that is built with factors='auto'" in plain.summary().extra_txt
+    assert "compare factors='auto'" in plain.summary().extra_txt
     assert plain.factors.shape == (50, 0) and plain.loadings.shape == (60, 0)
 
 

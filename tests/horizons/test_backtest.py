@@ -141,6 +141,24 @@ def test_workers_give_the_same_forecasts(results, backtest, dask_client):
     assert executed() >= before + backtest.refits
 
 
+@pytest.mark.processes
+def test_workers_give_the_same_horizons(dask_client):
+    def executed():
+        return sum(dask_client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+    def analyse():
+        paths = model(panel()).fit_horizons([1, 3], q=[0.3, 0.7])
+        return str(paths.summary()), paths.coef_frame(), paths.forecast()
+
+    alone, before = analyse(), executed()
+    with joblib.parallel_config(backend="dask"):
+        spread = analyse()
+    assert executed() >= before + 8  # each fit, and its part of the summary
+    assert spread[0] == alone[0]
+    for found, expected in zip(spread[1:], alone[1:], strict=True):
+        assert_frame_equal(found, expected, check_exact=True)
+
+
 def test_progress_is_shown(capsys):
     model(panel(), "slopes").fit(n_groups=1, progress=True).backtest(step=5)
     assert "Origins" in capsys.readouterr().err

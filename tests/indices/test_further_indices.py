@@ -116,7 +116,7 @@ def test_files_pickles_summaries_and_figures_have_every_index(data, results, tmp
         assert str(copy.summary()) == str(results.summary())
         assert_frame_equal(copy.coef_frame(0.1, index="w"), results.coef_frame(0.1, index="w"))
         assert_allclose(copy.predict(data), results.fittedvalues)
-    assert "Effects, by w" in str(results.summary()) and "bandwidth (w)" in str(results.summary())
+    assert "Effects, by w" in str(results.summary()) and "Bandwidth (w)" in str(results.summary())
     figure = results.plot_coefficients()
     assert [ax.get_xlabel() for ax in figure.axes] == ["z", "", "w"]
     plt.close(figure)

@@ -144,7 +144,7 @@ def test_for_a_sample_mean_the_working_model_gives_students_t():
 @pytest.mark.parametrize("rho", [0.0, 0.75])
 def test_the_scaled_bartlett_variance_is_unbiased_under_its_working_model(rho):
     shocks = series(np.random.default_rng(0), rho, 40_000, 40)
-    runs = long_run.run_sums(shocks - shocks.mean(axis=1, keepdims=True), lags=4)
+    runs = long_run.run_sums(shocks.T - shocks.mean(axis=1), lags=4).T
     model, variances = long_run.WorkingModel.of(sample_mean(40), 4, rho), np.sum(runs**2, axis=1)
     assert_allclose(model.persistent_scale * variances.mean(), shocks.sum(axis=1).var(), rtol=0.03)
     if not rho:

@@ -1,5 +1,7 @@
 """The shortcuts that large panels take give the answers of the long way."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,11 +11,14 @@ from scipy.linalg import fractional_matrix_power
 from scipy.optimize import linprog
 
 import fcqr
+from fcqr import memory
 from fcqr.estimates import evidence
+from fcqr.exceptions import MemoryWarning
 from fcqr.grouping import homogeneity, sampling
 from fcqr.inference.periods import Periods
-from fcqr.panel import Panel
-from fcqr.smoothing import Estimator, PooledCurve, sieve
+from fcqr.panel import Panel, samples
+from fcqr.panel.frames import limits
+from fcqr.smoothing import Estimator, PooledCurve, global_fit, sieve
 from fcqr.solvers.loss import CheckLoss
 
 pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
@@ -62,6 +67,7 @@ def test_a_periods_correction_is_the_inverse_root_whether_it_is_light_or_heavy()
 @pytest.fixture
 def small_is_large(monkeypatch):
     monkeypatch.setattr(sampling, "_SEARCHED", 70)
+    monkeypatch.setattr(sampling, "_SCOUTED", 40)
     monkeypatch.setattr(sampling, "_CALIBRATING_ROWS", 1000)
     monkeypatch.setattr(sampling, "_CALIBRATING_ENTITIES", 30)
     monkeypatch.setattr(homogeneity, "_FIRST_CELLS", 800)
@@ -80,11 +86,71 @@ def sample():
     return fcqr.datasets.simulate(1, n_entities=150, n_periods=80, seed=0)
 
 
+@pytest.mark.parametrize("effects", ["", " + TimeEffects"])
+def test_single_precision_and_a_sampled_working_model_keep_the_intervals(monkeypatch, effects):
+    rng, drawn = (
+        np.random.default_rng(0),
+        fcqr.datasets.simulate(1, n_entities=400, n_periods=30, seed=0),
+    )
+    data = drawn.data.assign(half=pd.factorize(drawn.data.entity)[0] % 2)
+    data["y"] = data.x1 * (1 + 0.3 * rng.normal(size=30)[pd.factorize(data.time)[0]])
+    data["y"] += rng.normal(size=len(data))
+    at = data.z.quantile([0.3, 0.7])
+    exact = fit(data, effects, groups="half").coef_frame(at)
+    monkeypatch.setattr(global_fit, "_MOST_KEPT_ROWS", 1000)
+    single = fit(data, effects, groups="half").coef_frame(at)
+    pd.testing.assert_frame_equal(single, exact, rtol=1e-5)
+    monkeypatch.setattr(samples, "_ROUGH_ROWS", 2500)
+    sampled = fit(data, effects, groups="half").coef_frame(at)
+    assert not np.array_equal(sampled.std_err, single.std_err)
+    assert_allclose(sampled.upper - sampled.lower, exact.upper - exact.lower, rtol=0.1)
+
+
+def test_a_rare_regressor_is_not_left_to_a_sample():
+    n, starts = 400_000, np.arange(0, 400_001, 10)
+    panel = Panel(np.sin(np.arange(n) ** 2.0), np.empty((n, 0)), np.zeros(n), starts)
+    assert len(samples.representative_rows(panel, np.ones((1, n)))) == 50_000
+    assert samples.representative_rows(panel, 1.0 * (np.arange(n) < 300)[None]) is None
+
+
+def test_too_little_memory_is_said_before_any_work(sample, monkeypatch):
+    keys = {"entity": "entity", "index": "z", "time": "time"}
+    model = fcqr.PanelFCQuantReg.from_formula(sample.formula, sample.data, **keys)
+    monkeypatch.setattr(limits, "most_memory", lambda: 1e6)
+    for work in (
+        model.fit,
+        model.fit_thresholds,
+        lambda: model.fit_horizons([1]),
+        lambda: fcqr.PanelFCQuantReg.from_formula(sample.formula, sample.data, **keys),
+    ):
+        with (
+            warnings.catch_warnings(),
+            pytest.raises(MemoryWarning, match=r"about \d.\d MB.*1.0 MB"),
+        ):
+            warnings.simplefilter("error", MemoryWarning)
+            work()
+
+
+def test_the_process_limit_counts_as_the_memory(monkeypatch):
+    resource = pytest.importorskip("resource")
+    assert 1e8 < memory.most_memory() < 1e15
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (12345, -1))
+    assert memory.most_memory() == 12345
+
+
 @pytest.mark.usefixtures("small_is_large")
 class TestOnASample:
     @pytest.mark.parametrize("effects", ["", " + TimeEffects"])
     def test_every_entity_joins_its_true_group(self, sample, effects):
         assert fcqr.metrics.nmi(fit(sample.data, effects).groups, sample.groups) == 1
+
+    def test_so_it_does_under_a_common_shock(self, sample):
+        rng, data = np.random.default_rng(0), sample.data
+        entity, time = (pd.factorize(data[name])[0] for name in ("entity", "time"))
+        shock = 2 * rng.normal(size=150)[entity] * rng.normal(size=80)[time]
+        found = fit(data.assign(y=data.y + shock))
+        assert found._fit.grouping.shocks.count >= 1
+        assert fcqr.metrics.nmi(found.groups, sample.groups) == 1
 
     def test_one_group_stays_one(self, sample):
         noise = np.random.default_rng(0).normal(size=len(sample.data))

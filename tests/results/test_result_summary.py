@@ -12,6 +12,7 @@ import pytest
 from statsmodels.iolib.summary import Summary
 
 from fcqr import PanelFCQuantReg, PanelFCReg, PanelGroupReg
+from fcqr.datasets import load_texas_housing
 from fcqr.exceptions import ExtremeQuantileWarning
 from fcqr.text import for_latex
 
@@ -164,6 +165,32 @@ def test_the_summary_reads_from_the_model_to_the_members_to_the_estimates(result
     assert "inf" not in str(summary).split() and "ratio" not in str(summary).split()
     paper = model.fit(method="paper", bandwidth=0.3, pooled_bandwidth=0.3, n_jobs=1).summary()
     assert table(paper, "Group selection").data[0][:3] == ["groups", "deviation", "ratio"]
+
+
+@pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
+def test_one_group_takes_a_screen_and_five_notes_with_its_findings_first():
+    keys = {"entity": "city", "index": "inventory", "time": "month"}
+    model = PanelFCQuantReg.from_formula(
+        "price_growth ~ sales_growth", load_texas_housing(), **keys
+    )
+    results = model.fit()
+    notes = results.summary().extra_txt.splitlines()[1:]
+    assert len(str(results.summary()).splitlines()) <= 55 and len(notes) == 5
+    assert "changes with inventory" in notes[0] and "form groups" in notes[1]
+    assert "too sparse" in notes[3] and "common shocks" in notes[2]
+
+
+@pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
+def test_levels_and_horizons_say_where_an_effect_changes():
+    rng, entity = np.random.default_rng(0), np.repeat(np.arange(30), 60)
+    x, z, noise = rng.normal(size=(3, len(entity)))
+    rows = pd.DataFrame({"id": entity, "t": np.tile(range(60), 30), "x": x, "z": z})
+    rows["y"] = x * np.tanh(z) + noise
+    model = PanelFCQuantReg.from_formula("y ~ x", rows, entity="id", index="z", time="t")
+    levels = model.fit_quantiles([0.3, 0.7], n_groups=1).summary().extra_txt
+    assert "[1] The effect of x changes with z at q = 0.3 (p < 0.001), 0.7 (p < 0.001)." in levels
+    paths = model.fit_horizons([0, 2], shared_groups=False).summary().extra_txt
+    assert "at horizon 0 (p < 0.001); elsewhere there is no evidence of that." in paths
 
 
 def test_html_cells_carry_their_own_spacing_and_no_colour(results):

@@ -15,6 +15,7 @@ from fcqr._typing import Floats, Ints
 from fcqr.estimators.kernel.two_step import GlobalErrors, TwoStepEstimates
 from fcqr.inference.residuals import Residuals
 from fcqr.inference.sandwich import Regression
+from fcqr.panel.scaling import row_weights
 from fcqr.smoothing import GlobalFit, LocalProblem, PooledCurve, pooled_curves
 from fcqr.smoothing.instrumented_curve import InstrumentedCurve, InstrumentedSmoother
 from fcqr.smoothing.instrumented_fit import JACOBIAN_WIDTH, InstrumentedFit
@@ -77,7 +78,7 @@ class _Estimates(TwoStepEstimates):
         curve, whole = self._own, self._whole
         assert curve
         if not isinstance(smoother := curve.smoother, InstrumentedSmoother):
-            selector = whole.splines.level_selector(curve.group, whole.design)[curve.regressors]
+            selector = whole.splines.level_selector(curve.group, whole.layout)[curve.regressors]
             return self._from(self._respond(selector, problem.loss), terms, problem.loss)
         moments, rows, kernel = smoother.window(problem.at, problem.degree, problem.bandwidth)
         near = whole.members[curve.group][curve.order[rows]]
@@ -86,7 +87,7 @@ class _Estimates(TwoStepEstimates):
         direct = np.zeros((len(terms), whole.panel.nobs))
         direct[:, near] = moments.response(moments.linearised(slope), chosen) * kernel
         pull = np.zeros_like(direct)
-        pull[:, near] = direct[:, near] * slope * self._instrumented.weights[near]
+        pull[:, near] = direct[:, near] * slope * row_weights(whole.panel)[near]
         subtracted = whole.through_subtracted(whole.design.transposed_times(pull))
         found = self._from(direct - self._respond(subtracted, problem.loss), terms, problem.loss)
         window = pull[:, whole.members[curve.group][problem.rows]]
@@ -104,11 +105,9 @@ class _Estimates(TwoStepEstimates):
         return moments.response(self._instrumented.near(loss)[2], wider)
 
     def _from(self, response: Floats, terms: Ints, loss: Loss) -> Regression:
-        response, weights = np.ascontiguousarray(response[:, self._rows]), self._weights
-        found = self._regression(
-            response, terms, self._members, weights[self._members], SquaredLoss()
-        )
-        score = self._instrumented.near(loss)[0][self._rows]
-        return replace(
-            found, resid=score, errors=weights * score / np.sqrt(self._retained.clip(1e-8))
-        )
+        part = self._part
+        response, window = np.ascontiguousarray(response[:, part.rows]), part.weights[self._members]
+        found = self._regression(response, terms, self._members, window, SquaredLoss())
+        score = self._instrumented.near(loss)[0][part.rows]
+        errors = part.weights * score / np.sqrt(part.retained.clip(1e-8))
+        return replace(found, resid=score, errors=errors, summed=part.summed(errors))

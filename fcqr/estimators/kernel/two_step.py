@@ -11,7 +11,6 @@ a group's rows, and to the other groups' too if time effects or controls link th
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -21,41 +20,90 @@ from fcqr._typing import Floats, Ints
 from fcqr.inference.errors import errors_under
 from fcqr.inference.projection import Projection, project, span
 from fcqr.inference.residuals import Residuals, without_rounding, zero_tolerance
-from fcqr.inference.sandwich import Fitted, Regression, dense_overlaps, sums_by
+from fcqr.inference.sandwich import Fitted, Regression, dense_overlaps
+from fcqr.inference.shared import Overlaps, shared_basis, shared_leverage
 from fcqr.panel.arrays import Panel
+from fcqr.panel.samples import representative_rows
 from fcqr.panel.scaling import row_weights
 from fcqr.smoothing import GlobalFit, LocalProblem, Nuisance, PooledCurve
 from fcqr.smoothing.error_scale import error_scale
+from fcqr.smoothing.global_fit import Part
 from fcqr.smoothing.splines import GroupSplines
 from fcqr.solvers.loss import Loss
 from fcqr.solvers.normal_equations import NormalEquations
-from fcqr.solvers.twoway import EffectSet, TwoWayDesign
+from fcqr.solvers.twoway import TwoWayDesign
 
-_REDUNDANT = 1e-8  # of a column's sum of squares; what the effects leave below it is rounding
 _LEAST_RETAINED = 0.25  # a row that the effects all but fit says nothing of its error
 _ENDS = 1.3  # the parameters that a local line spends on the two ends of the index
-_COLUMNS_AT_ONCE = 8  # bounds the memory
+
+
+class PartErrors:
+    """One `Part` of a global fit, with its factorised curvature. Rows are in the panel's order."""
+
+    def __init__(self, global_fit: GlobalFit, part: Part, scale: Floats) -> None:
+        self._design, self.places, panel = part.design, part.places, global_fit.panel
+        self.rows: Ints | slice = slice(None)
+        if global_fit.n_parts > 1:
+            self.rows = global_fit.members[global_fit.group[part.rows[0]]]
+        rank = np.empty(panel.nobs, np.int64)
+        rank[part.rows] = self.positions = np.arange(len(part.rows))
+        self._rank, self._factored = rank[self.rows], panel.n_factors > 0
+        self.weights, self.scale = row_weights(panel)[self.rows], scale[self.rows]
+        self.curvature = errors_under(global_fit.estimator.loss).curvature(self.weights, self.scale)
+        self._equations = NormalEquations(self._design, self._in_runs(self.curvature))
+        # Exact in a balanced panel of equal weights, where the sets are orthogonal.
+        squares = (np.sum(each.values**2, axis=0) for each in self._equations.orthonormal())
+        left = [1 - self.curvature * each[self._rank] for each in squares]
+        self.retained = np.clip(np.prod(left, axis=0), 0, 1)
+        self.leverage = 1 - self.retained
+        self.parameters = self.leverage.sum() + len(shared_basis(self._equations))
+
+    def _in_runs(self, values: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        found = np.zeros((*values.shape[:-1], len(self._rank)))
+        for row, given in zip(np.atleast_2d(found), np.atleast_2d(values)):
+            row[self._rank[rows]] = given
+        return found
+
+    def products(self, values: Floats, rows: Ints) -> Floats:
+        """Each column's product with ``values`` ``(k, r)`` in some ``rows``."""
+        return self._design.transposed_times(self._in_runs(values, rows))
+
+    def response(self, selector: Floats) -> Floats:
+        """How these combinations of the global fit's coefficients respond to each row."""
+        coef = self._equations.solve(selector.take(self.places, axis=1))
+        return self._design.times(coef).take(self._rank, axis=1)
+
+    def shared_leverage(self) -> Floats:
+        return shared_leverage(self._equations)[self._rank]
+
+    def summed(self, errors: Floats) -> Floats:
+        """`Regression.summed`, from `Regression.errors`.
+
+        Factors take their share of every sum over an entity or a period, which the jackknife would
+        restore. Without that, averages on the US placebo cover 80%.
+        """
+        kept = np.maximum(self.retained, _LEAST_RETAINED) if self._factored else 1.0
+        return np.asarray(errors * np.sqrt(self.retained) / kept)
 
 
 class GlobalErrors:
-    """The global fit's errors and its factorised curvature, which all groups share."""
+    """The global fit's errors, which all groups share."""
 
     def __init__(self, global_fit: GlobalFit) -> None:
         self.global_fit, panel = global_fit, global_fit.panel
         #: The fit whose estimates these errors belong to.
         self.reported = global_fit
         self.tolerance = zero_tolerance(panel)
-        resid = without_rounding(global_fit.effects().resid, self.tolerance)
-        self.scale = error_scale(panel, resid)
-        self.weights = row_weights(panel)
-        self.curvature = errors_under(global_fit.estimator.loss).curvature(self.weights, self.scale)
-        self.equations = NormalEquations(global_fit.design, self.curvature)
-        effects = self.equations.orthonormal()
-        # Exact in a balanced panel of equal weights, where the sets are orthogonal.
-        left = [1 - self.curvature * np.sum(each.values**2, axis=0) for each in effects]
-        self.leverage = np.clip(1 - np.prod(left, axis=0), 0, 1)
-        self._parameters = round(self.leverage.sum()) + len(_shared_basis(self.equations))
+        scale = error_scale(panel, without_rounding(global_fit.effects().resid, self.tolerance))
+        self._parts = global_fit.by_part(partial(PartErrors, global_fit, scale=scale), exact=False)
+        self._parameters = round(sum(part.parameters for part in self._parts))
         self._residuals: dict[Loss, Floats] = {}
+
+    def part_of(self, group: int | None) -> tuple[PartErrors, Ints | slice]:
+        """The part that holds a group or the controls, and their rows among its own."""
+        if group is None or self.global_fit.count == len(self._parts):
+            return self._parts[group or 0], slice(None)
+        return self._parts[0], self.global_fit.members[group]
 
     def resid(self, loss: Loss) -> Floats:
         """The residuals under ``loss``, zero in the rows that a vertex would pass through."""
@@ -75,24 +123,21 @@ class GlobalErrors:
         terms = curve.panel.term_columns()
         if not terms.shape[1]:  # the groups differ in their time effects alone
             terms = np.ones((len(terms), 1))
-        rows = self.global_fit.members[curve.group]
-        return self._residuals_of(replace(curve.panel, x=terms), curve.bandwidth, rows)
+        return self._residuals_of(replace(curve.panel, x=terms), curve.bandwidth, curve.group)
 
     def residuals_of_controls(self) -> Residuals:
         panel = self.global_fit.panel
         unlisted = tuple(term for term in panel.absorbed if not term.listed)
-        return self._residuals_of(
-            replace(panel, x=panel.controls, absorbed=unlisted), np.inf, slice(None)
-        )
+        return self._residuals_of(replace(panel, x=panel.controls, absorbed=unlisted), np.inf, None)
 
-    def _residuals_of(self, panel: Panel, bandwidth: float, rows: Ints | slice) -> Residuals:
-        estimator = self.global_fit.estimator
+    def _residuals_of(self, panel: Panel, bandwidth: float, group: int | None) -> Residuals:
+        estimator, (part, rows) = self.global_fit.estimator, self.part_of(group)
         return Residuals(
             panel=panel,
             estimator=estimator,
             bandwidth=bandwidth,
-            resid=self.resid(estimator.loss)[rows],
-            scale=self.scale[rows],
+            resid=self.resid(estimator.loss)[part.rows][rows],
+            scale=part.scale[rows],
             local_effects=False,
         )
 
@@ -106,57 +151,27 @@ class TwoStepEstimates:
     def __init__(
         self, errors: GlobalErrors, residuals: Residuals, curve: PooledCurve | None
     ) -> None:
-        self._errors, self.residuals, self._curve, global_fit = (
-            errors,
-            residuals,
-            curve,
-            errors.global_fit,
-        )
-        self._group = group = curve.group if curve else None
-        self._rows: Ints | slice = slice(None)  # among the global fit's
-        self._members: Ints | slice = slice(None)  # the group's, among those
-        # The design that its rows take part in, and where its coefficients are in the global fit's.
-        design, self._places = global_fit.design, np.arange(global_fit.design.size)
-        if group is not None and global_fit.count > 1:
-            if global_fit.panel.links_entities:
-                self._members = global_fit.members[group]
-            else:
-                self._rows = global_fit.members[group]
-                design, self._places = design.part(self._rows)
-        # Products with the design are several times quicker in another order of its rows.
-        self._joined, order = design.joined()
-        self._rank, self._equations = np.argsort(order), errors.equations
-        if design is not global_fit.design:
-            self._equations = NormalEquations(self._joined, errors.curvature[self._rows][order])
-        self._weights, self._curvature, self.scale, self._leverage = (
-            values[self._rows]
-            for values in (errors.weights, errors.curvature, errors.scale, errors.leverage)
-        )
-        self._positions, self._retained = np.arange(len(self.scale)), 1 - self._leverage
-        # Factors take their share of every sum over an entity or a period, which the jackknife
-        # would restore. Without that, averages on the US placebo cover 80%.
-        factored = global_fit.panel.n_factors
-        self._enlarged = 1 / np.maximum(self._retained, _LEAST_RETAINED) if factored else 1.0
+        self._errors, self.residuals, self._curve = errors, residuals, curve
+        self._group = curve.group if curve else None
+        self._part, self._members = errors.part_of(self._group)
         self._fitted: dict[bytes, Fitted] = {}
-        self._latest: tuple[Loss, Floats, Floats] | None = None
+        self._latest: tuple[Loss, Floats, Floats, Floats] | None = None
         if self._fewer_splines:
-            unbent = self._unbent(errors.resid(global_fit.estimator.loss)[self._rows])
+            unbent = self._unbent(errors.resid(errors.global_fit.estimator.loss)[self._part.rows])
             self.residuals = replace(residuals, unbent=unbent[self._members])
 
     def local(self, problem: LocalProblem, terms: Ints) -> Regression:
         """A local fit, with the error of what was subtracted from its response."""
-        global_fit = self._errors.global_fit
-        near = self._positions[self._members][problem.rows]
-        window, curvature = problem.kernel * self._weights[near], self._curvature[near]
+        global_fit, part = self._errors.global_fit, self._part
+        near = problem.rows if isinstance(self._members, slice) else self._members[problem.rows]
+        window, curvature = problem.kernel * part.weights[near], part.curvature[near]
         local = project(
             problem.shared.T, problem.own.T, problem.starts, problem.kernel * curvature, len(terms)
         )
-        direct, pull = local.response * problem.kernel, np.zeros((len(terms), len(self._rank)))
-        for row, values in zip(pull, direct * curvature):
-            row[self._rank[near]] = values
-        products = np.zeros((len(terms), global_fit.design.size))
-        products[:, self._places] = self._joined.transposed_times(pull)
-        response = self._response(-global_fit.through_subtracted(products))
+        direct = local.response * problem.kernel
+        products = np.zeros((len(terms), global_fit.layout.size))
+        products[:, part.places] = part.products(direct * curvature, near)
+        response = part.response(-global_fit.through_subtracted(products))
         for row, values in zip(response, direct):
             row[near] += values
         whole = self._regression(response, terms, near, window, problem.loss)
@@ -169,39 +184,40 @@ class TwoStepEstimates:
 
     def constants(self, chosen: Ints, terms: Ints, loss: Loss) -> Regression:
         """The ``chosen`` constant terms, or controls, under the names ``terms``."""
-        response = self._response(self._errors.global_fit.constant_selector(self._group)[chosen])
-        return self._regression(response, terms, self._members, self._weights[self._members], loss)
+        part, selector = self._part, self._errors.global_fit.constant_selector(self._group)
+        response = part.response(selector[chosen])
+        return self._regression(response, terms, self._members, part.weights[self._members], loss)
 
-    def _response(self, selector: Floats) -> Floats:
-        """How these combinations of the global fit's coefficients respond to each row."""
-        coef = self._equations.solve(selector.take(self._places, axis=1))
-        return self._joined.times(coef).take(self._rank, axis=1)
+    @property
+    def scale(self) -> Floats:
+        """That of the error in each of the regressions' rows."""
+        return self._part.scale
 
     def _regression(
         self, response: Floats, terms: Ints, near: Ints | slice, window: Floats, loss: Loss
     ) -> Regression:
-        design = Projection.of_response(response, self._curvature, self._leverage, self._retained)
+        part = self._part
         if not (latest := self._latest) or latest[0] != loss:
-            resid = self._errors.resid(loss)[self._rows]
-            scores = errors_under(loss).row_errors(self._unbent(resid), self._retained, loss)
-            scores = scores * self._weights
-            latest = self._latest = loss, resid, scores
+            resid = self._errors.resid(loss)[part.rows]
+            scores = errors_under(loss).row_errors(self._unbent(resid), part.retained, loss)
+            scores = scores * part.weights
+            latest = self._latest = loss, resid, scores, part.summed(scores)
         return Regression(
-            rows=self._positions,
+            rows=part.positions,
             terms=terms,
-            design=design,
-            weights=self._weights,
-            curvature=self._curvature,
+            design=Projection.of_response(response, part.curvature, part.leverage, part.retained),
+            weights=part.weights,
+            curvature=part.curvature,
             near=near,
             window=window,
             resid=latest[1],
             errors=latest[2],
-            scale=self.scale,
+            summed=latest[3],
+            scale=part.scale,
             loss=loss,
-            incidental=float(window @ self._leverage[near] / window.sum()),
+            incidental=float(window @ part.leverage[near] / window.sum()),
             describe_fit=partial(self._describe, terms),
             shared_leverage=lambda: self._shared_leverage,
-            enlarged=self._enlarged,
         )
 
     @cached_property
@@ -227,83 +243,54 @@ class TwoStepEstimates:
     @cached_property
     def _own_equations(self) -> NormalEquations:
         """Those of the fit behind the scores of the group's rows."""
+        return self._equations_on(np.arange(self.residuals.panel.nobs))
+
+    def _equations_on(self, rows: Ints) -> NormalEquations:
+        """The same on some of those ``rows``."""
         assert self._curve
         global_fit, panel = self._errors.global_fit, self._curve.panel
-        whole = global_fit.design
-        whole = (
-            whole.part(global_fit.members[self._curve.group])[0] if global_fit.count > 1 else whole
-        )
-        banded = whole.banded
+        among_all = global_fit.members[self._curve.group][rows]
         if size := self._fewer_splines:
-            banded = GroupSplines(panel, [np.arange(panel.nobs)], size).banded()
+            banded = GroupSplines(panel, [np.arange(panel.nobs)], size).banded(rows)
+        else:
+            banded = global_fit.splines.banded(among_all)
         sets = Nuisance(self.residuals.panel, degree=global_fit.nuisance.degree).sets
-        design = TwoWayDesign(sets, banded, whole.dense)
-        return NormalEquations(design, self._curvature[self._members])
+        controls = global_fit.nuisance.controls.take(among_all, axis=1)
+        design = TwoWayDesign([each.take(rows) for each in sets], banded, controls).compact()[0]
+        return NormalEquations(design, self._part.curvature[self._members][rows])
 
     @cached_property
     def _shared_leverage(self) -> Floats:
         """Each row's leverage on the shared columns of the fit behind its score."""
-        found = self._curvature * _shared_squares(self._equations, self._joined)[self._rank]
+        found = self._part.shared_leverage()
         if self._fewer_splines:
-            own = _shared_squares(self._own_equations, self._own_equations.design)
-            found[self._members] = self._curvature[self._members] * own
+            found[self._members] = shared_leverage(self._own_equations)
         return found
 
     def _describe(self, terms: Ints) -> Fitted:
         if (key := terms.tobytes()) not in self._fitted:
-            self._fitted[key] = replace(self._span, regressors=self.residuals.regressors[terms])
+            self._fitted[key] = replace(self._span, regressors=self._span.regressors[terms])
         return self._fitted[key]
 
     @cached_property
     def _span(self) -> Fitted:
-        """What the group's scores were fitted on; for the controls, those and the effects."""
-        if self._curve:
-            overlaps: Callable[[Ints, int, Floats], Floats] = _Overlaps(self._own_equations)
-        else:
-            panel, curvature = self.residuals.panel, self._curvature
+        """What the group's scores were fitted on; for the controls, those and the effects.
+
+        It serves a working model, which a sample of a large group's entities settles.
+        """
+        panel, regressors, part = self.residuals.panel, self.residuals.regressors, self._part
+        if not self._curve:
             nuisance = Nuisance(panel, degree=self._errors.global_fit.nuisance.degree)
-            columns = nuisance.less_shared(self.residuals.regressors, curvature)
-            overlaps = dense_overlaps(
-                span(columns, nuisance.sets[0].values, panel.starts, curvature)
-            )
+            columns = nuisance.less_shared(regressors, part.curvature)
+            basis = span(columns, nuisance.sets[0].values, panel.starts, part.curvature)
+            return Fitted(self._members, dense_overlaps(basis), regressors, lasting=True)
+        rows = representative_rows(panel, regressors**2 * part.curvature[self._members])
+        if rows is None:
+            return Fitted(self._members, Overlaps(self._own_equations), regressors, lasting=True)
         return Fitted(
-            rows=self._members,
-            overlaps=overlaps,
-            regressors=self.residuals.regressors,
+            rows=part.positions[self._members][rows],
+            overlaps=Overlaps(self._equations_on(rows)),
+            regressors=regressors[:, rows],
             lasting=True,
+            share=len(rows) / panel.nobs,
         )
-
-
-class _Overlaps:
-    """`Fitted.overlaps` for a design's shared columns, none of which is written out."""
-
-    def __init__(self, equations: NormalEquations) -> None:
-        self._design, self._basis = equations.design, _shared_basis(equations)
-        self._absorbed = np.ascontiguousarray((self._basis @ equations.absorbed).T)
-
-    def __call__(self, code: Ints, count: int, values: Floats) -> Floats:
-        design, ones = self._design, np.ones((1, len(code)))
-        banded = design.banded_cross(EffectSet("", ones, code, count), values)
-        sums = np.hstack([banded, sums_by(code, count, values, design.dense.T)]) @ self._basis.T
-        for each, part in zip(design.effects, design.of_effects):
-            sums -= each.sums_by(code, count, values) @ self._absorbed[part]
-        return np.asarray(sums)
-
-
-def _shared_squares(equations: NormalEquations, design: TwoWayDesign) -> Floats:
-    """Each row's sum of squares in `_shared_basis`. ``design`` may have the rows in any order."""
-    basis, squares = _shared_basis(equations), np.zeros(design.nobs)
-    coef = np.hstack([-basis @ equations.absorbed, basis])
-    for first in range(0, len(coef), _COLUMNS_AT_ONCE):
-        columns = design.times(coef[first : first + _COLUMNS_AT_ONCE])
-        squares += np.einsum("kn,kn->n", columns, columns)
-    return squares
-
-
-def _shared_basis(equations: NormalEquations) -> Floats:
-    """``(rank, shared)``: combinations that are orthonormal once the effects are partialled out."""
-    size = np.sqrt(np.diag(equations.raw))
-    size[size == 0] = 1
-    values, axes = np.linalg.eigh(equations.reduced / np.outer(size, size))
-    kept = values > _REDUNDANT
-    return np.asarray((axes[:, kept] / np.sqrt(values[kept])).T / size)

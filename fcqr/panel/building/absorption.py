@@ -67,10 +67,11 @@ def _is_of_index(factor: Node, index: Hashable, rough: bool) -> bool:
 def _measured(panel: Panel, names: Sequence[str], index: Hashable) -> Iterator[str]:
     """A note on the columns of ``x``, ``const`` and ``controls`` that are absorbed, or nearly."""
     columns = [*panel.x.T, *panel.const.T, *panel.controls.T]
-    order = np.argsort(panel.z, kind="stable")
+    order = panel.by_index()
+    z = panel.z[order]
     with one_blas_thread():
         alone = _smooth_in_entities(panel, columns)
-        alone |= np.array([_is_step(panel.z[order], values[order]) for values in columns])
+        alone |= np.array([_is_step(z, values[order]) for values in columns])
         product = _follows_curves(panel, columns, order) & ~alone
     if alone.any():
         yield (
@@ -99,7 +100,7 @@ def _smooth_in_entities(panel: Panel, columns: list[Floats]) -> np.ndarray:
     shares = []
     for place, entity in enumerate(np.linspace(0, panel.n_entities - 1, _WINDOWS).astype(int)):
         own = np.arange(*panel.starts[entity : entity + 2])
-        rows = _window(panel.z, own, place, 2 * _POWERS, 0)
+        rows = _window(_bounds(panel.z[own]), own, place, 2 * _POWERS, 0)
         if len(np.unique(panel.z[rows])) >= 2 * _POWERS:
             values = np.column_stack([column[rows] - column[rows[0]] for column in columns])
             basis = np.linalg.qr(_cubic(panel.z[rows]))[0]
@@ -111,13 +112,13 @@ def _smooth_in_entities(panel: Panel, columns: list[Floats]) -> np.ndarray:
 
 def _follows_curves(panel: Panel, columns: list[Floats], order: Ints) -> np.ndarray:
     """Whether cubics times the earlier curves' regressors give each column, near an index value."""
-    d, shares = panel.n_terms, []
+    d, shares, bounds = panel.n_terms, [], _bounds(panel.z[order])
     # Regressors that all entities share need this many index values, or a fit is exact by count.
     needed = _POWERS * (np.minimum(np.arange(len(columns)), d) + 2)
     size = max(min(_WINDOW_ROWS, panel.nobs // _WINDOWS), 2 * needed[-1])
     means = np.array([panel.entity_means(column) for column in columns]).T
     for place in range(_WINDOWS * (d > 0 and len(columns) > 1)):
-        rows = _window(panel.z, order, place, needed[-1], size)
+        rows = _window(bounds, order, place, needed[-1], size)
         z, values = panel.z[rows], np.column_stack([column[rows] for column in columns])
         spread = np.abs(values - means[np.searchsorted(panel.starts, rows, "right") - 1]).mean(0)
         values = values - np.median(values, axis=0)
@@ -134,9 +135,13 @@ def _follows_curves(panel: Panel, columns: list[Floats], order: Ints) -> np.ndar
     return _mostly_small(shares, len(columns)) & (np.arange(len(columns)) > 0)
 
 
-def _window(z: Floats, order: Ints, place: int, values: int, rows: int) -> Ints:
-    """Neighbours in ``order``, which sorts ``z``: so many distinct ``values``, and ``rows``."""
-    bounds = np.flatnonzero(np.diff(z[order], prepend=-np.inf, append=np.inf))
+def _bounds(z: Floats) -> Ints:
+    """Where each value of the sorted ``z`` begins, and where the last ends."""
+    return np.flatnonzero(np.diff(z, prepend=-np.inf, append=np.inf))
+
+
+def _window(bounds: Ints, order: Ints, place: int, values: int, rows: int) -> Ints:
+    """Neighbours in ``order``, which sorts the index: so many distinct ``values``, and ``rows``."""
     count = len(bounds) - 1
     width = min(max(values, -(-rows * count // len(order))), count)
     first = (count - width) * place // (_WINDOWS - 1)

@@ -200,7 +200,8 @@ def _build(
     ticks = [] if keys.clock is None else [keys.ticks[rows]]
     rows = rows[np.lexsort([*ticks, z[rows], keys.entity[rows]])]
     y, response = learn_response(terms.response, keys.scope, rows)
-    used, lengths = np.unique(keys.entity[rows], return_counts=True)
+    used = np.flatnonzero(lengths := np.bincount(keys.entity[rows]))
+    lengths = lengths[used]
     every_z, z = z, z[rows] + 0.0  # no negative zero
     period, period_labels, period_positions = _periods(keys, rows, z, axis, index)
     ordered = keys.clock is not None

@@ -10,7 +10,7 @@ import pandas as pd
 
 from fcqr._typing import Floats, Ints
 from fcqr.exceptions import DataError
-from fcqr.panel.arrays import located
+from fcqr.panel.arrays import located, ranked
 from fcqr.panel.calendar.axis import Axis
 from fcqr.panel.calendar.dates import packed_form, read_times, unpack
 from fcqr.panel.frames.columns import Column, read_column
@@ -229,7 +229,7 @@ class Lags:
         self._size = len(entity)
         self._rows = np.flatnonzero((entity >= 0) & ~np.isnan(ticks))
         self._entity = entity[self._rows]
-        self._times, self._time = np.unique(ticks[self._rows], return_inverse=True)
+        self._times, self._time = ranked(ticks[self._rows])
         keys = self._entity * len(self._times) + self._time
         order = np.argsort(keys, kind="stable")
         self._keys, self._sorted = keys[order], self._rows[order]

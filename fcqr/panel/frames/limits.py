@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from fcqr.exceptions import SizeLimitError
+from fcqr.exceptions import MemoryWarning, SizeLimitError
+from fcqr.memory import most_memory
+from fcqr.runtime import warn
 
 MAX_ENTITIES = 200_000
 MAX_TREE_ENTITIES = 20_000
@@ -10,7 +12,26 @@ MAX_ROWS = 20_000_000
 MAX_COLUMNS = 50
 MAX_CONTROLS = 500  # they are fitted once, together, at a cost that grows with their square
 MAX_CELLS = 100_000_000
-_PER_ROW = 100  # doubles at the peak of a fit with two terms
+# Doubles at the peak of a fit and its summary: for each row, for each of its terms and controls,
+# and for each entity.
+_PER_ROW, _PER_TERM, _PER_CONTROL, _PER_ENTITY = 40, 25, 6, 500
+_TO_BUILD = 30  # for each row
+
+
+def fit_needs(rows: int, entities: int = 0, terms: int = 2, controls: int = 0) -> int:
+    """Roughly the doubles that a fit and its summary take."""
+    return rows * (_PER_ROW + _PER_TERM * terms + _PER_CONTROL * controls) + _PER_ENTITY * entities
+
+
+def check_memory(doubles: int) -> None:
+    """Warn if a fit that takes so many would not have room."""
+    if 8 * doubles > (most := most_memory()):
+        warn(
+            f"A fit of this panel needs about {_memory(doubles)} of memory, and this process can "
+            f"have {_memory(int(most) // 8)}. It may swap or be killed. Fit a sample of the "
+            "entities, use fewer terms, or move to a larger machine.",
+            MemoryWarning,
+        )
 
 
 def check_rows(rows: int) -> None:
@@ -18,8 +39,10 @@ def check_rows(rows: int) -> None:
     if rows > MAX_ROWS:
         raise SizeLimitError(
             f"The panel has {rows:,} rows, and the limit is {MAX_ROWS:,}. A fit would need "
-            f"about {_memory(_PER_ROW * rows)} of memory. Use fewer entities or longer periods."
+            f"about {_memory(fit_needs(rows))} of memory. Use fewer entities or longer periods."
         )
+    if 8 * _TO_BUILD * rows > most_memory():  # the fit's own warning would come too late
+        check_memory(fit_needs(rows))
 
 
 def check_entities(entities: int, name: object, counted: bool = True) -> None:
@@ -28,8 +51,8 @@ def check_entities(entities: int, name: object, counted: bool = True) -> None:
         raise SizeLimitError(
             f"{name!r} has {'' if counted else 'at least '}{entities:,} entities, and the limit "
             f"is {MAX_ENTITIES:,}. With 50 rows each, a fit would need about "
-            f"{_memory(_PER_ROW * 50 * entities)} of memory. Check that entity= names the right "
-            "column, or fit a sample of the entities."
+            f"{_memory(fit_needs(50 * entities, entities))} of memory. Check that entity= names "
+            "the right column, or fit a sample of the entities."
         )
 
 

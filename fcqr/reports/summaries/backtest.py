@@ -47,7 +47,7 @@ def summarise_backtest(record: Record, methods: Sequence[str]) -> Report:
             )
     headers = [*["q"] * several, "method", "loss", "over model's", "share below", "P(equal loss)"]
     place = "" if several or np.isnan(levels[0]) else f" at q = {levels[0]:g}"
-    verdicts = " ".join(_verdict(q, scores[:, k], several) for k, q in enumerate(levels))
+    verdicts = _verdicts(levels, scores) if several else _verdict(levels[0], scores[:, 0])
     table = Table(
         rows, headers, f"Backtest of {response}{place}", "l" * several + "lrrrr", verdicts
     )
@@ -82,7 +82,22 @@ def _on_entities(record: Record) -> Iterator[str]:
         yield f"The share below is clearly wrong for {some(names, 4)}. See by_entity."
 
 
-def _verdict(q: float, scores: Floats, named: bool) -> str:
+def _verdicts(levels: Floats, scores: Floats) -> str:
+    """Against each rival, the levels at which the model is clearly better or worse."""
+    sentences = []
+    for rival, theirs in zip(("a linear regression", "the historical quantile"), scores[1:]):
+        clear, better = theirs[:, 2] <= _LEVEL, scores[0, :, 0] < theirs[:, 0]
+        parts = [
+            f"{verb} {rival} at q = {', '.join(f'{q:g}' for q in levels[where])}"
+            for verb, where in (("beats", clear & better), ("loses to", clear & ~better))
+            if where.any()
+        ]
+        said = ", and ".join(parts) or f"does not clearly beat {rival} at any level"
+        sentences.append(f"The model {said}.")
+    return " ".join(sentences)
+
+
+def _verdict(q: float, scores: Floats) -> str:
     rivals = "a linear regression", f"the historical {'mean' if np.isnan(q) else 'quantile'}"
     ours, parts = scores[0, 0], []
     for rival, (theirs, _, pvalue) in zip(rivals, scores[1:], strict=True):
@@ -94,4 +109,4 @@ def _verdict(q: float, scores: Floats, named: bool) -> str:
         else:
             verb = "does not clearly beat" if better else "does not beat"
         parts.append(f"{verb} {rival} (loss {gap})")
-    return f"{f'At q = {q:g} the' if named else 'The'} model {parts[0]}, and {parts[1]}."
+    return f"The model {parts[0]}, and {parts[1]}."

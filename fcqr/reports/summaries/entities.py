@@ -52,10 +52,8 @@ def spread_table(estimates: Estimates, alpha: float) -> Iterator[Table]:
         f"{1 - alpha / 2:g}]",
     ]
     caption = (
-        f"These effects differ between entities by more than noise. {pooled} pools the rows of "
-        "these entities, and gives most weight to those whose regressor varies most. The mean "
-        "gives each entity equal weight, and its interval is for a population of entities like "
-        "these. The spread is the standard deviation of their effects, net of noise."
+        f"{pooled} pools these entities' rows. The mean weighs entities equally, and is for a "
+        "population like them. The spread is their standard deviation, net of noise."
     )
     align = "l" * (1 + several) + "r" * 6
     yield Table(

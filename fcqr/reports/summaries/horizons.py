@@ -44,19 +44,22 @@ def summarise_horizons(data: PanelData, response: Response, paths: Paths, alpha:
         tables += _responses(views, alpha)
     tables += _direct_effects(paths, alpha)
     tables += strength_table(first[0], tested=False) if shared else []
-    remarks = [_RESPONSES[response].format(y=data.response)]
+    keyed = {
+        f"{h}" + f" and {each.fit.options.level_label}" * (len(levels) > 1): each
+        for h, levels in paths.items()
+        for each in levels
+    }
+    remarks = list(interval_notes.on_constancy_of(keyed, "horizon "))
     if not shared:
+        remarks += merged({k: [group_notes.headline(e)] for k, e in keyed.items()}, "horizon ")
         remarks.append("Each fit has its own groups, so a number need not keep its members.")
     remarks += group_notes.cautions(first[len(first) // 2]) if shared else []
     by_horizon = {
         str(h): [n for each in levels for n in _on_fit(each)] for h, levels in paths.items()
     }
-    places = {
-        f"at horizon {h}" + f" and {each.fit.options.level_label}" * (len(levels) > 1): each
-        for h, levels in paths.items()
-        for each in levels
-    }
-    remarks += [*merged(by_horizon, "horizon "), *notes.on_reading(places)]
+    places = {f"at horizon {key}": each for key, each in keyed.items()}
+    remarks += [*merged(by_horizon, "horizon "), _RESPONSES[response].format(y=data.response)]
+    remarks += notes.on_reading(places)
     return Report(tables, [*remarks, *fits[0].domain.on_averages(quartiles=False)])
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -60,6 +60,36 @@ def on_constancy(estimates: Estimates) -> Iterator[str]:
                 sentences.append(f"{start} {noun} of {listed} {verb} with {index}.")
         if sentences:
             yield f"Group {names[k]}: " * (len(names) > 1) + " ".join(sentences)
+
+
+def on_constancy_of(fits: Mapping[str, Estimates], name: str) -> Iterator[str]:
+    """The same for several fits, whose keys follow ``name`` in a sentence."""
+    found: dict[tuple[str, str], dict[str, float]] = {}
+    for key, whole in fits.items():
+        names = whole.fit.group_names
+        for view in whole.by_index if whole.domain.name and len(names) <= MOST_GROUPS else ():
+            for k, test in enumerate(view.constancy()):
+                for term, p in zip(view.fit.data.term_names, test.pvalue):
+                    effect = f"effect of {term}" + f" in group {names[k]}" * (len(names) > 1)
+                    if np.isfinite(p):
+                        found.setdefault((effect, view.domain.name), {})[key] = p
+    sentences = []
+    for (effect, index), pvalues in found.items():
+        least = min(pvalues.values())
+        if changing := [f"{key} ({p_value(p)})" for key, p in pvalues.items() if p <= _LEVEL]:
+            rest = "; elsewhere there is no evidence of that" * (len(changing) < len(pvalues))
+            sentences.append(
+                f"The {effect} changes with {index} at {name}{some(changing, 6)}{rest}."
+            )
+            if _LEVEL / len(pvalues) < least:
+                sentences.append(f"Among {len(pvalues)} tests, that could be chance.")
+        else:
+            smallest = f"the least is {p_value(least)}"
+            sentences.append(
+                f"There is no evidence that the {effect} changes with {index} ({smallest})."
+            )
+    if sentences:
+        yield " ".join(sentences)
 
 
 def _on_tails(estimates: Estimates) -> Iterator[str]:

@@ -15,16 +15,31 @@ from fcqr.reports.repeats import merged, same_groups
 from fcqr.reports.summaries import entities, group_notes, interval_notes
 from fcqr.text import some
 
+_MOST_NOTES = 5  # on one group; further cautions share a note
 
-def on_one(estimates: Estimates) -> Iterator[str]:
+
+def stands_alone(estimates: Estimates) -> bool:
+    """Whether all the entities are one group with no name, which needs no table."""
+    grouping = estimates.fit.grouping
+    informative = grouping.informative is None or grouping.informative.all()
+    return len(estimates.sizes) == 1 and grouping.estimated and bool(informative)
+
+
+def on_one(estimates: Estimates, direct_rows: bool) -> list[str]:
     """The notes of one fit: its findings, what needs care, and then how to read the tables."""
-    for view in estimates.by_index:
-        yield from interval_notes.on_constancy(view)
-    yield from on_fit(estimates, quartiles=True)
-    yield from group_notes.cautions(estimates)
-    yield from on_reading({"": estimates}, quartiles=True)
-    yield from estimates.domain.on_averages()
-    yield interval_notes.on_covariance(estimates)
+    findings = [note for view in estimates.by_index for note in interval_notes.on_constancy(view)]
+    on_groups = [*group_notes.cautions(estimates), *entities.on_extremes(estimates)]
+    cautions = list(on_fit(estimates, quartiles=True))
+    reading = [*on_reading({"": estimates}, quartiles=True), *estimates.domain.on_averages()]
+    reading += [f"The direct effect is {direct.against(estimates)}."] if direct_rows else []
+    reading.append(interval_notes.on_covariance(estimates))
+    if len(estimates.sizes) > 1:
+        return [*findings, *on_groups, *cautions, *reading]
+    on_groups[:0] = [group_notes.headline(estimates)] if stands_alone(estimates) else []
+    first = [" ".join(each) for each in (findings, on_groups) if each]
+    last = _MOST_NOTES - len(first) - 2
+    cautions[last:] = [" ".join(cautions[last:])] if cautions[last:] else []
+    return [*first, *cautions, " ".join(reading)]
 
 
 def on_flat(estimates: Estimates) -> Iterator[str]:
@@ -60,7 +75,6 @@ def on_fit(estimates: Estimates, quartiles: bool) -> Iterator[str]:
     yield from fit.data.notes
     yield from fit.notes
     yield from instruments.cautions(estimates)
-    yield from entities.on_extremes(estimates)
     if (count := len(fit.group_names)) > entities.MOST_GROUPS:
         yield (
             f"Only the {entities.MOST_GROUPS} largest of the {count:,} groups are listed. "
@@ -121,6 +135,8 @@ def _on_extrapolation(estimates: Estimates) -> Iterator[str]:
 
 def on_levels(levels: Sequence[Estimates]) -> Iterator[str]:
     """The notes of several fits, each said once with the levels that it concerns."""
+    yield from interval_notes.on_constancy_of({f"{e.fit.options.q:g}": e for e in levels}, "q = ")
+    yield from by_level(levels, entities.on_extremes)
     yield from by_level(levels, lambda estimates: on_fit(estimates, quartiles=False))
     yield from by_level(levels, group_notes.cautions)
     if not same_groups(levels):

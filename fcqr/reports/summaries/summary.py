@@ -31,26 +31,36 @@ def summarise(estimates: Estimates, alpha: float) -> Report:
     """The summary of one fit."""
     fit = estimates.fit
     options = fit.options
-    estimates.prepare()
+    if not estimates.direct.obstacle:
+        estimates.direct.ends()  # first, so that its memory is free again for the rest
+    estimates.prepare(estimates.entities.real)
     facts: Facts = [("Quantile", number(q, "g")) for q in options.levels]
     facts.append(("Groups", _count(len(fit.group_names))))
     if fit.preliminary is not None:
         for label in estimates.domain.bandwidth_labels("cv" * (options.bandwidth == "cv")):
             facts.append((label.capitalize(), number(fit.preliminary.bandwidth.value)))
+    if alone := notes.stands_alone(estimates):
+        pooled = "pooled " * (fit.preliminary is not None)
+        for label, (value,) in _bandwidths(estimates).items():
+            label = pooled + label
+            facts.append((label[0].upper() + label[1:], value))
     if not fit.data.panel.endogenous:  # which do not aim to fit
         facts.append((options.estimator.loss.fit_measure, number(estimates.prsquared(), ".4f")))
     tables = [header([estimates], facts)]
     if options.method == "paper" and fit.grouping.selection is not None:
         tables.append(_selection(estimates))
-    tables += [
-        groups_table(estimates),
-        *(table for view in estimates.by_index for table in _effects(view, alpha, estimates)),
-        *_direct_effects([estimates], alpha),
-        *entities.range_table(estimates),
-    ]
-    tables += [*entities.spread_table(estimates, alpha), *controls_table(estimates, alpha)]
-    tables += strength_table(estimates)
-    return Report(tables, list(notes.on_one(estimates)))
+    tables += [] if alone else [groups_table(estimates)]
+    tables += [table for view in estimates.by_index for table in _effects(view, alpha, estimates)]
+    tables += [] if _shows_direct_effect(estimates) else _direct_effects([estimates], alpha)
+    tables += [*entities.range_table(estimates), *entities.spread_table(estimates, alpha)]
+    tables += [*controls_table(estimates, alpha), *strength_table(estimates)]
+    return Report(tables, notes.on_one(estimates, _shows_direct_effect(estimates)))
+
+
+def _shows_direct_effect(estimates: Estimates) -> bool:
+    """Whether the one table of its effects has the direct effect too."""
+    own_table = len(estimates.sizes) == 1 and estimates.by_index[0] is estimates
+    return own_table and not estimates.direct.obstacle
 
 
 def summarise_levels(
@@ -105,8 +115,10 @@ def header(
         *([] if title else domain.settings(options)),
         *_model_facts(levels),
         ("Covariance Type", ", ".join(dict.fromkeys(each.cov_type for each in levels))),
-        ("Solver", options.solver),
+        *[("Solver", options.solver)] * (options.solver != "auto"),
     ]
+    while len(settings) > len(sample) + 1:
+        sample.append(settings.pop())
     rows = [
         [left and left + ":", first, right and right + ":", second]
         for (left, first), (right, second) in zip_longest(sample, settings, fillvalue=("", ""))
@@ -168,12 +180,18 @@ def groups_table(estimates: Estimates, bandwidths: bool = True) -> Table:
         silent = np.bincount(labels, ~informative).astype(int)
         columns["of which uninformative"] = [_count(count) for count in silent]
         columns["rows"] = columns.pop("rows")
-    for view in estimates.by_index * bandwidths:
-        for label in view.domain.bandwidth_labels(view.domain.name * bool(estimates.further)):
-            columns[label] = [number(choice.value) for choice in view.fit.bandwidths]
+    columns |= _bandwidths(estimates) if bandwidths else {}
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     rows, members = [rows[k] for k in entities.listed_groups(estimates)], _members(estimates)
     return _with_members(rows, list(columns), members, "Groups", group_notes.headline(estimates))
+
+
+def _bandwidths(estimates: Estimates) -> dict[str, list[Number]]:
+    return {
+        label: [number(choice.value) for choice in view.fit.bandwidths]
+        for view in estimates.by_index
+        for label in view.domain.bandwidth_labels(view.domain.name * bool(estimates.further))
+    }
 
 
 def _members(estimates: Estimates) -> list[pd.Index]:
@@ -234,14 +252,18 @@ def _effects(estimates: Estimates, alpha: float, whole: Estimates) -> Iterator[T
                 if shape.varies
             ]
             rows += [["" if place else term, *row] for place, row in enumerate(own)]
+        if estimates is whole and _shows_direct_effect(whole):
+            for g, (place, cells) in enumerate(direct_cells(whole, k, alpha)):
+                rows.append(["" if g else "Direct effect", place.partition(" = ")[2], *cells])
         title = f"Group {name} ({size} {'entity' if size == 1 else 'entities'})"
         title = title if len(fit.group_names) > 1 else "Effects"
         title += f", by {domain.name}" * bool(whole.further)
         shown = [0, *range(1 + len(domain.hidden), len(headers))]
         if rows:
-            cells = [[row[j] for j in shown] for row in rows]
             align = "l" + "r" * (len(shown) - 1)
-            yield Table(cells, [headers[j] for j in shown], title, align)
+            yield Table(
+                [[row[j] for j in shown] for row in rows], [headers[j] for j in shown], title, align
+            )
 
 
 def _groups_by_level(levels: Sequence[Estimates]) -> Table:
