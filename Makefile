@@ -13,7 +13,7 @@ unexport PYTHONDONTWRITEBYTECODE
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := $(ONE_THREAD) $(BIN)/python -m pytest -n auto --dist worksteal
 
-.PHONY: help demo test test-processes examples score bench docs lint test-oldest test-install clean
+.PHONY: help demo test test-slow test-processes examples score bench docs lint test-oldest test-install clean
 .PRECIOUS: $(VENV)/.has-%
 
 help:  ## list the targets
@@ -24,6 +24,9 @@ demo: $(VENV)/.has-fcqr  ## fit the Texas panel, print the summary and save the 
 
 test: $(VENV)/.has-test  ## run the tests
 	$(PYTEST) $(ARGS)
+
+test-slow: $(VENV)/.has-test  ## run the tests that take seconds each
+	$(PYTEST) -m slow $(ARGS)
 
 test-processes: $(VENV)/.has-test  ## run the tests that start other processes, or a cluster
 	$(PYTEST) -m processes $(ARGS)

@@ -174,10 +174,10 @@ def main():
     reached = list(default_targets(methods["refined"], paper))
     if args.check_replications:
         reached += replication_targets(args.check_replications, run)
-    targets = pd.DataFrame(reached, columns=["Measure", "Target", "Reached", "Met"])
+    targets = pd.DataFrame(reached, columns=["Measure", "Target", "Value", "Met"])
     tables = {
         "overview": overview(methods, paper),
-        "targets": targets.assign(Met=np.where(targets.Met, "yes", "no")),
+        "checks": targets[["Measure", "Value"]].iloc[3:],  # the overview has the first three
         "groups": by_cell(methods, paper, ["right_count", "nmi"]),
         "post": by_cell(methods, paper, ["inverse_purity", "rmse_post"]),
         "steps": by_cell({"fcqr": methods["refined"]}, paper, ["rmse_preliminary", "rmse_oracle"]),
@@ -188,7 +188,7 @@ def main():
     size = f"The tables rest on {args.replications} replications in each of {len(designs)} cells.\n"
     (args.tables / "simulation_size.txt").write_text(size)
     print(
-        size, *(tables[name].to_string(index=False) for name in ("overview", "targets")), sep="\n\n"
+        size, *(each.to_string(index=False) for each in (tables["overview"], targets)), sep="\n\n"
     )
     return 0 if targets.Met.all() else 1
 

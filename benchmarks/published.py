@@ -94,6 +94,21 @@ def investment(folder):
     print(model.fit_thresholds(2, min_share=0.01, direct="line", n_groups=1).summary())
 
 
+def instrumented(folder):
+    """Acemoglu, Johnson, Robinson and Yared (2008); and Abadie, Angrist and Imbens (2002)."""
+    data = pd.read_csv(folder / "income_democracy.csv")
+    data["y"] = data.fhpolrigaug.where(data["sample"] == 1)
+    for instrument in ("lag(nsave, 2)", "lag(worldincome)"):
+        formula = f"y ~ [lag(lrgdpch) ~ {instrument}] + TimeEffects"
+        model = PanelGroupReg.from_formula(formula, data, entity="code", time="year")
+        print(model.fit(n_groups=1, cov_type="entity").average_effects().round(4))
+    data = pd.read_csv(folder / "jtpa.csv")
+    others = " + ".join(data.columns.difference(["earnings", "treatment", "assignment"]))
+    formula = f"earnings ~ [treatment ~ assignment] + {others}"
+    results = PanelGroupQuantReg.from_formula(formula, data.assign(id=0), entity="id").fit()
+    print(results.coef_frame([0.15, 0.25, 0.5, 0.75, 0.85]).query("term == 'treatment'").round())
+
+
 def distress(folder):
     """Romer and Romer (2017): output after a rise of 7 in financial distress, by half-year."""
     lags = "+".join(f"lag({name}, {k})" for name in ("lngdp", "distress") for k in range(1, 5))
@@ -176,7 +191,7 @@ def house_prices_at_risk(folder):
 def main():
     warnings.simplefilter("ignore", FcqrWarning)
     projections = distress, metropolitan, growth_at_risk, house_prices_at_risk
-    for report in (elasticities, mean_groups, surplus, investment, *projections):
+    for report in (elasticities, mean_groups, surplus, investment, instrumented, *projections):
         report(Path(os.environ["FCQR_PANELS"]))
     for build in (savings, democracy, co2):
         model, column, options = build(Path(os.environ["FCQR_PANELS"]))

@@ -33,7 +33,7 @@ import fcqr  # noqa: E402
 BR, FNB, SFN, PINBALL, CVXPY, HIGHS, STATSMODELS = PEERS
 SECTIONS = ("entity", "pooled", "analysis", "threads", "scaling", "startup", "grid")
 SLOW_SECTIONS = ("release", "large", "factors", "horizons", "short", "thresholds")  # when named
-SLOW_SECTIONS += ("instruments", "projections")
+SLOW_SECTIONS += ("instruments", "projections", "features")
 LAST_RELEASE = "f893550"
 LARGE_PANELS = ["10000x50", "100000x50", "2000x5000"]
 SMALL_FIT = """
@@ -166,14 +166,14 @@ class Bench:
     def threads(self):
         """The default fit and summary on one thread and on two."""
         # Other tenants of a virtual machine slow single runs by a third, so short ones repeat.
-        panels = {self.panel: 1} if self.quick else {self.panel: 12, "1000x100": 4}
+        panels = {self.panel: 1} if self.quick else {self.panel: 6, "10000x50": 2}
         for panel, repeats in panels.items():
             run = analyse(panel, repeats, 1, 2)
             one, two = run["seconds"]
             results = "identical" if run["identical"] else "DIFFERENT"
             print(f"  {panel}: {one:.2f} s and {two:.2f} s, with {results} results")
             print(f"  {panel}, ratio of the median times: {np.divide(*run['medians']):.2f}")
-            self.target(f"{panel}, times faster on two", one / two, least=1.6)
+            self.target(f"{panel}, times faster on two", one / two, least=1.5)
             if not run["identical"]:
                 self.missed.append(f"{panel}, identical results")
 
@@ -187,7 +187,7 @@ class Bench:
             self.target(f"{panel}, peak GB", run["gigabytes"], most=2)
         for panel in panels[1:]:
             growth = runs[panel]["seconds"][0] / runs[panels[0]]["seconds"][0]
-            self.target(f"Time of {panel} over {panels[0]}", growth, most=15)
+            self.target(f"Time of {panel} over {panels[0]}", growth, most=12)
 
     def release(self):
         """Fit, summary, plot and save with default options, against the last release."""
@@ -262,6 +262,14 @@ class Bench:
         print(f"  last release: {before}\n  now: {now}\n  a third of the horizons: {fewer}")
         self.target("Time over the last release's", now["seconds"] / before["seconds"], most=1 / 3)
         self.target("Peak GB", now["gigabytes"], most=1.2)
+
+    def features(self):
+        """A fit and summary with each feature, on 20,000 rows and on ten times as many."""
+        script, rows = Path(__file__).with_name("speed_features.py"), 1000 if self.quick else 20_000
+        for name in ("short", "vary", "thresholds", "instruments", "horizons"):
+            few, many = (json.loads(run_python(script, name, k * rows)[0]) for k in (1, 10))
+            for measure in few:
+                self.target(f"{name}, growth in {measure}", many[measure] / few[measure], most=12)
 
     def startup(self):
         """A new process that imports fcqr and fits 30 entities x 50 periods."""

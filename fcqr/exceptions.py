@@ -3,6 +3,7 @@
 from statsmodels.tools.sm_exceptions import ModelWarning
 
 __all__ = [
+    "AbsorbedError",
     "BoundaryWarning",
     "DataError",
     "DynamicBiasWarning",
@@ -36,6 +37,10 @@ class InputError(FcqrError, ValueError):
 
 class DataError(InputError):
     """The frame or arrays cannot be used as they are."""
+
+
+class AbsorbedError(DataError):
+    """The effects and the other terms leave a term no variation."""
 
 
 class FormulaError(InputError):

@@ -246,7 +246,7 @@ def passing_shocks(seed, *, n=60, t=80):
     return one_group(SLOPE * x.sum(2) + series[2], x, ar(rng, 0.9, t))
 
 
-def hollow(seed, *, n=40, t=60):
+def two_peaked(seed, *, n=40, t=60):
     """A dummy, x1, thins the errors out around their median, and leaves their mean size alone."""
     rng = np.random.default_rng(seed)
     x, errors = 1.0 * (rng.random((n, t, 1)) < 0.2), rng.standard_normal((n, t))

@@ -56,7 +56,7 @@ TABLES = {
     "equal_loss": ["equal loss rejects"],
     "jackknife": ["error over uncorrected"],
     "curves": ["error over best bandwidth's"],
-    "held_out": [*LOSSES, "below, beyond linear", "by entity, below"],
+    "held_out": [*LOSSES, "share below, extra miss", "by entity, extra miss"],
 }
 #: Figures that several tables show, and that alone bring no design into one.
 BESIDE = "curve cover", "curve length"
@@ -116,7 +116,7 @@ def figures(found, q):
         losses, below, (rows,) = np.split(found["held out"].sum(axis=0), [4, 8])
         row |= dict(zip(LOSSES, losses[[0, 1, 3]] / losses[2]))
         misses = abs(below / rows - q)
-        row["below, beyond linear"], row["by entity, below"] = misses[:2] - misses[2]
+        row["share below, extra miss"], row["by entity, extra miss"] = misses[:2] - misses[2]
     return row
 
 

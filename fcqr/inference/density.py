@@ -18,7 +18,7 @@ _FEWEST_ROWS_A_SIDE = 2.0  # the fewest that have a spacing
 # A triangular window has the variance of a uniform one when it is this much wider.
 _TRIANGULAR = 4 / 3
 # The prior spread of a term's density over the common one. Without shrinking, a skewed regressor's
-# intervals are a fifth longer; with no density of its own, "hollow errors" cover under 80%.
+# intervals are a fifth longer; with no density of its own, two-peaked errors cover under 80%.
 _PRIOR_SPREAD = 0.25
 
 

@@ -121,6 +121,7 @@ def test_the_jackknife_splits_an_entitys_trend(timed):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_groups_are_found_beside_trends_and_the_results_are_saved(model, tmp_path):
     data = with_traits(draw(2, periods=60))
     data["y"] += np.cos(data.id) * data.t

@@ -107,6 +107,7 @@ def test_the_direct_effect_does_not_chase_common_shocks():
 
 
 @pytest.mark.parametrize("q", [0.05, 0.95])
+@pytest.mark.slow
 def test_the_tail_slope_is_unbiased(q):
     errors = []
     for seed in range(6):
@@ -141,6 +142,7 @@ def test_rows_beyond_the_index_take_its_edge(effects, tmp_path):
         levels[0.3].predict(new, outside="clip")
 
 
+@pytest.mark.slow
 def test_groups_are_counted_where_a_regressor_drives_the_scale():
     counts = [
         build(drawn.heteroskedastic(seed, q=0.75), formula="y ~ x1 + x2").fit(0.75).n_groups

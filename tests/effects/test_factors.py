@@ -121,6 +121,7 @@ def test_auto_finds_none_in_noise_and_then_changes_nothing(draw):
 
 
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.slow
 def test_groups_are_found_held_out_saved_and_predicted(kind, tmp_path):
     data = drawn.confounded(3, n=40, t=48, gap=2).sample(frac=0.95, random_state=0)
     results = model(kind, data, factors=2).fit()
@@ -139,6 +140,7 @@ def test_groups_are_found_held_out_saved_and_predicted(kind, tmp_path):
     assert later.isna().equals(data.t == 47)
 
 
+@pytest.mark.slow
 def test_levels_keep_the_factors_of_their_own_groups(tmp_path):
     levels = model(PanelFCQuantReg, drawn.confounded(3, n=20, t=30, gap=2)).fit_quantiles(
         [0.4, 0.6]
@@ -191,6 +193,7 @@ def test_factors_need_time_and_another_covariance_than_the_papers(data):
         model(PanelFCQuantReg, data).fit(n_groups=1, cov_type="paper")
 
 
+@pytest.mark.slow
 def test_groups_that_one_groups_factors_would_blur_are_found():
     found = []
     for data in (drawn.confounded(seed, gap=0.5) for seed in range(5)):

@@ -242,6 +242,7 @@ def test_plots_name_the_extremes(cloud, count, named):
 
 
 @pytest.mark.parametrize("kind", [PanelFCReg, PanelGroupReg])
+@pytest.mark.slow
 def test_very_many_groups_give_a_short_summary_and_a_small_figure(kind):
     data = drawn.independent(0, n=120, t=20).assign(g=lambda d: d.id // 3)
     results = fit(kind, data, "y ~ x1 + x2", {"groups": "g"})

@@ -132,6 +132,7 @@ def test_the_parts_are_halves_unless_the_index_or_a_term_needs_blocks(index, for
     ],
     ids=["weights", "shared scale", "law", "common curve", "own curves"],
 )
+@pytest.mark.slow
 def test_like_entities_are_seldom_said_to_differ(draw, kind, effects):
     rejected = 0
     for data in map(draw, range(40)):

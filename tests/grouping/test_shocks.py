@@ -39,6 +39,7 @@ def data():
     return made("factor", 0, n=60, gap=0.8)
 
 
+@pytest.mark.slow
 def test_groups_under_a_shock_are_found_and_the_model_stays_as_written(data, tmp_path):
     results = model(data, PanelFCQuantReg).fit()
     assert rand(results, data) > 0.8 and results.n_factors == 0
@@ -51,6 +52,7 @@ def test_groups_under_a_shock_are_found_and_the_model_stays_as_written(data, tmp
 
 
 @pytest.mark.filterwarnings("ignore::fcqr.exceptions.SpuriousGroupsWarning")
+@pytest.mark.slow
 def test_other_ways_to_groups_take_the_shock_out_too(data):
     def ways(**keywords):
         built = model(data, PanelFCQuantReg, **keywords)
@@ -96,6 +98,7 @@ def test_sound_groups_come_with_none(panel):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_a_skewed_range_of_slopes_is_one_group(sign):
     panels = (drawn.continuum(seed, skewed=True) for seed in range(8))
     counts = [model(each.assign(y=sign * each.y)).fit().n_groups for each in panels]

@@ -175,6 +175,7 @@ def test_horizons_need_the_order_of_the_periods(paths):
         paths[2]
 
 
+@pytest.mark.slow
 def test_files_and_pickles_give_the_same_results(paths, tmp_path):
     paths.save(tmp_path / "paths.fcqr")
     for copy in (fcqr.load(tmp_path / "paths.fcqr"), pickle.loads(pickle.dumps(paths))):

@@ -199,6 +199,7 @@ def test_a_right_share_is_seldom_called_wrong_and_a_wrong_one_often(lead):
     assert wrong[50:].mean() < 0.07 and wrong[:50].mean() > 0.7
 
 
+@pytest.mark.slow
 def test_many_own_controls_take_one_line_and_horizons_keep_only_their_estimates():
     rows = panel(n=60, t=70)
     controls = " + ".join(f"C(id):lag(x1, {k})" for k in range(1, 11))

@@ -122,6 +122,7 @@ def test_files_pickles_summaries_and_figures_have_every_index(data, results, tmp
     plt.close(figure)
 
 
+@pytest.mark.slow
 def test_levels_and_horizons_have_every_index(data):
     levels = model(data, kind=PanelFCQuantReg).fit_quantiles([0.4, 0.6], n_groups=1)
     assert levels.test_equality().loc[1].index.tolist() == ["x1", "vary(x1, w)"]

@@ -109,6 +109,7 @@ def test_two_thresholds_are_found_in_order(data):
     assert_allclose(found.thresholds.threshold, [-0.7, CUT], atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_curved_direct_effect_and_a_jump_in_the_level_are_no_threshold():
     counts = []
     for frame in (step(seed, n=40, t=30, jump=0, direct=1) for seed in range(12)):
@@ -121,6 +122,7 @@ def test_a_curved_direct_effect_and_a_jump_in_the_level_are_no_threshold():
         none.plot_thresholds()
 
 
+@pytest.mark.slow
 def test_a_smooth_rise_is_not_called_a_jump():
     with pytest.warns(InferenceWarning, match="do not report them as jumps"):
         found = model(step(0, jump=6, smooth=True)).fit_thresholds(**ONE)

@@ -93,6 +93,7 @@ def coverage(groups, true):
     return covered.mean(), np.sqrt(np.mean(std_err**2) / np.mean(errors**2))
 
 
+@pytest.mark.slow
 def test_default_intervals_bands_and_averages_cover_under_heteroskedasticity():
     points, bands_hold, averages = [], [], []
     for seed in range(40):
@@ -134,6 +135,7 @@ def test_intervals_allow_for_the_bias_from_short_entities():
     assert coverage(map(group, range(15)), true)[0] > 0.9
 
 
+@pytest.mark.slow
 def test_constancy_tells_the_curved_term_from_the_flat_one():
     fits = (default_fit(draw(seed, entities=20, periods=40), PanelFCReg) for seed in range(30))
     pvalues = np.array([results.test_constancy().pvalue for results in fits])

@@ -32,6 +32,7 @@ def test_the_joint_test_is_hotellings():
     assert found.pvalue == pytest.approx(stats.f.sf(square * 8 / (11 * 4), 4, 8), abs=0.03)
 
 
+@pytest.mark.slow
 def test_true_hypotheses_stand_and_false_ones_fall():
     fits = [idle_controls(seed) for seed in range(40)]
     rejected = [

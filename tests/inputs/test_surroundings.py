@@ -24,6 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and /dev/null")
 
 
+@pytest.mark.slow
 def test_fits_from_several_threads_equal_those_made_in_turn(quantile, make_frame):
     def run(model, q):
         return model.fit(q, n_jobs=2).coef_frame([0.3, 0.6])[["coef", "std_err"]]

@@ -56,6 +56,7 @@ def saved(results, folder):
     fits=st.permutations(FITS),
     order=st.permutations(list(READINGS)),
 )
+@pytest.mark.slow
 def test_numbers_summary_and_file_are_free_of_history(kind, tmp_path_factory, effects, fits, order):
     folder, (wanted, *earlier) = tmp_path_factory.mktemp("history"), fits[:2]
     fresh = build(kind, frame(), effects).fit(**wanted)

@@ -120,6 +120,7 @@ def test_what_cannot_be_asked_says_why(results, model, levels):
         fcqr.MultiQuantileResults([results, other]).test_equality()
 
 
+@pytest.mark.slow
 def test_saved_and_pickled_results_give_the_same(levels, model, tmp_path):
     assert levels.model is model and levels[0.5].regroup(1).model is model
     levels.save(tmp_path / "levels.fcqr")

@@ -56,6 +56,7 @@ def test_the_tail_slope_is_unbiased_where_constant_effects_lose_a_third(kind):
 
 
 @pytest.mark.parametrize("t", [2, 5])
+@pytest.mark.slow
 def test_errors_match_the_spread_of_the_estimates_and_wider_entities_make_no_difference(t):
     found = []
     for seed in range(30):

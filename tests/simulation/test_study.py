@@ -58,6 +58,7 @@ def curves(frame, **which):
 
 @pytest.mark.parametrize("n_groups", [None, 1])
 @pytest.mark.parametrize("design", [SMALL[1], Design("own", own_index)], ids=["common", "own"])
+@pytest.mark.slow
 def test_measures_equal_those_from_public_results(design, n_groups):
     options = FIXED | {"n_groups": n_groups, "bias": "none"}
     study = run(design, 1, fit_options=options).set_index("method")

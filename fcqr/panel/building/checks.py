@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
-from fcqr.exceptions import DataError
+from fcqr.exceptions import AbsorbedError, DataError
 from fcqr.panel.arrays import Panel
 from fcqr.panel.frames.labels import few
 from fcqr.runtime import one_blas_thread
@@ -20,10 +20,6 @@ _ROUNDING = 1e-13  # variation below this share of the level is rounding error
 _COLLINEAR = 1e-6  # the share of a column's length that must be its own
 _STALLED = 0.99  # a sweep that leaves this share of a column has found what is its own
 _CHUNK = 1_000_000  # cells
-
-
-class AbsorbedError(DataError):
-    """The effects and the other terms leave a term no variation."""
 
 
 def check_panel(
@@ -66,8 +62,8 @@ def absorbed_by_index(term: str, index: Hashable) -> DataError:
     """The error for a regressor that is a function of the index."""
     return DataError(
         f"The term {term!r} is the index {index!r} itself, or a function of it within each "
-        "entity. The entity effect varies freely with the index, so it absorbs the term. "
-        "Remove it; for each group's own curve in the index, write GroupTrend."
+        "entity. The model already has the index's direct effect, which absorbs the term. "
+        "Remove it, and read that effect from direct_effect()."
     )
 
 
