@@ -109,6 +109,7 @@ class HorizonResults(Stacked[int, Results]):
             found = outcomes(compute, fits, "Averages", options.n_jobs, options.progress)
         for each, reported in zip(fits, found, strict=True):
             each.reported.update(reported)
+            each.release()
 
     def average_effects(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
         """Stack each fit's :meth:`PanelResults.average_effects`, under its horizon.

@@ -32,7 +32,7 @@ def summarise_horizons(data: PanelData, response: Response, paths: Paths, alpha:
     horizons = list(paths)
     every = horizons == list(range(horizons[0], horizons[-1] + 1)) and len(horizons) > 2
     facts: summary.Facts = [
-        ("Horizons", f"{horizons[0]} to {horizons[-1]}" if every else some(horizons, 4))
+        ("Horizons", f"{horizons[0]} to {horizons[-1]}" if every else some(horizons, 6))
     ]
     if levels := [f"{q:g}" for each in first for q in each.fit.options.levels]:
         facts.append(("Quantile" + "s" * (len(levels) > 1), some(levels, 4)))
