@@ -26,7 +26,7 @@ test: $(VENV)/.has-test  ## run the tests
 	$(PYTEST) $(ARGS)
 
 test-slow: $(VENV)/.has-test  ## run the tests that take seconds each
-	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) -m "slow and not processes" $(ARGS)
 
 test-processes: $(VENV)/.has-test  ## run the tests that start other processes, or a cluster
 	$(PYTEST) -m processes $(ARGS)

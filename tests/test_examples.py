@@ -84,9 +84,12 @@ CLASSES = [
 @pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
 @pytest.mark.parametrize("cls", CLASSES, ids=lambda cls: cls.__name__)
 def test_docstrings(cls, tmp_path, monkeypatch):
-    """A method's example goes on from its class's."""
+    """A method's example goes on from its class's; or from `PanelResults`', if that shares it."""
     monkeypatch.chdir(tmp_path)
     members = [getattr(cls, name) for name in dir(cls) if not name.startswith("_")]
+    if cls is not fcqr.PanelResults:
+        shared = [each for _, each in inspect.getmembers(fcqr.PanelResults)]
+        members = [each for each in members if each not in shared]
     text = "\n\n".join(inspect.getdoc(each) or "" for each in (cls, *members))
     examples = doctest.DocTestParser().get_doctest(text, {}, cls.__name__, None, 0)
     outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(examples)

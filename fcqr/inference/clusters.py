@@ -34,6 +34,7 @@ def cluster_dof(loading: Floats, rows: Ints, cluster: Ints, known_squares: bool)
     """
     share = squares_by(cluster, rows, loading)
     total = share.sum(axis=1, keepdims=True)
+    total[total == 0] = 1  # as for a contrast within one regime
     share /= total
     odds = share**2 / np.maximum(1 - share, _LEAST_LEFT)
     noise = np.sum(share**2 - odds**2, axis=1) + odds.sum(axis=1) ** 2

@@ -19,7 +19,17 @@ if TYPE_CHECKING:
 
 
 class HorizonBacktest(Mapping[int, Backtest]):
-    """A mapping from horizon to :class:`Backtest`. Its frames are theirs, under the horizon."""
+    """A mapping from horizon to :class:`Backtest`. Its frames are theirs, under the horizon.
+
+    Examples
+    --------
+    >>> from fcqr import PanelGroupReg
+    >>> from fcqr.datasets import simulate
+    >>> data = simulate(1, n_entities=10, n_periods=40, seed=1).data
+    >>> model = PanelGroupReg.from_formula("y ~ x1", data, entity="entity", time="time")
+    >>> list(model.fit_horizons([1, 2], n_groups=1).backtest(step=10).scores.index.names)
+    ['horizon', 'method']
+    """
 
     def __init__(self, backtests: Mapping[int, Backtest]) -> None:
         self._backtests = dict(backtests)

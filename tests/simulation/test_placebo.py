@@ -7,7 +7,7 @@ from fcqr import PanelFCQuantReg, PanelGroupReg
 from fcqr.exceptions import OptionError
 from fcqr.simulation import _placebo, placebo
 
-pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")]
 
 
 KEYS = {"entity": "id", "time": "t"}
@@ -18,7 +18,6 @@ def model():
     return PanelGroupReg.from_formula("y ~ x1 + x2", made("factor", 0, n=30, t=60, gap=2), **KEYS)
 
 
-@pytest.mark.slow
 def test_real_groups_vanish_and_the_errors_keep_their_dependence(model):
     naive, default = (model.fit(cov_type=name) for name in ("robust", "auto"))
     assert default.n_groups == 2

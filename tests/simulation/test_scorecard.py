@@ -13,6 +13,8 @@ from scorecard.designs import DESIGNS
 
 from fcqr.runtime import quiet
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = Path(__file__).parents[2] / "benchmarks" / "score.py"
 
 

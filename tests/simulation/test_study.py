@@ -12,7 +12,7 @@ from fcqr.datasets import SimulatedPanel, simulate
 from fcqr.exceptions import DataError, FcqrWarning, FileFormatError, OptionError
 from fcqr.simulation import Design, _study, paper_designs, placebo, run_study, summarize
 
-pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")]
 
 SMALL = paper_designs(design=2, errors="normal", n_entities=8, n_periods=40, q=(0.25, 0.5))
 FIXED = {"bandwidth": 0.2, "pooled_bandwidth": 0.15, "max_groups": 2}  # which warns
@@ -58,7 +58,6 @@ def curves(frame, **which):
 
 @pytest.mark.parametrize("n_groups", [None, 1])
 @pytest.mark.parametrize("design", [SMALL[1], Design("own", own_index)], ids=["common", "own"])
-@pytest.mark.slow
 def test_measures_equal_those_from_public_results(design, n_groups):
     options = FIXED | {"n_groups": n_groups, "bias": "none"}
     study = run(design, 1, fit_options=options).set_index("method")
