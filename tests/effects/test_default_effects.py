@@ -35,6 +35,7 @@ def linear(seed=0):
 
 
 @pytest.mark.parametrize("size", [0.4, 1])
+@pytest.mark.slow
 def test_effects_that_vary_are_found_at_every_level(size):
     levels = build(drawn.own_curves(0, size=size)).fit_quantiles([0.3, 0.5, 0.8], n_groups=1)
     for results in levels.values():

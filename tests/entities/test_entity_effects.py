@@ -73,6 +73,7 @@ def test_own_quantile_slopes_reach_the_least_loss_of_each_entity(small):
 
 
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.slow
 def test_a_continuum_is_measured_shrunk_and_left_whole(cloud, kind):
     results, true = fit(kind, cloud, options={"seed": 0}), cloud.groupby("id").b.first().to_numpy()
     assert results.n_groups == 1
@@ -166,6 +167,7 @@ def test_rotations_are_the_sums_written_out(cloud):
         np.testing.assert_allclose(found[:, shift], expected)
 
 
+@pytest.mark.slow
 def test_the_test_keeps_its_size_under_persistent_shared_shocks():
     draws = (drawn.made("factor", seed, n=30, t=40) for seed in range(40))
     pvalues = [

@@ -39,6 +39,7 @@ EQUAL = {
 
 
 @pytest.mark.parametrize("name", EQUAL)
+@pytest.mark.slow
 def test_equal_slopes_are_not_said_to_differ(name):
     """The median of five uniform p-values is under 0.06 in one try of 500."""
     draw, settings = EQUAL[name]

@@ -77,6 +77,7 @@ def test_the_mean_model_finds_known_groups():
     assert nmi(results.groups, truth) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_papers_method_finds_its_groups_and_refined_reports_its_choice():
     sample = simulate(1, n_entities=30, n_periods=100, errors="chi2", q=0.25, seed=0)
     model = PanelFCQuantReg.from_formula(sample.formula, sample.data, index="z", **KEYS)

@@ -108,6 +108,7 @@ def test_rows_of_entities_not_yet_seen_are_counted():
         results.backtest(30, step=10)
 
 
+@pytest.mark.slow
 def test_bad_starts(results):
     with pytest.raises(OptionError, match="up to 40"):
         results.backtest(42)

@@ -65,6 +65,7 @@ def test_feedback_is_corrected_without_a_lagged_response(horizon, rho, response)
 
 
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.slow
 def test_one_grouping_serves_all_horizons_though_they_part_only_later(kind):
     data = panel(n=30, t=120, later_gap=1)
     paths = model(data, kind).fit_horizons([0, 1, 2])

@@ -86,6 +86,7 @@ def test_where_there_is_none_the_error_says_why(kind, formula, change, words):
     assert "Direct effect" not in str(results.summary())
 
 
+@pytest.mark.slow
 def test_horizons_share_a_reference_and_name_the_outcome(paths):
     stacked = paths.direct_effect([0.5]).set_index(["horizon", "q"])
     median = np.quantile(paths._data.panel.z, 0.5, method="inverted_cdf")

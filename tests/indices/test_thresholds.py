@@ -43,6 +43,7 @@ def results(data):
 
 
 @pytest.mark.parametrize("q", [None, 0.3])
+@pytest.mark.slow
 def test_the_location_is_that_of_a_search_over_every_value(q):
     frame = step(1, n=6, t=17, jump=0.6).assign(weight=lambda d: 1 + d.id % 2)
     fixed = np.c_[
@@ -82,6 +83,7 @@ def test_slopes_and_their_errors_are_those_of_least_squares_at_the_threshold(dat
 
 
 @pytest.mark.skipif("FCQR_PANELS" not in os.environ, reason="needs the real panels")
+@pytest.mark.slow
 def test_hansens_firms():
     firms = pd.read_csv(Path(os.environ["FCQR_PANELS"], "hansen_invest.csv"))
     controls = "lag(q) + I(lag(q)**2) + I(lag(q)**3) + lag(q):lag(debt)"
@@ -160,6 +162,7 @@ def test_it_takes_what_fit_takes(data, formula, keys, options):
     assert (abs(slopes.coef_bc - [0.5, 2]) < 3 * slopes.std_err).all()
 
 
+@pytest.mark.slow
 def test_a_tail_of_a_short_panel():
     found = model(step(2, n=600, t=4, jump=1), kind=PanelFCQuantReg).fit_thresholds(0.9)
     slopes = found.coef_frame()
@@ -199,6 +202,7 @@ def test_files_pickles_tables_and_figures(data, results, tmp_path):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_threads_and_the_order_of_rows_change_nothing(data):
     first = model(data).fit_thresholds(n_jobs=1, **ONE)
     second = model(data.sample(frac=1, random_state=0)).fit_thresholds(n_jobs=3, **ONE)

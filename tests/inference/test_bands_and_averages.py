@@ -113,6 +113,7 @@ def test_default_intervals_bands_and_averages_cover_under_heteroskedasticity():
 @pytest.mark.parametrize(
     ("dependence", "cov_type"), [({"shared": 0.5}, "clustered"), ({"rho": 0.6}, "driscoll-kraay")]
 )
+@pytest.mark.slow
 def test_dependence_needs_its_cov_type(dependence, cov_type):
     panels = [draw(seed, **dependence) for seed in range(50)]
     right, wrong = (

@@ -174,6 +174,7 @@ def test_the_default_rests_on_the_number_of_periods_alone(kind, shared, periods,
 
 
 @pytest.mark.parametrize("periods", [60, 240])
+@pytest.mark.slow
 def test_the_moulton_factor_of_equal_loadings_is_moultons(periods):
     """Half of the regressor's variance is shared, and half of the error's."""
     found = [
@@ -217,6 +218,7 @@ def test_independent_rows_with_many_ties_show_no_dependence():
     assert sum(map(bool, notes)) <= 1
 
 
+@pytest.mark.slow
 def test_auto_covers_under_persistent_shared_shocks_where_robust_does_not():
     hits = {"auto": [], "robust": []}
     for seed in range(20):

@@ -132,6 +132,7 @@ def test_a_few_periods_are_not_the_clusters(periods):
 
 
 @pytest.mark.parametrize("periods", [6, 12])
+@pytest.mark.slow
 def test_one_analysis_has_one_covariance(periods):
     """The furthest horizon has under ten periods of rows either way."""
     model = build(PanelFCQuantReg, panel(5, 80, periods, shared=0.2))

@@ -103,6 +103,7 @@ def test_the_set_ends_where_the_instrument_is_just_significant(data):
 
 
 @pytest.mark.parametrize("kind", [PanelGroupReg, PanelFCQuantReg])
+@pytest.mark.slow
 def test_weak_instruments_are_named_and_their_set_has_no_end(kind):
     with pytest.warns(FcqrWarning) as given:
         results = model(endogenous(0, n=20, t=25, strength=0), kind=kind).fit(**ONE)
@@ -238,6 +239,7 @@ def test_job_training_at_five_quantiles(panels):
     assert (abs(found.coef - [-200, 500, 300, 2700, 3200]) < [630, 708, 964, 1510, 1616]).all()
 
 
+@pytest.mark.slow
 def test_house_prices_in_the_groups_of_huang(panels):
     frame, own = metropolitan_panel(panels)
     keys = {"entity": "area", "time": "month", "controls": own}

@@ -40,6 +40,7 @@ def assert_same(model, spread, **options):
 
 @pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
 @pytest.mark.parametrize("shared_groups", [False, True])
+@pytest.mark.slow
 def test_threads(model, shared_groups):
     with joblib.parallel_config(backend="threading", n_jobs=2):
         spread = fitted(model, shared_groups=shared_groups)

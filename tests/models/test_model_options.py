@@ -41,6 +41,7 @@ def test_cvxpy_gives_the_same_groups_and_curves(cls, options, solver):
 
 
 @pytest.mark.parametrize("cls", [PanelFCQuantReg, PanelFCReg, PanelGroupQuantReg])
+@pytest.mark.slow
 def test_threads_change_nothing(cls, monkeypatch):
     monkeypatch.setattr(runtime, "_LEAST_PARALLEL_WORK", 0)
     data = simulate(1, n_entities=90, n_periods=50, seed=2).data

@@ -115,6 +115,7 @@ def test_names_are_not_read_as_mathematics(frame):
     assert all(text in drawn for text in (r">$\bad$<", ">$z_$<", ">$x$6 (N = 1)"))
 
 
+@pytest.mark.slow
 def test_thousands_of_entities_in_one_long_chain():
     count = 3000
     rng = np.random.default_rng(0)

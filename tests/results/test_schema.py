@@ -39,6 +39,7 @@ def assert_same(first, second, where):
         ("y ~ x1 + x2", {"factors": 1}, {"method": "paper"}),
     ],
 )
+@pytest.mark.slow
 def test_every_field_of_a_fit_comes_back_from_its_file(formula, keys, options, tmp_path):
     data = simulate(1, n_entities=12, n_periods=40, seed=0).data
     code = pd.factorize(data.entity)[0]

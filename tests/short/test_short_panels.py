@@ -141,6 +141,7 @@ def test_files_and_pickles_give_the_same(data, kind, tmp_path):
         assert_allclose(copy.predict(data), results.fittedvalues)
 
 
+@pytest.mark.slow
 def test_levels_are_fitted_and_told_apart():
     levels = model(short("scale", 4, t=4)).fit_quantiles([0.1, 0.9])
     assert levels.test_equality().pvalue.iloc[0] < 0.001 and "other rows" in said(levels)
