@@ -59,7 +59,7 @@ def estimate_horizons(
         ]
         found = outcomes(_estimate, tasks, "Horizons", levels[0].n_jobs, levels[0].progress)
     done = [
-        (Fit(**fields | {"data": task.data.with_factors(fields["data"])}), held)
+        (Fit.received(fields, task.data), held)
         for task, (fields, held) in zip(tasks, found, strict=True)
     ]
     return [done[first : first + len(levels)] for first in range(0, len(done), len(levels))]
@@ -74,13 +74,12 @@ class _Task(NamedTuple):
 
 
 def _estimate(task: _Task) -> tuple[dict[str, Any], Held]:
-    """A fit's fields, with only the factors of its data, which a worker need not send back."""
     with quiet() as held:
         options = dynamics.resolve(task.data, task.options)
         fit = pipeline.estimate(
             task.data, options, task.groups, None, task.clusters, task.checks_shocks
         )
-    return vars(fit) | {"data": fit.data.factors}, held
+    return fit.to_send(), held
 
 
 def _of(labels: pd.Series | None, data: PanelData) -> pd.Series | None:

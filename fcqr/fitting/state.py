@@ -88,6 +88,15 @@ class Fit:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(renamed(state, shapes="direct_effects"))
 
+    def to_send(self) -> dict[str, Any]:
+        """Its fields with only the factors of its data, since a worker's caller has the rest."""
+        return vars(self) | {"data": self.data.factors}
+
+    @classmethod
+    def received(cls, fields: dict[str, Any], data: PanelData) -> Fit:
+        """The fit of `to_send`, which shares the caller's ``data``."""
+        return cls(**fields | {"data": data.with_factors(fields["data"])})
+
     @property
     def corrections(self) -> tuple[Correction, ...]:
         """What sets ``coef_bc`` apart from ``coef``."""

@@ -29,10 +29,7 @@ def fit_levels(
         made, reported, held = outcomes[q]
         for message, category in held:
             warn(message, category)
-        # The levels share the caller's panel, and not a copy each.
-        results = PanelResults(
-            Fit(**made | {"data": model._data.with_factors(made["data"])}), model
-        )
+        results = PanelResults(Fit.received(made, model._data), model)
         results._estimates.reported.update(reported)
         return results
 
@@ -44,4 +41,4 @@ def _work(fit: Callable[[float], PanelResults], q: float) -> tuple[Fields, Field
     with in_worker(), quiet() as held:
         estimates = fit(q)._estimates
         reported = estimates.complete()
-    return vars(estimates.fit) | {"data": estimates.fit.data.factors}, reported, held
+    return estimates.fit.to_send(), reported, held

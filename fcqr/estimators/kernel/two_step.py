@@ -44,7 +44,8 @@ class PartErrors:
         self._design, self.places, panel = part.design, part.places, global_fit.panel
         self.rows: Ints | slice = slice(None)
         if global_fit.n_parts > 1:
-            self.rows = global_fit.members[global_fit.group[part.rows[0]]]
+            entity = panel.starts.searchsorted(part.rows[0], side="right") - 1
+            self.rows = global_fit.members[global_fit.labels[entity]]
         rank = np.empty(panel.nobs, np.int64)
         rank[part.rows] = self.positions = np.arange(len(part.rows))
         self._rank, self._factored = rank[self.rows], panel.n_factors > 0
