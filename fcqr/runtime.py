@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 from joblib import cpu_count
@@ -156,6 +156,28 @@ class Runner:
             lambda k: function(k * count // pieces, (k + 1) * count // pieces), range(pieces), True
         )
         step_done()
+
+
+class threaded_property(cached_property[Outcome]):  # noqa: N801
+    """A `cached_property` that threads compute once for an object, and side by side for several.
+
+    Up to Python 3.11 the plain one has a single lock for all objects, and later it has none.
+    """
+
+    def __init__(self, func: Callable[[Any], Outcome]) -> None:
+        super().__init__(func)
+        self._locks: dict[int, threading.RLock] = {}
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        if instance is None:
+            return self
+        with self._locks.setdefault(id(instance), threading.RLock()):
+            try:
+                if self.attrname not in (kept := vars(instance)):
+                    kept[self.attrname] = self.func(instance)
+            finally:
+                self._locks.pop(id(instance), None)
+        return kept[self.attrname]
 
 
 def step_done() -> None:

@@ -8,7 +8,7 @@ import pytest
 from joblib import parallel_config
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from fcqr.runtime import Runner, one_blas_thread, quiet, warn
+from fcqr.runtime import Runner, one_blas_thread, quiet, threaded_property, warn
 
 PATIENCE = 20  # seconds, spent only when a test fails
 
@@ -159,3 +159,19 @@ def test_a_checkpoint_ends_a_long_task_once_its_caller_is_interrupted():
         runner.map(task, range(2), "")
     returned.set()
     assert begun.is_set() and cancelled.wait(PATIENCE)
+
+
+def test_a_threaded_property_is_computed_once_for_each_object_and_for_two_at_a_time():
+    together, computed = threading.Barrier(2, timeout=PATIENCE), []
+
+    class Thing:
+        @threaded_property
+        def value(self):
+            computed.append(self)
+            together.wait()
+            return id(self)
+
+    things = [Thing(), Thing()] * 3
+    with ThreadPoolExecutor(len(things)) as pool:
+        assert list(pool.map(lambda thing: thing.value, things)) == list(map(id, things))
+    assert len(computed) == 2

@@ -18,11 +18,11 @@ def scatter_left(pilot: Pilot, labels: Ints) -> float:
     The points come from a mixture that starts at ``labels``, since noise helped to choose those. A
     label of -1 is left out. The answer is in standard errors, for the term that scatters most.
     """
-    panel, estimator = pilot.sieve.panel, pilot.estimator
+    panel, estimator = pilot.panel, pilot.estimator
     if not panel.n_terms + panel.const.shape[1]:
         return 0.0
     y, whole = panel.y - entity_medians(panel, panel.y)[panel.entity], np.zeros_like(labels)
-    remainder = Remainder.of(panel, y, whole, estimator, pilot.sieve.runner, 0, pilot.calendar.seed)
+    remainder = Remainder.of(panel, y, whole, estimator, pilot.runner, 0, pilot.calendar.seed)
     chosen = (labels >= 0) & (remainder.free_rows >= FEWEST_FREE)
     if not chosen.any():
         return 0.0

@@ -78,7 +78,8 @@ class Remainder:
         degree: int,
         seed: int,
     ) -> Remainder:
-        left = replace(panel.with_curves(np.hstack([panel.x, panel.const])), y=resid)
+        x = np.hstack([panel.x, panel.const]) if panel.const.size else panel.x
+        left = replace(panel.with_curves(x), y=resid)
         return cls(left, labels, estimator, runner, degree, seed)
 
     @cached_property

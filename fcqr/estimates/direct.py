@@ -7,7 +7,7 @@ import numpy as np
 from fcqr._typing import Floats
 from fcqr.estimates.groups import GroupEstimates
 from fcqr.exceptions import OptionError
-from fcqr.fitting.direct import obstacle, of_direct_effect
+from fcqr.fitting.direct import of_direct_effect
 from fcqr.inference import Pointwise
 from fcqr.inference.contrasts import against
 
@@ -15,8 +15,8 @@ from fcqr.inference.contrasts import against
 class DirectEffects:
     """Those of the groups of ``estimates``. None of the work behind them is kept."""
 
-    def __init__(self, estimates: GroupEstimates) -> None:
-        self._estimates, self.obstacle = estimates, obstacle(estimates.fit)
+    def __init__(self, estimates: GroupEstimates, obstacle: str | None) -> None:
+        self._estimates, self.obstacle = estimates, obstacle
 
     @property
     def landmarks(self) -> Floats:

@@ -14,6 +14,7 @@ from fcqr.estimates.evidence import Evidence
 from fcqr.estimates.groups import GroupEstimates
 from fcqr.estimates.hues import Hues
 from fcqr.fitting import EntityCurves, pipeline
+from fcqr.fitting.direct import obstacle
 from fcqr.fitting.state import Fit
 from fcqr.inference import CovarianceChoice, Influential
 
@@ -38,7 +39,11 @@ class Estimates(GroupEstimates):
 
     @property
     def direct(self) -> DirectEffects:
-        return DirectEffects(self)
+        return DirectEffects(self, self._obstacle)
+
+    @cached_property
+    def _obstacle(self) -> str | None:
+        return obstacle(self.fit)
 
     @cached_property
     def entities(self) -> Entities:

@@ -51,8 +51,8 @@ class GroupEstimates:
     def prepare(self, *others: Callable[[], object]) -> None:
         """Compute the averages, and ``others`` beside them, so that several threads are busy."""
         if self.fit.direct_effects and "averages" not in self.reported:  # or they share fits
-            for steps in ([lambda: self.inference, self.fitted], [*others, self.averages]):
-                self._side_by_side(lambda step: step(), steps, "Errors")
+            self.fitted()  # before the errors take their memory
+            self._side_by_side(lambda step: step(), [*others, self.averages], "Errors")
         self.averages()
 
     def release(self) -> None:

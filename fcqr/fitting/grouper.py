@@ -130,13 +130,15 @@ class Grouper:
             return FoundGroups(grouping, curves, smoother.usable)
         if options.n_groups != 1:
             requirements.require_search(data, smoother, pilot.informative, options)
+        usable = smoother.usable
+        del smoother  # its design would add to the search's peak of memory
         with self.runner.counting("Finding groups"):
             grouping = replace(refined_groups(pilot, self._rule, self.pilot), levels=self.levels)
         if options.n_groups == 1:
             return FoundGroups(grouping)
-        if options.bandwidth == "cv" or self.levels is not None or not smoother.usable.any():
-            return FoundGroups(grouping, None, smoother.usable)
-        return FoundGroups(grouping, self.entity_curves(smoother, curves), smoother.usable)
+        if options.bandwidth == "cv" or self.levels is not None or not usable.any():
+            return FoundGroups(grouping, None, usable)
+        return FoundGroups(grouping, self.entity_curves(self.smoother(), curves), usable)
 
     def counts(self) -> Counts:
         """The refined method's search, carried on to every candidate count."""

@@ -68,7 +68,7 @@ class Search:
         sixth of real groupings are then lost, mostly as pieces of a cloud.
         """
         pilot, rule = self.pilot, self.rule
-        count = pilot.shocks.count if pilot.shocks else pilot.sieve.panel.n_factors
+        count = pilot.shocks.count if pilot.shocks else pilot.panel.n_factors
         if not (count or pilot.provisional) or pilot.n_paths is not None:
             return self
         sample = Sample.to_scout(pilot)
@@ -79,6 +79,7 @@ class Search:
         labels = scout.by_count[likeliest].labels
         if sample.entities is not None:
             labels = sample.nearest(labels, pilot.sieve)[0]
+            pilot.release()
         return Search(refit(by_falling_size(_placed(labels, pilot))), rule, self._tested)
 
     @cached_property

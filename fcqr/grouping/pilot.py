@@ -58,25 +58,36 @@ class Pilot:
         shocks: Shocks | None = None,
         provisional: bool = False,
     ) -> None:
-        n_own = min(_SPLINES, largest_basis(panel))
-        size = min(n_own, most_splines(panel))
-        self.estimator, self.n_paths, self._seed, self.shocks = estimator, n_paths, seed, shocks
-        self.provisional = provisional
-        self.sieve = Sieve.build(panel, LocalDesign.of(panel), estimator, size, n_own, runner)
+        self.panel, self.estimator, self.runner = panel, estimator, runner
+        self.n_paths, self._seed, self.shocks, self.provisional = n_paths, seed, shocks, provisional
+        self._sieve: Sieve | None = None
         variation = np.einsum("icc->i", self.sieve.gram)
         self.informative: Bools = variation > 1e-20 * variation.max()  # the rest is rounding
         self.whole: Ints = np.where(self.informative, 0, -1)
         self._fits: dict[bytes, PilotFit] = {}
         self._verdicts: dict[bytes, Verdict] = {}
 
+    @property
+    def sieve(self) -> Sieve:
+        if not self._sieve:
+            panel, n_own = self.panel, min(_SPLINES, largest_basis(self.panel))
+            shape = min(n_own, most_splines(panel)), n_own
+            scaled = LocalDesign.of(panel)
+            self._sieve = Sieve.build(panel, scaled, self.estimator, *shape, self.runner)
+        return self._sieve
+
+    def release(self) -> None:
+        """Drop the design until it is needed again, since a large panel has room for only one."""
+        self._sieve = None
+
     @cached_property
     def calendar(self) -> Calendar:
-        return Calendar(self.sieve.panel, self._seed)
+        return Calendar(self.panel, self._seed)
 
     def take(self, entities: Ints) -> Pilot:
         """The pilot of some ``entities`` alone."""
-        panel, runner = self.sieve.panel.take(entities), self.sieve.runner
-        return Pilot(panel, self.estimator, runner, self.n_paths, self._seed, self.shocks)
+        panel = self.panel.take(entities)
+        return Pilot(panel, self.estimator, self.runner, self.n_paths, self._seed, self.shocks)
 
     def fit(self, labels: Ints) -> PilotFit:
         if (key := labels.tobytes()) not in self._fits:
@@ -98,7 +109,7 @@ class Pilot:
             return self.take(entities)._evened(np.unique(labels[entities], return_inverse=True)[1])
 
         if (key := labels.tobytes()) not in self._verdicts:
-            self._verdicts[key] = split_test(self.sieve.panel, labels, working, self.n_paths)
+            self._verdicts[key] = split_test(self.panel, labels, working, self.n_paths)
         return self._verdicts[key]
 
     def possible(self, labels: Ints) -> Bools:

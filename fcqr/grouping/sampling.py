@@ -46,15 +46,14 @@ class Sample(NamedTuple):
 
     @classmethod
     def to_calibrate(cls, whole: Pilot) -> Sample:
-        length = float(whole.sieve.panel.lengths[whole.informative].mean())
+        length = float(whole.panel.lengths[whole.informative].mean())
         return cls._of(whole, max(int(_CALIBRATING_ROWS / length), _CALIBRATING_ENTITIES))
 
     @classmethod
     def _of(cls, whole: Pilot, count: int) -> Sample:
-        sieve = whole.sieve
         if whole.informative.sum() <= 2 * count:  # it would save less than the joining costs
             return cls(whole, whole, None)
-        order = neutral_order(sieve.panel)
+        order = neutral_order(whole.panel)
         entities = np.sort(thinned(order[whole.informative[order]], count))
         return cls(whole, whole.take(entities), entities)
 
@@ -76,7 +75,10 @@ class Sample(NamedTuple):
         whole, shape = self.whole, (like.sieve.size, like.sieve.own_splines)
         sieve = whole.sieve
         if shape != (sieve.size, sieve.own_splines):
-            sieve = Sieve.build(sieve.panel, sieve.scaled, whole.estimator, *shape, sieve.runner)
+            scaled = sieve.scaled
+            del sieve
+            whole.release()
+            sieve = Sieve.build(whole.panel, scaled, whole.estimator, *shape, whole.runner)
         labels, coef, own = self.nearest(known, sieve)
         start = coef, sieve.losses(labels.clip(0), coef, own)
         sieve, coef, fit = sieve.settled(labels, start)

@@ -6,14 +6,12 @@ the last node that was not.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference.estimate import Estimate
-from fcqr.inference.sandwich import Influence
 
 # The variance times the rows' share is about the same in all windows that are not sparse. At the
 # ends of a normal index it is up to five times as large.
@@ -23,7 +21,7 @@ _MOST_MOVED = 0.1  # of the rows; to move more would change what the average mea
 
 class _Node(NamedTuple):
     position: int
-    estimate: Estimate
+    variance: Floats | None
 
 
 def outwards(mass: Floats) -> Ints:
@@ -31,35 +29,38 @@ def outwards(mass: Floats) -> Ints:
     return np.argsort(np.abs(np.cumsum(mass) - mass / 2 - 0.5).round(9), kind="stable")
 
 
-def stand_ins(
-    mass: Floats, found: Iterator[tuple[Estimate, bool]], movable: bool
-) -> Iterator[tuple[int, int, Estimate]]:
-    """Each node's position, that of the node which stands for it, and the latter's estimate.
+class StandIns:
+    """Takes the nodes `outwards`. Unless they are ``movable``, each stands for itself."""
 
-    ``found`` gives the estimates `outwards`, and whether each has an interval. Unless the nodes are
-    ``movable``, each stands for itself.
-    """
-    total: Floats | float = 0.0
-    counted = moved = 0.0
-    ends: list[_Node] = []  # the outermost on either side
-    for g, (own, has_interval) in zip(outwards(mass).tolist(), found, strict=True):
-        share, node = float(mass[g]), _Node(g, own)
+    def __init__(self, mass: Floats, movable: bool) -> None:
+        self._mass, self._movable = mass, movable
+        self._total: Floats | float = 0.0
+        self._counted = self._moved = 0.0
+        self._ends: list[_Node] = []  # the outermost on either side
+
+    def of(self, g: int, own: Estimate, has_interval: bool) -> int:
+        """The position of the node that stands for the one at ``g``, whose estimate is ``own``."""
+        share, ends, node = float(self._mass[g]), self._ends, _Node(g, _variance(own))
         # It is sparse if it adds more variance than many times its rows would, or than all of them.
+        most = self._total * min(1, _MOST_COST * share)
         sparse = (
-            isinstance(own.error, str)
+            node.variance is None
             or not has_interval
-            or np.any(share**2 * _variance(own) * counted > total * min(1, _MOST_COST * share))
+            or np.any(share**2 * node.variance * self._counted > most)
         )
-        if sparse and movable and ends and moved + share <= _MOST_MOVED:
-            node, moved = ends[g > ends[0].position], moved + share
-        if isinstance(node.estimate.error, Influence):
-            total, counted = total + share**2 * _variance(node.estimate), counted + share
-            ends = [end([*ends, node], key=lambda each: each.position) for end in (min, max)]
-        yield g, *node
+        if sparse and self._movable and ends and self._moved + share <= _MOST_MOVED:
+            node, self._moved = ends[g > ends[0].position], self._moved + share
+        if node.variance is not None:
+            self._total, self._counted = (
+                self._total + share**2 * node.variance,
+                self._counted + share,
+            )
+            self._ends = [end([*ends, node], key=lambda each: each.position) for end in (min, max)]
+        return node.position
 
 
-def _variance(estimate: Estimate) -> Floats:
+def _variance(estimate: Estimate) -> Floats | None:
     """What the design alone would give, so that no residual decides which nodes count."""
-    error = estimate.error
-    assert isinstance(error, Influence)
+    if isinstance(error := estimate.error, str):
+        return None
     return np.asarray(np.einsum("jn,jn->j", error.loading, error.loading))

@@ -19,20 +19,22 @@ def jackknife_scores(linear: Linearisation, cluster: Ints, count: int) -> Floats
     """
     regression = linear.regression
     leverage = squares_by(
-        cluster, regression.rows, regression.design.response, regression.curvature
+        cluster, count, regression.rows, regression.design.response, regression.curvature
     )
     total = leverage.sum(axis=1, keepdims=True)
     left = np.maximum(1 - leverage / np.where(total > 0, total, 1.0), _LEAST_LEFT)
     return np.asarray(np.sqrt(max(count - 1, 1) / count) * linear.sums(cluster, count) / left)
 
 
-def cluster_dof(loading: Floats, rows: Ints, cluster: Ints, known_squares: bool) -> Floats:
+def cluster_dof(
+    loading: Floats, rows: Ints, cluster: Ints, count: int, known_squares: bool
+) -> Floats:
     """Bell and McCaffrey's degrees of freedom, from the clusters' shares of each variance.
 
     Clusters with equal shares give their number less one, and a single cluster gives zero. Under
     ``known_squares`` a row's own squared score adds no noise, as a quantile's sign does not.
     """
-    share = squares_by(cluster, rows, loading)
+    share = squares_by(cluster, count, rows, loading)
     total = share.sum(axis=1, keepdims=True)
     total[total == 0] = 1  # as for a contrast within one regime
     share /= total

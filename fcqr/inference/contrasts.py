@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fcqr._typing import Floats, Ints
-from fcqr.inference.estimate import Estimate, between_fits, total
+from fcqr.inference.estimate import Estimate, between_fits, total, weighted_total
 from fcqr.inference.group import GroupInference
 from fcqr.inference.joint import Joint, jointly
 from fcqr.inference.records import Pointwise
@@ -31,12 +31,12 @@ def against(group: GroupInference, terms: Ints, points: Floats, reference: float
     def alone(at: float) -> Estimate:
         return next(group.at(np.array([at]))).take(terms)
 
-    base = alone(reference).times(-1.0)
+    base = alone(reference)
 
     def one(at: float) -> tuple[Floats, str]:
         if at == reference:
             return np.outer([0, 0, 0, 1], 1 + 0 * base.coef), ""
-        gap = total([alone(at), base])
+        gap = weighted_total([(1.0, alone(at)), (-1.0, base)])
         spread = group.covariance.summarise(gap, 0)
         return np.array([gap.coef, gap.coef_bc, spread.std_err, spread.dof]), spread.reason
 

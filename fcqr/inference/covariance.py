@@ -212,7 +212,7 @@ class ByEntity(Covariance):
 
     def resolve(self, influence: Influence) -> Resolved:
         dof = cluster_dof(
-            influence.loading, influence.rows, self._cluster, self.errors.known_squares
+            influence.loading, influence.rows, self._cluster, self._count, self.errors.known_squares
         )
         return Resolved(influence.scores, dof)
 

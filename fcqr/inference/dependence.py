@@ -15,6 +15,7 @@ from fcqr.inference.errors import Errors
 from fcqr.inference.long_run import timeline
 from fcqr.panel.arrays import Panel
 from fcqr.panel.scaling import row_weights
+from fcqr.runtime import Runner
 
 # Cosine j has the weight j to this power, since slow shocks do most harm. A lagged response leaves
 # a slow pattern of its own in the sums by period, which would set the test off in half of the
@@ -37,21 +38,31 @@ class Dependence:
     """
 
     def __init__(
-        self, errors: Sequence[Errors], clusters: Sequence[Ints], lagged_response: bool
+        self,
+        errors: Sequence[Errors],
+        clusters: Sequence[Ints],
+        lagged_response: bool,
+        runner: Runner,
     ) -> None:
-        self.errors, self.lagged_response = errors, lagged_response
+        self.errors, self.lagged_response, self._runner = errors, lagged_response, runner
         self._power = _DYNAMIC_POWER if lagged_response else _STATIC_POWER
-        self._groups = [
-            (each, np.unique(codes, return_inverse=True)[1][each.residuals.panel.entity])
-            for each, codes in zip(errors, clusters, strict=True)
-        ]
-        self.fewest_clusters = min(int(cluster.max()) + 1 for _, cluster in self._groups)
+        self._clusters = [np.unique(codes, return_inverse=True)[1] for codes in clusters]
+        self.fewest_clusters = min(int(cluster.max()) + 1 for cluster in self._clusters)
+
+    @property
+    def _groups(self) -> list[tuple[Errors, Ints]]:
+        """Each one's errors, and its rows' clusters."""
+        pairs = zip(self.errors, self._clusters, strict=True)
+        return [(each, codes[each.residuals.panel.entity]) for each, codes in pairs]
 
     @cached_property
     def moulton_factor(self) -> float:
         """The mean of the groups' and the controls', by their rows."""
-        rows = [len(cluster) for _, cluster in self._groups]
-        return float(np.average([_moulton_factor(*each) for each in self._groups], weights=rows))
+        rows = [len(each.resid) for each in self.errors]
+        found = self._runner.map(
+            lambda pair: _moulton_factor(*pair), self._groups, "", 5 * sum(rows)
+        )
+        return float(np.average(found, weights=rows))
 
     @cached_property
     def within(self) -> DependenceTest:

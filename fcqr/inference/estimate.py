@@ -50,15 +50,20 @@ class Estimate:
 
 def total(parts: Iterable[Estimate]) -> Estimate:
     """The sum, taken part by part so that only one is in memory."""
+    return weighted_total((1.0, part) for part in parts)
+
+
+def weighted_total(parts: Iterable[tuple[float, Estimate]]) -> Estimate:
+    """The same of a multiple of each."""
     values, reasons = [], []
 
-    def errors() -> Iterable[Influence]:
-        for part in parts:
-            values.append((part.coef, part.coef_bc))
+    def errors() -> Iterable[tuple[float, Influence]]:
+        for weight, part in parts:
+            values.append((weight * part.coef, weight * part.coef_bc))
             if isinstance(part.error, str):
                 reasons.append(part.error)
             else:
-                yield part.error
+                yield weight, part.error
 
     error = combine(errors())
     coef, coef_bc = np.sum(values, axis=0)

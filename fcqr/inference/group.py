@@ -10,13 +10,12 @@ import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.inference import bands
-from fcqr.inference.averages import outwards, stand_ins
+from fcqr.inference.averages import StandIns, outwards
 from fcqr.inference.covariance import CovarianceSpec
-from fcqr.inference.estimate import Estimate, total
+from fcqr.inference.estimate import Estimate, total, weighted_total
 from fcqr.inference.influences import GroupInfluences, Points
 from fcqr.inference.influential import Influential, find_influential, worth_naming
 from fcqr.inference.records import AverageEffects, Constancy, Pointwise, StandardErrors, commonest
-from fcqr.inference.sandwich import Influence
 from fcqr.panel.arrays import Panel
 from fcqr.panel.scaling import row_weights
 
@@ -31,7 +30,7 @@ _MOST_BAND_POINTS = 200
 # follow. Beyond it they would take much memory, and wait until they are asked for.
 _MOST_CORRELATED = 400
 # Points are handled in batches of about this many rows, which bounds the memory.
-_BATCH_ROWS = 4_000_000
+_BATCH_ROWS = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +115,7 @@ class GroupInference:
 
     def at(self, points: Floats) -> Iterator[Estimate]:
         """The curves at each of ``points`` in turn."""
-        return self._each(self._solve(points), range(len(points)), lambda estimate: estimate)
+        return self._each(self._solve(points), range(len(points)), lambda _, estimate: estimate)
 
     def _solve(self, points: Floats) -> Points:
         """The curves, less the mean of any that is reported without it."""
@@ -197,21 +196,26 @@ class GroupInference:
         at, mass = self.nodes
         fits, order = self.source.solve(at), outwards(mass).tolist()
         influential, points = list(self._overall_influential()), dict[int, _Point]()
-        used = np.arange(len(at))
+        used, stand_ins = np.arange(len(at)), StandIns(mass, self.source.is_local)
 
-        def nodes() -> Iterator[tuple[Estimate, bool]]:
-            each = self._each(fits, order, lambda found: (found, self._spread(found)))
-            for g, (found, spread) in zip(order, each, strict=True):
+        def examine(g: int, found: Estimate) -> tuple[Estimate, StandardErrors, list[Influential]]:
+            return found, self._spread(found), list(self._influential(found, float(at[g]), mass[g]))
+
+        def parts() -> Iterator[tuple[float, Estimate]]:
+            for g, (found, spread, rows) in zip(order, self._each(fits, order, examine)):
                 points[g] = found.coef, found.coef_bc, spread.without_bias()
-                if isinstance(found.error, Influence):
-                    influential.extend(self._influential(found.error, float(at[g]), mass[g]))
-                yield found, bool(np.isfinite(spread.std_err[fits.identified]).all())
+                influential.extend(rows)
+                has_interval = bool(np.isfinite(spread.std_err[fits.identified]).all())
+                used[g] = stand_ins.of(g, found, has_interval)
+                if used[g] == g:
+                    yield mass[g], found
+            # The few that stand for others are worked out again, since each is too large to keep.
+            further = np.bincount(used, mass * (used != np.arange(len(at))))
+            yield from self._each(
+                fits, np.flatnonzero(further).tolist(), lambda g, found: (further[g], found)
+            )
 
-        def parts() -> Iterator[Estimate]:
-            for g, used[g], found in stand_ins(mass, nodes(), self.source.is_local):
-                yield found.times(mass[g])
-
-        found = total(parts())
+        found = weighted_total(parts())
         moved = float(mass[at[used] != at].sum())
         if not moved:  # the plain curve's mean is known exactly
             coef = self.source.mean()
@@ -243,7 +247,9 @@ class GroupInference:
         ):
             yield each._replace(rows=self.source.rows[each.rows])
 
-    def _influential(self, influence: Influence, at: float, mass: float) -> Iterator[Influential]:
+    def _influential(self, found: Estimate, at: float, mass: float) -> Iterator[Influential]:
+        if isinstance(influence := found.error, str):
+            return
         weights, starts = self.source.weights(influence), self.covariance.sample.starts
         for each in find_influential(
             weights, influence.rows, starts, at, mass, self.source.panel.nobs
@@ -251,7 +257,7 @@ class GroupInference:
             yield each._replace(rows=self._rows[each.rows])
 
     def _curves(self, points: Floats, correlated: bool) -> _Curves:
-        def reduce(found: Estimate) -> _Point:
+        def reduce(_: int, found: Estimate) -> _Point:
             return found.coef, found.coef_bc, self._spread(found, bands.MOST_UNITS * correlated)
 
         key = points.tobytes(), correlated
@@ -267,12 +273,12 @@ class GroupInference:
         return self.covariance.summarise(found, most_units)
 
     def _each(
-        self, fits: Points, points: Sequence[int], reduce: Callable[[Estimate], Value]
+        self, fits: Points, points: Sequence[int], reduce: Callable[[int, Estimate], Value]
     ) -> Iterator[Value]:
         """Reduce each point's estimate in turn."""
 
         def one(g: int) -> Value:
-            return reduce(fits.estimate(g, self.covariance, self._compared))
+            return reduce(g, fits.estimate(g, self.covariance, self._compared))
 
         nobs = self.covariance.sample.nobs
         size = max(2, _BATCH_ROWS // nobs)

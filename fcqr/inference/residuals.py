@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from fcqr.inference.projection import net_regressors
 from fcqr.inference.records import Unsupported
 from fcqr.panel.arrays import Panel
 from fcqr.panel.scaling import centred
+from fcqr.runtime import threaded_property
 from fcqr.smoothing import Estimator, PooledCurve
 from fcqr.smoothing.error_scale import error_scale
 from fcqr.smoothing.nuisance import VARYING_DEGREE, Nuisance
@@ -57,7 +57,7 @@ class Residuals:
             local_effects=True,
         )
 
-    @cached_property
+    @threaded_property
     def regressors(self) -> Floats:
         """``(d, n)``: each term's column, net of the others and of the effects."""
         panel, ones = self.panel, np.ones(self.panel.nobs)
@@ -73,7 +73,7 @@ class Residuals:
                 continue
         return np.ascontiguousarray(panel.within(panel.x).T)
 
-    @cached_property
+    @threaded_property
     def absorbed_share(self) -> float:
         bandwidth = self.bandwidth if self.local_effects else np.inf
         return absorbed_share(self.panel, self.estimator, bandwidth)

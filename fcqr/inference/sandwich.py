@@ -50,9 +50,11 @@ def sums_by(code: Ints, count: int, values: Floats, columns: Floats) -> Floats:
     return np.asarray(table @ columns)
 
 
-def squares_by(code: Ints, rows: Ints, columns: Floats, weights: Floats | None = None) -> Floats:
+def squares_by(
+    code: Ints, count: int, rows: Ints, columns: Floats, weights: Floats | None = None
+) -> Floats:
     """Weighted sums of the squares of ``columns`` ``(d, r)``, by the ``code`` of their ``rows``."""
-    squares = np.zeros((len(columns), int(code.max()) + 1))
+    squares = np.zeros((len(columns), count))
     given = np.empty(0) if weights is None else weights
     _add_squares(code, rows, np.ascontiguousarray(columns), given, squares)
     return squares
@@ -60,10 +62,18 @@ def squares_by(code: Ints, rows: Ints, columns: Floats, weights: Floats | None =
 
 @kernel
 def _add_squares(code: Ints, rows: Ints, columns: Floats, weights: Floats, squares: Floats) -> None:
-    for r in range(uint64(len(rows))):
-        place, weight = uint64(code[uint64(rows[r])]), weights[r] if len(weights) else 1.0
-        for j in range(uint64(len(columns))):
-            squares[j, place] += weight * columns[j, r] * columns[j, r]
+    """Neighbouring rows of one code are summed in a register, which is far quicker than memory."""
+    first, count = uint64(0), uint64(len(rows))
+    while first < count:
+        place, stop = code[uint64(rows[first])], first + uint64(1)
+        while stop < count and code[uint64(rows[stop])] == place:
+            stop += uint64(1)
+        for j in range(len(columns)):
+            total = 0.0
+            for r in range(first, stop):
+                total += (weights[r] if len(weights) else 1.0) * columns[j, r] * columns[j, r]
+            squares[j, place] += total
+        first = stop
 
 
 def dense_overlaps(shared: Floats) -> Callable[[Ints, int, Floats], Floats]:
@@ -218,10 +228,10 @@ class Influence:
 BY_TERM = ("loading", "scores", "bias", "cells", "shocks")
 
 
-def combine(parts: Iterable[Influence]) -> Influence | None:
-    """The error of a sum of estimates, over all the sample's rows; ``None`` if there are none."""
+def combine(parts: Iterable[tuple[float, Influence]]) -> Influence | None:
+    """The error of a sum of multiples, over all the sample's rows; ``None`` if there are none."""
     found = None
-    for part in parts:
+    for weight, part in parts:
         if found is None:
             loading = np.zeros((len(part.bias), part.nobs))
             found = replace(
@@ -230,20 +240,26 @@ def combine(parts: Iterable[Influence]) -> Influence | None:
                 loading=loading,
                 scores=np.zeros_like(loading if part.by_row else part.scores),
             )
-        in_order = len(part.rows) == part.nobs and (part.rows[1:] > part.rows[:-1]).all()
-        rows = slice(None) if in_order else part.rows
-        for j in range(len(part.bias)):
-            found.loading[j][rows] += part.loading[j]
-            found.scores[j][rows if part.by_row else slice(None)] += part.scores[j]
-        found.bias[:] += part.bias
-        found.cells[:] += part.cells
-        found.shocks[:] += part.shocks
+        _add_at(found.loading, part.rows, weight, np.ascontiguousarray(part.loading))
+        units = part.rows if part.by_row else np.arange(part.scores.shape[1])
+        _add_at(found.scores, units, weight, np.ascontiguousarray(part.scores))
+        found.bias[:] += weight * part.bias
+        for sums, cells in zip(found.cells, part.cells):  # by term, to spare memory
+            sums += weight * cells
+        found.shocks[:] += weight * part.shocks
     return found
+
+
+@kernel
+def _add_at(sums: Floats, places: Ints, weight: float, values: Floats) -> None:
+    for j in range(len(sums)):
+        for r in range(uint64(len(places))):
+            sums[j, uint64(places[r])] += weight * values[j, r]
 
 
 def stack(parts: Sequence[Influence]) -> Influence:
     """The error of several estimates' terms in turn, over all the sample's rows."""
-    whole = [each for part in parts if (each := combine([part]))]
+    whole = [each for part in parts if (each := combine([(1.0, part)]))]
     joined: dict[str, Any] = {
         name: np.concatenate([getattr(each, name) for each in whole]) for name in BY_TERM
     }

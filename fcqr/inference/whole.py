@@ -41,7 +41,7 @@ class FitInference:
         if source.control_errors:
             errors.append(source.control_errors)
             by_group.append(self._clusters)
-        self._dependence = Dependence(errors, by_group, lagged_response)
+        self._dependence = Dependence(errors, by_group, lagged_response, source.groups[0].runner)
         self.covariance = choose(cov_type, lags, panel, self._dependence, clusters is not None)
 
     def groups(self, grid: Floats) -> list[GroupInference]:

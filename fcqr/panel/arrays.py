@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
@@ -25,10 +24,11 @@ from fcqr.panel.terms import (
     direct_effect_asked,
     terms_of,
 )
+from fcqr.runtime import threaded_property
 
 TimeEffects = Literal["none", "common", "group"]
 
-_SORTED_ROWS = 5_000  # beyond so many, selecting an order statistic is quicker than a sort
+_SORTED_ROWS = 1_000  # beyond so many, selecting an order statistic is quicker than a sort
 
 
 def _no_columns() -> Floats:
@@ -205,7 +205,7 @@ class Panel:
     def n_terms(self) -> int:
         return int(self.x.shape[1])
 
-    @cached_property
+    @threaded_property
     def terms(self) -> Terms:
         """Those that each group has coefficients for."""
         curves = terms_of("x", self.n_terms, CURVE, "group")
@@ -269,12 +269,12 @@ class Panel:
         """The panel whose response is ``y``, from which those terms have been subtracted."""
         return replace(self, y=y, controls=_no_columns(), time_effects="none", absorbed=())
 
-    @cached_property
+    @threaded_property
     def lengths(self) -> Ints:
         """Rows per entity."""
         return np.diff(self.starts)
 
-    @cached_property
+    @threaded_property
     def index_ranks(self) -> tuple[Floats, Ints]:
         """The index's distinct values, and each row's position among them."""
         return ranked(self.z)
@@ -298,7 +298,7 @@ class Panel:
         gaps = self.within(self.z) if self.index_varies else self.z - self.z.mean()
         return 4 * float(np.abs(gaps).mean())
 
-    @cached_property
+    @threaded_property
     def index_varies(self) -> bool:
         """Whether any entity has more than one value of the index, beyond rounding."""
         high, low = (end.reduceat(self.z, self.starts[:-1]) for end in (np.maximum, np.minimum))
@@ -386,10 +386,11 @@ class Panel:
                 values[rows].reshape(len(alike), -1),
                 np.array(ranks)[:, alike].astype(int),
             )
-            if len(alike) == 1 and table.size > _SORTED_ROWS:
-                found[:, alike[0]] = [np.partition(table[0], k)[k] for k in wanted[:, 0]]
+            if table.shape[1] > _SORTED_ROWS:
+                table = np.partition(table, np.unique(wanted), axis=1)
             else:
-                found[:, alike] = np.sort(table, axis=1)[np.arange(len(alike)), wanted]
+                table = np.sort(table, axis=1)
+            found[:, alike] = table[np.arange(len(alike)), wanted]
         return list(found)
 
     def order(self, values: Floats) -> Ints:
@@ -409,7 +410,8 @@ class Panel:
     def within(self, values: Floats) -> Floats:
         """Row ``values`` less their entity's mean."""
         means = self.entity_means(values)
-        return values - (means if len(means) == 1 else np.repeat(means, self.lengths, axis=0))
+        found = np.repeat(means, self.lengths, axis=0)
+        return np.subtract(values, found, out=found)
 
 
 def linked_sets(first: Ints, second: Ints) -> Ints:

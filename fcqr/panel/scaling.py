@@ -19,8 +19,16 @@ def centred(panel: Panel, columns: Floats) -> Floats:
 
 def spread(panel: Panel, columns: Floats) -> Floats:
     """Each column's standard deviation within entities; one where it has none."""
-    size = np.sqrt([each @ each / panel.nobs for each in centred(panel, columns).T])
-    return np.where(size > 0, size, 1.0)
+    return standardised(panel, columns)[1]
+
+
+def standardised(panel: Panel, columns: Floats) -> tuple[Floats, Floats]:
+    """The `centred` columns over their `spread`, as ``(k, n)``; and that."""
+    found = np.ascontiguousarray(centred(panel, columns).T)
+    size = np.sqrt([each @ each / panel.nobs for each in found])
+    size[size == 0] = 1
+    found /= size[:, None]
+    return found, size
 
 
 def row_weights(panel: Panel) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.panel.arrays import Panel
-from fcqr.panel.scaling import centred, entity_medians, spread, typical_size
+from fcqr.panel.scaling import entity_medians, standardised, typical_size
 from fcqr.solvers.blocks import BlockDesign
 
 _MOST_COLUMNS = 80  # of a spline design; in the search, every entity keeps their square
@@ -68,11 +68,11 @@ class LocalDesign:
     def of(cls, panel: Panel) -> LocalDesign:
         y_centre = entity_medians(panel, panel.y)
         y = panel.y - np.repeat(y_centre, panel.lengths)
-        y_scale, x_scale = typical_size(y), spread(panel, panel.x)
+        y_scale, (x, x_scale) = typical_size(y), standardised(panel, panel.x)
         return cls(
             y=y / y_scale,
-            x=np.ascontiguousarray((centred(panel, panel.x) / x_scale).T),
-            const=(centred(panel, panel.const) / spread(panel, panel.const)).T,
+            x=x,
+            const=standardised(panel, panel.const)[0],
             starts=panel.starts,
             y_centre=y_centre,
             x_centre=panel.entity_means(panel.x),

@@ -7,7 +7,7 @@ import numpy as np
 from fcqr._typing import Floats
 from fcqr.panel.arrays import Panel
 from fcqr.panel.samples import neutral_order, thinned
-from fcqr.panel.scaling import centred, entity_medians, spread, typical_size
+from fcqr.panel.scaling import entity_medians, standardised, typical_size
 
 _ROUNDS = 3  # of weighted least squares, which then has all but settled
 # No residual counts for more than this many scales, and no row has less than this of the mean one.
@@ -51,8 +51,7 @@ def _linear_scale(panel: Panel, size: Floats) -> Floats:
 
     Each term's part that the others do not predict counts too, as those rows decide its estimate.
     """
-    terms = np.hstack([panel.x, panel.const])
-    terms = (centred(panel, terms) / spread(panel, terms)).T
+    terms = standardised(panel, np.hstack([panel.x, panel.const]))[0]
     values, ranks = panel.index_ranks  # which no far value of the index upsets
     columns = [np.ones(panel.nobs), (ranks + 0.5) / len(values) - 0.5, *terms]
     if len(terms) > 1:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
@@ -17,7 +16,7 @@ import numpy as np
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.panel.scaling import entity_medians, row_weights, typical_size
-from fcqr.runtime import Runner
+from fcqr.runtime import Runner, threaded_property
 from fcqr.smoothing.design import largest_basis
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.nuisance import VARYING_DEGREE, GlobalEstimates, Nuisance
@@ -150,11 +149,11 @@ class GlobalFit:
         costs = loss.costs(row_weights(self.panel))
         return state_problem(self.design.matrices(), self.panel.y, *costs)
 
-    @cached_property
+    @threaded_property
     def design(self) -> TwoWayDesign:
         return TwoWayDesign(self.nuisance.sets, self.splines.banded(), self.nuisance.controls)
 
-    @cached_property
+    @threaded_property
     def layout(self) -> TwoWayDesign:
         """The design without its rows, which says where each coefficient is."""
         none, banded = np.empty(0, np.int64), Banded.none(0)._replace(width=self.splines.width)
@@ -212,7 +211,7 @@ class GlobalFit:
             found[:, start + splines.intercepts] += intercepts
         return found
 
-    @cached_property
+    @threaded_property
     def identified(self) -> tuple[Bools, Bools]:
         """Whether each group's terms ``(K, d)``, and the controls, vary apart from all the rest."""
         (reduced, whole), splines = self.grams(), self.splines
@@ -260,12 +259,12 @@ class GlobalFit:
         )
         return bool(left >= raw - self.count)
 
-    @cached_property
+    @threaded_property
     def _basis(self) -> Floats:
         """The splines at the index's distinct values."""
         return self.splines.basis.table(self.panel.index_ranks[0])
 
-    @cached_property
+    @threaded_property
     def _levels(self) -> Floats:
         """``(K, size)``: each spline's mean over a group's rows."""
         codes, weights = self.panel.index_ranks[1], row_weights(self.panel)
@@ -274,7 +273,7 @@ class GlobalFit:
         )
         return np.asarray(mass @ self._basis.T / mass.sum(axis=1, keepdims=True))
 
-    @cached_property
+    @threaded_property
     def _periods_take_curve(self) -> bool:
         """Whether a curve in the index could pass between the time effects and the others."""
         panel, (codes, period) = self.panel, self.nuisance.periods

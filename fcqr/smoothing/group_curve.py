@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,12 +11,12 @@ import numpy as np
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
 from fcqr.panel.scaling import centred
-from fcqr.runtime import Runner
+from fcqr.runtime import Runner, threaded_property
 from fcqr.smoothing.design import columns_at, interact, polynomial
 from fcqr.smoothing.direct_effect import DirectEffectFit
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.global_fit import GlobalFit
-from fcqr.smoothing.pooled import PooledSmoother
+from fcqr.smoothing.pooled import PooledSmoother, Reach
 from fcqr.smoothing.programs import local_program, tied_program
 from fcqr.smoothing.records import DirectEffect, LocalFits, LocalProblem
 from fcqr.solvers.loss import Loss
@@ -130,17 +129,26 @@ class PooledCurve:
 
         It has every row, or those with over ``least`` of the window's largest weight.
         """
-        at, h, smoother = fits.at[g], fits.bandwidth[g], self.smoother
-        rows, starts, values, codes = smoother.reach(at, smoother.radius(at, h, least))
+        at, h, panel, smoother = fits.at[g], fits.bandwidth[g], self.panel, self.smoother
+        radius = smoother.radius(at, h, least)
+        rows, starts, values, codes = Reach.of(panel.index_ranks, panel.starts, at, radius)
         powers = polynomial((values - at) / h, fits.coef.shape[1] - 1).take(codes, axis=1)
-        x = columns_at(smoother.design.x, rows) * smoother.design.x_scale[:, None]
-        if reported := len(self.panel.terms.intercepts):
-            x = np.vstack([smoother.panel.x[rows].T, powers[:1]])
-        shared, own = interact(powers, x), powers
-        if self.estimator.constant_effects:
-            shared, own = shared if reported else np.vstack([shared, own]), own[:0]
+        if not self.estimator.constant_effects:
+            x = columns_at(smoother.design.x, rows) * smoother.design.x_scale[:, None]
+            shared, own = interact(powers, x), powers
+        else:
+            x, own, starts = (
+                np.empty((len(self.regressors) + 1, len(codes))),
+                powers[:0],
+                starts[[0, -1]],
+            )
+            centres = smoother.design.x_centre[0] * (not len(panel.terms.intercepts))
+            for column, j, centre in zip(x, self.regressors, centres):
+                np.subtract(panel.x[rows, j], centre, out=column)
+            x[-1] = 1
+            shared = interact(powers, x)
         return LocalProblem(
-            rows=self.order[rows],
+            rows=np.arange(panel.nobs)[rows] if isinstance(rows, slice) else rows,
             shared=shared.T,
             own=own.T,
             starts=starts,
@@ -278,24 +286,23 @@ class PooledCurve:
         """
         if not self.estimator.constant_effects:
             return remainder
-        return remainder.select(self.order, remainder.starts[[0, -1]])
+        return remainder.select(self._order(), remainder.starts[[0, -1]])
 
-    @cached_property
+    @threaded_property
     def _knots(self) -> Floats:
         return self.estimator.domain.knots(self.panel)
 
-    @cached_property
-    def order(self) -> Ints:
+    def _order(self) -> Ints:
         """The rows of the local problems. Those of a single intercept follow the index."""
         if self.estimator.constant_effects:
             return self.panel.by_index()
         return np.arange(self.panel.nobs)
 
-    @cached_property
+    @threaded_property
     def smoother(self) -> PooledSmoother:
         return PooledSmoother(self._pooled(self.remainder()), self.estimator, self.runner)
 
-    @cached_property
+    @threaded_property
     def _centred_terms(self) -> tuple[Floats, Floats]:
         terms = self.panel.term_columns()
         return np.ascontiguousarray(centred(self.panel, terms).T), self.panel.entity_means(terms)

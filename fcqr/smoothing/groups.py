@@ -51,7 +51,8 @@ def pooled_curves(
     curves = []
     for k, bandwidth in enumerate(bandwidths):
         members = np.flatnonzero(labels == k)
-        own = panel.rows_of(members) if rows is None else rows[panel.rows_of(members)]
+        own = global_fit.members[k] if global_fit else panel.rows_of(members)
+        own = own if rows is None else rows[own]
         direct = direct_effects[k] if direct_effects else None
         kind = FlatSlopes if direct and direct.flat else PooledCurve
         kind = InstrumentedCurve if panel.endogenous else kind

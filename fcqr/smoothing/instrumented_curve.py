@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.panel.arrays import Panel
-from fcqr.panel.scaling import centred, row_weights, spread
+from fcqr.panel.scaling import centred, spread
+from fcqr.runtime import threaded_property
 from fcqr.smoothing.design import columns_at, interact, polynomial
 from fcqr.smoothing.group_curve import PooledCurve
 from fcqr.smoothing.instrumented_fit import InstrumentedFit
@@ -38,7 +38,7 @@ class InstrumentedSmoother(PooledSmoother):
 
     def __init__(self, panel: Panel, curve: InstrumentedCurve, order: Ints) -> None:
         super().__init__(panel, curve.estimator, curve.runner)
-        group, self._effects = curve.panel, curve.whole.effects()
+        group, self._effects, self.order = curve.panel, curve.whole.effects(), order
         self._endogenous = np.flatnonzero(np.isin(curve.regressors, group.endogenous))
         moving = centred(group, group.instruments) / spread(group, group.instruments)
         self._instruments = moving[order].T[: len(moving.T) * bool(len(self._endogenous))]
@@ -52,16 +52,16 @@ class InstrumentedSmoother(PooledSmoother):
         powers = polynomial((values - at) / bandwidth, degree).take(codes, axis=1)
         kernel = self.estimator.domain.kernel.shape((values - at) / bandwidth).take(codes)
         x, w = (interact(powers, columns_at(v, rows)) for v in (self.design.x, self._instruments))
-        design, d = Dense(np.vstack([x, powers, w])), self.panel.n_terms
+        design, d = Dense(np.vstack([x, powers, w])), self._n_terms
         endogenous = self._endogenous + d * np.arange(degree + 1)[:, None]
         instruments = np.setdiff1d(np.arange(len(design.columns)), endogenous)
-        weights = kernel * row_weights(self.panel)[rows]
+        weights = kernel if self._weights is None else kernel * self._weights[rows]
         return Window(
             Moments(design, np.arange(len(x) + degree + 1), instruments, weights), rows, kernel
         )
 
     def _least_bandwidths(self, points: Floats, degree: int, bandwidth: float) -> Floats:
-        used, widest = super()._least_bandwidths(points, degree, bandwidth), np.ptp(self.panel.z)
+        used, widest = super()._least_bandwidths(points, degree, bandwidth), np.ptp(self._values)
         for g, at in enumerate(points.tolist()):
             while used[g] < widest and not self._is_strong(self.window(at, degree, used[g])):
                 used[g] *= WIDENING
@@ -75,7 +75,7 @@ class InstrumentedSmoother(PooledSmoother):
     def fit(self, at: Floats, degree: int, bandwidth: float) -> LocalFits:
         """Each point starts from the global fit. ``coef`` is NaN where there is no solution."""
         scaled, loss, used = self.design, self.estimator.loss, self.windows(at, degree, bandwidth)
-        m, d = degree + 1, self.panel.n_terms
+        m, d = degree + 1, self._n_terms
         found = np.full((len(at), m * (d + 1)), np.nan)
         for g in np.flatnonzero(np.isfinite(used) & self._effects.holds).tolist():
             self.runner.count(1)
@@ -102,12 +102,12 @@ class InstrumentedCurve(PooledCurve):
         assert isinstance(self.global_fit, InstrumentedFit)
         return self.global_fit
 
-    @cached_property
+    @threaded_property
     def smoother(self) -> PooledSmoother:
         pooled = self._pooled(self.remainder())
         if not self.estimator.domain.degree:
             return PooledSmoother(pooled, self.estimator, self.runner)
-        return InstrumentedSmoother(pooled, self, self.order)
+        return InstrumentedSmoother(pooled, self, self._order())
 
     def _fit(self, at: Floats, degree: int, bandwidth: float) -> LocalFits:
         def one(point: float) -> LocalFits:

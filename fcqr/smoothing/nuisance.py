@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Absorbed, Panel, centred_by, located, nested, ranked
 from fcqr.panel.scaling import centred, row_weights, spread
+from fcqr.runtime import threaded_property
 from fcqr.smoothing.design import polynomial
 from fcqr.smoothing.further import FurtherSplines
 from fcqr.solvers.normal_equations import NormalEquations
@@ -92,7 +92,7 @@ class _Term:
         key = level + entity * self._width * term.by_entity
         return np.where((level >= 0) & (level < self._width), key, -1)
 
-    @cached_property
+    @threaded_property
     def roots(self) -> Floats:
         """``(levels, m, m)``: what makes each level's columns orthonormal, or zero."""
         raw = EffectSet("", self.columns, self.level, self.n_levels)
@@ -101,8 +101,9 @@ class _Term:
         return np.asarray(axes / np.sqrt(np.where(kept, sizes, np.inf))[:, None])
 
     def effect_set(self, name: str) -> EffectSet:
-        values = np.einsum("nkl,kn->ln", self.roots[self.level], self.columns, order="C")
-        return EffectSet(name, values, self.level, self.n_levels)
+        raw = EffectSet(name, self.columns, self.level, self.n_levels)
+        coef = self.roots.reshape(raw.size, -1).T
+        return raw._replace(values=TwoWayDesign([raw]).times(coef))
 
     def predict(self, table: Floats, rows: Absorbed, entity: Ints) -> Floats:
         """The term's part in any ``rows``; NaN at a level that the panel lacks."""
@@ -149,7 +150,7 @@ class Nuisance:
         """An entity's columns in ``rows``: the basis ``curve`` of its effect, then the others."""
         return np.vstack([curve, *(t.columns[:, rows] for t in self._own)]) if self._own else curve
 
-    @cached_property
+    @threaded_property
     def periods(self) -> tuple[Ints, Ints]:
         """The periods that have a time effect, and each row's position among them."""
         panel = self.panel
@@ -157,17 +158,17 @@ class Nuisance:
             return np.zeros(1, dtype=np.int64), np.zeros(panel.nobs, dtype=np.int64)
         return ranked(panel.period)
 
-    @cached_property
+    @threaded_property
     def owner(self) -> Ints:
         """The set of time effects that each row takes."""
         return self.labels[self.panel.entity] * (self.panel.time_effects == "group")
 
-    @cached_property
+    @threaded_property
     def sets(self) -> list[EffectSet]:
         """All the effects. The entities' own come first, and any time effects second."""
         return [self._own_set[0], *self.shared_sets]
 
-    @cached_property
+    @threaded_property
     def shared_sets(self) -> list[EffectSet]:
         """Those that are not an entity's own. Finer cells make common time effects needless."""
         others = [each.effect_set(f"absorbed{k}") for k, each in enumerate(self._others)]
@@ -180,13 +181,13 @@ class Nuisance:
             kind == "common" and not any(t.spans_periods for t in self._others)
         )
 
-    @cached_property
+    @threaded_property
     def _time_set(self) -> EffectSet:
         codes, period = self.periods
         cells, level = ranked(self.owner * len(codes) + period)
         return EffectSet("time_effect", np.ones((1, len(level))), level, len(cells))
 
-    @cached_property
+    @threaded_property
     def _own_set(self) -> tuple[EffectSet, Floats]:
         """The own columns, orthonormal within each entity, and what turns their coefficients
         ``(N, m)`` into those ``(N, n_own)`` of the absorbed terms."""
@@ -212,11 +213,11 @@ class Nuisance:
 
     # The controls
 
-    @cached_property
+    @threaded_property
     def _scale(self) -> Floats:
         return spread(self.panel, self.panel.controls)
 
-    @cached_property
+    @threaded_property
     def _listed(self) -> tuple[Bools, Floats]:
         """The controls that are dummies for entities' own columns, and their coefficients on those.
 
@@ -359,7 +360,7 @@ class Nuisance:
                 break
         return self._fit(values)
 
-    @cached_property
+    @threaded_property
     def _equations(self) -> NormalEquations:
         return NormalEquations(TwoWayDesign(self.sets), row_weights(self.panel))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy.special import comb
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel
-from fcqr.runtime import Runner
+from fcqr.runtime import Runner, threaded_property
 from fcqr.smoothing.design import LocalDesign, interact, polynomial
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.records import LocalFits
@@ -34,6 +33,24 @@ class Reach(NamedTuple):
     values: Floats
     codes: Ints
 
+    @classmethod
+    def of(
+        cls, ranks: tuple[Floats, Ints], starts: Ints, at: Floats | float, radius: Floats | float
+    ) -> Reach:
+        """The rows within ``radius`` of any of ``at``, and those between."""
+        values, codes = ranks
+        first = np.searchsorted(values, np.min(at - radius))
+        stop = np.searchsorted(values, np.max(at + radius), side="right")
+        if stop - first == len(values):
+            return cls(slice(None), starts, values, codes)
+        if len(starts) == 2:  # one entity's rows follow the index
+            ends = np.searchsorted(codes, [first, stop])
+            return cls(
+                slice(*ends), ends - ends[0], values[first:stop], codes[slice(*ends)] - first
+            )
+        rows = np.flatnonzero((codes >= first) & (codes < stop))
+        return cls(rows, np.searchsorted(rows, starts), values[first:stop], codes[rows] - first)
+
 
 class _Windows(NamedTuple):
     """The problems at a chunk's ``G`` points, in powers of ``(z - centre) / unit``."""
@@ -50,9 +67,9 @@ class PooledSmoother:
     """The exact local polynomial fits of one panel's ``x``, at any points."""
 
     def __init__(self, panel: Panel, estimator: Estimator, runner: Runner) -> None:
-        self.panel, self.estimator, self.runner = panel, estimator, runner
-        self.design = LocalDesign.of(panel)
+        self.design, self.estimator, self.runner = LocalDesign.of(panel), estimator, runner
         self._values, self._codes = panel.index_ranks
+        self._weights, (self._n_terms, self._nobs) = panel.weights, self.design.x.shape
 
     def windows(self, at: Floats, degree: int, bandwidth: float) -> Floats:
         """The bandwidth that :meth:`fit` would use at each of ``at``, without solving.
@@ -66,7 +83,7 @@ class PooledSmoother:
             used[chunk] = self._windows(at[chunk], used[chunk], degree, least).bandwidths
 
         chunks = list(self._chunks(at, used))
-        self.runner.map(widen, chunks, "Windows", self.panel.nobs * len(at) / 2)
+        self.runner.map(widen, chunks, "Windows", self._nobs * len(at) / 2)
         return used
 
     def radius(self, at: float, bandwidth: float, least: float) -> float:
@@ -79,32 +96,21 @@ class PooledSmoother:
         return float(distances[inside].max() + distances[~inside].min(initial=np.inf)) / 2
 
     def reach(self, at: Floats | float, radius: Floats | float) -> Reach:
-        """The rows within ``radius`` of any of ``at``, and those between."""
-        first = np.searchsorted(self._values, np.min(at - radius))
-        stop = np.searchsorted(self._values, np.max(at + radius), side="right")
-        if stop - first == len(self._values):
-            return Reach(slice(None), self.panel.starts, self._values, self._codes)
-        if self.panel.n_entities == 1:  # its rows follow the index
-            ends = np.searchsorted(self._codes, [first, stop])
-            codes = self._codes[slice(*ends)] - first
-            return Reach(slice(*ends), ends - ends[0], self._values[first:stop], codes)
-        rows = np.flatnonzero((self._codes >= first) & (self._codes < stop))
-        starts = np.searchsorted(rows, self.panel.starts)
-        return Reach(rows, starts, self._values[first:stop], self._codes[rows] - first)
+        return Reach.of((self._values, self._codes), self.design.starts, at, radius)
 
     def fit(self, at: Floats, degree: int, bandwidth: float) -> LocalFits:
         """Solve at each of ``at``. ``coef`` is NaN where no window identifies it."""
         points, where = np.unique(at, return_inverse=True)
-        m, panel = degree + 1, self.panel
+        m, n_entities = degree + 1, len(self.design.starts) - 1
         fits = LocalFits(
             points,
             self._least_bandwidths(points, degree, bandwidth),
             np.zeros(len(points), dtype=bool),
-            np.full((len(points), m, panel.n_terms), np.nan),
-            np.full((len(points), panel.n_entities, m), np.nan),
+            np.full((len(points), m, self._n_terms), np.nan),
+            np.full((len(points), n_entities, m), np.nan),
         )
         chunks = list(self._chunks(points, fits.bandwidth))
-        work = panel.nobs * len(points) * 2
+        work = self._nobs * len(points) * 2
         self.runner.map(lambda chunk: self._fill(fits, chunk), chunks, "Group curves", work)
         used = fits.bandwidth[where]
         return LocalFits(at, used, used > bandwidth, fits.coef[where], fits.effects[where])
@@ -120,7 +126,7 @@ class PooledSmoother:
 
     def _chunks(self, points: Floats, bandwidths: Floats) -> Iterator[range]:
         """Runs of nearby points, which share a design and warm starts."""
-        most = min(_CHUNK_POINTS, max(2, _CHUNK_ROW_VISITS // self.panel.nobs))
+        most = min(_CHUNK_POINTS, max(2, _CHUNK_ROW_VISITS // self._nobs))
         pairs = max(-(-len(points) // (2 * most)), 1)  # an even number of runs suits two cores
         most = max(-(-len(points) // (2 * pairs)), min(most, 4))
         first = 0
@@ -134,14 +140,14 @@ class PooledSmoother:
 
     def _fill(self, fits: LocalFits, chunk: range) -> None:
         """Solve a chunk's points, and write the answers into ``fits``."""
-        panel, scaled, m, at = self.panel, self.design, fits.coef.shape[1], fits.at[chunk]
+        scaled, m, at = self.design, fits.coef.shape[1], fits.at[chunk]
         least = self.estimator.loss.negligible
         design, centre, unit, used, weights, grams = self._windows(
             at, fits.bandwidth[chunk], m - 1, least
         )
         solver = PooledSolver(design, self.estimator.loss, self.estimator.solver, self.runner)
         shared = np.full((len(at), design.n_shared), np.nan)
-        own = np.full((len(at), panel.n_entities, m), np.nan)
+        own = np.full((len(at), len(scaled.starts) - 1, m), np.nan)
         for g in np.flatnonzero(~np.isnan(used)).tolist():
             self.runner.checkpoint()
             fits.bandwidth[chunk[g]] = used[g]
@@ -152,7 +158,7 @@ class PooledSmoother:
         shift = ((at - centre) / unit)[:, None, None]
         change = comb(j, k) * shift ** np.maximum(j - k, 0) / unit**k
         coef = (
-            change @ shared.reshape(len(at), m, panel.n_terms) * (scaled.y_scale / scaled.x_scale)
+            change @ shared.reshape(len(at), m, self._n_terms) * (scaled.y_scale / scaled.x_scale)
         )
         effects = own @ change.transpose(0, 2, 1) * scaled.y_scale
         effects -= scaled.x_centre @ coef.transpose(0, 2, 1)
@@ -185,13 +191,13 @@ class PooledSmoother:
             moments = design.moments(cores := self._by_row(tried * (tried >= kernel.edge), reach))
             grams[thin] = moments.gram[:, :-1, :-1]
             enough = _identifies(moments)
-            if self.estimator.constant_effects and self.panel.n_terms:
+            if self.estimator.constant_effects and self._n_terms:
                 asked = np.flatnonzero(enough & (used[thin] < widest[thin]))
                 powers = polynomial((at[thin[asked]] - centre) / unit, degree).T
                 plain = cores @ interact(basis, basis).T
                 enough[asked] = self._varies(grams[thin[asked]], plain[asked], powers)
             thin = thin[~enough]
-            if len(thin) and len(reach.codes) < self.panel.nobs:
+            if len(thin) and len(reach.codes) < self._nobs:
                 return self._windows(at, bandwidths, degree, least, whole=True)
             used[thin] = np.where(used[thin] < 2 * widest[thin], used[thin] * WIDENING, np.nan)
             thin = thin[~np.isnan(used[thin])]
@@ -206,7 +212,7 @@ class PooledSmoother:
         of each slope, at the point with these ``powers``, is set against that of a mean, whose Gram
         matrix is ``plain``.
         """
-        (count, m), d = powers.shape, self.panel.n_terms
+        (count, m), d = powers.shape, self._n_terms
         inverse = np.linalg.inv(grams).reshape(count, m, d, m, d)
         slopes = np.einsum("ga,gajbj,gb->gj", powers, inverse, powers)
         means = np.einsum(
@@ -214,16 +220,16 @@ class PooledSmoother:
         )
         return np.asarray(np.all(slopes <= _MOST_INFLATION * np.outer(means, self._usual), axis=1))
 
-    @cached_property
+    @threaded_property
     def _usual(self) -> Floats:
         """Each slope's variance from one row, over the whole panel."""
         x = self.design.x
-        return np.asarray(np.diag(np.linalg.pinv(x @ x.T / self.panel.nobs, 1e-14, hermitian=True)))
+        return np.asarray(np.diag(np.linalg.pinv(x @ x.T / self._nobs, 1e-14, hermitian=True)))
 
     def _by_row(self, table: Floats, reach: Reach) -> Floats:
         """``(G, r)``: the rows' weights, from the kernel's at each value."""
         weights = table.take(reach.codes, axis=1)
-        return weights if self.panel.weights is None else weights * self.panel.weights[reach.rows]
+        return weights if self._weights is None else weights * self._weights[reach.rows]
 
 
 def _identifies(moments: Moments) -> Bools:

@@ -24,8 +24,9 @@ from scipy import sparse
 
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.panel.arrays import Panel, ranked
+from fcqr.panel.samples import neutral_order
 from fcqr.runtime import Runner
-from fcqr.smoothing.basis import NaturalSplines, spline_basis
+from fcqr.smoothing.basis import NaturalSplines, spline_table
 from fcqr.smoothing.design import LocalDesign, largest_basis
 from fcqr.smoothing.entity_cv import neighbours_left_out
 from fcqr.smoothing.estimator import Estimator
@@ -56,6 +57,9 @@ _FOR_SLOPES, _FOR_DIRECT_EFFECT = 1.5, 3.0
 _UNDERSMOOTHED = 0.75
 # Below this `evenness`, the long side of the index would set a line for the rows on the short side.
 _SKEWED = 0.25
+# The pilot of a larger group has an intercept for each piece of about so many rows. That costs it
+# nothing, and the pieces stay in the processor's cache and can be shared among threads.
+_MOST_WHOLE_ROWS, _PIECE_ROWS = 100_000, 16_384
 
 
 class _Sums(NamedTuple):
@@ -89,24 +93,19 @@ class Validation:
     """
 
     def __init__(self, panel: Panel, estimator: Estimator, runner: Runner | None = None) -> None:
-        self._estimator, self._runner, self._entities = (
-            estimator,
-            runner or Runner(),
-            _bulk_of(panel),
-        )
-        self._panel = panel = self._entities
+        self._estimator, self._runner, panel = estimator, runner or Runner(), _bulk_of(panel)
+        self._entities, self._pieces, self._panel = panel, panel.starts, panel
         if estimator.constant_effects:
-            self._panel = panel = replace(panel, starts=panel.starts[[0, -1]])
+            self._entities, self._pieces = _in_pieces(panel)
+            self._panel = replace(self._entities, starts=panel.starts[[0, -1]])
         self._kernel = estimator.domain.kernel
         self._sums: _Cells | None = None
 
     @property
     def _cells(self) -> _Cells:
+        subtracted = self._entities.n_entities - self._panel.n_entities
         self._sums = self._sums or _cells(
-            self._panel,
-            self._estimator,
-            self._runner,
-            self._entities.n_entities - self._panel.n_entities,
+            self._panel, self._pieces, self._estimator, self._runner, subtracted
         )
         return self._sums
 
@@ -178,6 +177,16 @@ def _bulk_of(panel: Panel) -> Panel:
     return panel.select(rows, np.unique(np.searchsorted(rows, panel.starts)))
 
 
+def _in_pieces(panel: Panel) -> tuple[Panel, Ints]:
+    """The entities dealt out into pieces that are alike, and the row at which each starts."""
+    if panel.nobs <= _MOST_WHOLE_ROWS:
+        return panel, panel.starts[[0, -1]]
+    order, count = neutral_order(panel), min(panel.nobs // _PIECE_ROWS, panel.n_entities)
+    pieces = [order[k::count] for k in range(count)]
+    panel = panel.take(np.concatenate(pieces))
+    return panel, panel.starts[np.cumsum([0, *map(len, pieces)])]
+
+
 def _reach_of_changes(panel: Panel) -> float:
     """How far a typical row must look to see enough changes in a regressor that seldom moves.
 
@@ -195,28 +204,32 @@ def _reach_of_changes(panel: Panel) -> float:
     return reach
 
 
-def _cells(panel: Panel, estimator: Estimator, runner: Runner, subtracted: int) -> _Cells:
+def _cells(
+    panel: Panel, pieces: Ints, estimator: Estimator, runner: Runner, subtracted: int
+) -> _Cells:
     """``subtracted`` counts the entity effects that were fitted before, each through one row.
 
     Counted towards the density, those rows raise the held-out loss at q = 0.1 by 2%.
     """
     scaled = LocalDesign.of(panel)
     size = min(_PILOT_SPLINES, largest_basis(panel))
-    sieve = Sieve.build(panel.with_curves(panel.x), scaled, estimator, size, size, runner)
-    sieve, coef, fit = sieve.settled(np.zeros(panel.n_entities, dtype=np.int64))
+    pieced, one_group = replace(panel, starts=pieces), np.zeros(len(pieces) - 1, dtype=np.int64)
+    sieve = Sieve.build(pieced.with_curves(panel.x), scaled, estimator, size, size, runner)
+    sieve, coef, fit = sieve.settled(one_group)
     psi, inside = (values[0] for values in sieve.psi(fit.resid))
     share = (inside.sum() - subtracted) / (panel.nobs - subtracted)
-    curvature = np.repeat(max(share, LEAST_INSIDE) / (2 * sieve.width[:, 0]), panel.lengths)
+    curvature = np.repeat(max(share, LEAST_INSIDE) / (2 * sieve.width[:, 0]), pieced.lengths)
     psi, curvature, score_variance = estimator.loss.derivatives(fit.resid[0], psi, curvature)
     factor = row_factors(panel, estimator.loss)
-    direct = sieve.effects(coef[np.zeros(panel.n_entities, int)], fit)[0] + psi / curvature
+    direct = sieve.effects(coef[one_group], fit)[0] + psi / curvature
     # The pooled fit has an intercept, through which a direct effect can leak into the slopes.
     x = columns = np.vstack([scaled.x * factor, factor])
     response = whole = scaled.y * factor - fit.resid[0] + psi / curvature
     if len(columns) > len(panel.terms):  # what is no term is partialled out
         x = sieve.regressors()
-        pilot = np.einsum("jc,jn->cn", coef.reshape(size, -1), spline_basis(panel.z, size))
-        response = np.einsum("cn,cn->n", x, pilot) + psi / curvature
+        values, codes = panel.index_ranks
+        pilot = np.einsum("jc,jn->cn", coef.reshape(size, -1), spline_table(values, size))
+        response = np.einsum("cn,cn->n", x, pilot.take(codes, axis=1)) + psi / curvature
     if not estimator.constant_effects:
         columns, whole = x, response
 

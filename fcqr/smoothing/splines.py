@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.panel.arrays import Panel, ranked
 from fcqr.panel.scaling import centred, spread
+from fcqr.runtime import threaded_property
 from fcqr.smoothing.basis import BSplines
 from fcqr.solvers.twoway import Banded, TwoWayDesign
 
@@ -107,14 +107,14 @@ class GroupSplines:
         first, basis = self.basis.bands(distinct[present])
         return first.take(codes), basis.take(codes, axis=1)
 
-    @cached_property
+    @threaded_property
     def _group(self) -> Ints:
         group = np.empty(self.panel.nobs, np.min_scalar_type(len(self.members)))
         for code, rows in enumerate(self.members):
             group[rows] = code
         return group
 
-    @cached_property
+    @threaded_property
     def _exceptions(self) -> dict[tuple[int, int], BSplines | None]:
         """Each group and regressor that has splines of its own, or no curve."""
         moves, found = centred(self.panel, self.panel.x) != 0, {}
@@ -125,11 +125,11 @@ class GroupSplines:
                     found[code, j] = basis
         return found
 
-    @cached_property
+    @threaded_property
     def _const(self) -> Floats:
         return np.asarray(centred(self.panel, self.panel.const) / self.const_scale)
 
-    @cached_property
+    @threaded_property
     def _centred(self) -> tuple[Floats, Floats | float]:
         """The regressors, and a centre that the model's intercepts make it harmless to take off."""
         panel = self.panel

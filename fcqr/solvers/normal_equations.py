@@ -49,7 +49,7 @@ class NormalEquations:
             gram - self._overlap.T @ self._overlap, gram.diagonal(), plan.order
         )
 
-        cross, self.raw = np.split(design.shared_products(weights), [design.shared.start])
+        cross, self.raw = design.shared_products(weights)
         self.absorbed = self.solve_effects(cross.T)
         self.reduced = self.raw - self.absorbed @ cross
         self._shared = Factorisation(self.reduced, np.diag(self.raw))

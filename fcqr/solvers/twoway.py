@@ -196,14 +196,16 @@ class TwoWayDesign:
         _cross_banded(self.banded, effects.values, effects.level, weights, *scratch, cross)
         return cross
 
-    def shared_products(self, weights: Floats) -> Floats:
-        """``(size, shared)``: every column's weighted product with each shared one."""
+    def shared_products(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The weighted products with each shared column: the effects', and the shared ones'."""
         gram = np.zeros((self.banded.width, self.banded.width))
         scratch = np.empty(self.nobs), np.empty(len(self.banded.values))
         _gram_banded(self.banded, weights, *scratch, gram)
         dense = self.transposed_times(self.dense * weights)
-        banded = [self.banded_cross(each, weights) for each in self.effects]
-        return np.hstack([np.vstack([*banded, gram, dense[:, self.of_banded]]), dense.T])
+        first, *rest = (self.banded_cross(each, weights) for each in self.effects)
+        cross, start = np.vstack([first, *rest]) if rest else first, self.shared.start
+        raw = np.hstack([np.vstack([gram, dense[:, self.of_banded]]), dense[:, start:].T])
+        return np.hstack([cross, dense[:, :start].T]) if len(dense) else cross, raw
 
     def matrices(self) -> dict[str, Any]:
         """Each set of effects by its name, and the shared columns as ``coef``, for cvxpy."""

@@ -18,7 +18,7 @@ from fcqr.grouping import homogeneity, sampling
 from fcqr.inference.periods import Periods
 from fcqr.panel import Panel, samples
 from fcqr.panel.frames import limits
-from fcqr.smoothing import Estimator, PooledCurve, global_fit, sieve
+from fcqr.smoothing import Estimator, PooledCurve, global_fit, pooled_cv, sieve
 from fcqr.solvers.loss import CheckLoss
 
 pytestmark = pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
@@ -104,6 +104,26 @@ def test_single_precision_and_a_sampled_working_model_keep_the_intervals(monkeyp
     sampled = fit(data, effects, groups="half").coef_frame(at)
     assert not np.array_equal(sampled.std_err, single.std_err)
     assert_allclose(sampled.upper - sampled.lower, exact.upper - exact.lower, rtol=0.1)
+
+
+@pytest.mark.parametrize("q", [0.2, 0.5])
+def test_a_pilot_in_pieces_chooses_the_whole_ones_bandwidth_under_any_labels(monkeypatch, q):
+    rng = np.random.default_rng(0)
+    z, x = np.sort(rng.uniform(size=(300, 40)), axis=1).ravel(), rng.normal(size=(12_000, 1))
+    y = x[:, 0] * np.sin(5 * z) + z**2 + rng.standard_t(5, len(z))
+    panel = Panel(y, x, z, np.arange(301) * 40, period=rng.integers(40, size=len(z)))
+
+    def chosen(panel):
+        estimator = Estimator(CheckLoss(q), constant_effects=True)
+        return pooled_cv.Validation(panel, estimator).bandwidth()
+
+    whole = chosen(panel)
+    monkeypatch.setattr(pooled_cv, "_MOST_WHOLE_ROWS", 1000)
+    monkeypatch.setattr(pooled_cv, "_PIECE_ROWS", 3000)
+    pieced, renamed = chosen(panel), chosen(panel.take(rng.permutation(300)))
+    assert pieced.value == pytest.approx(whole.value, rel=0.2)  # a step between candidates
+    assert not np.array_equal(pieced.loss, whole.loss)
+    assert_allclose(renamed.loss, pieced.loss)
 
 
 def test_a_rare_regressor_is_not_left_to_a_sample():

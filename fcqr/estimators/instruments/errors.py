@@ -81,7 +81,7 @@ class _Estimates(TwoStepEstimates):
             selector = whole.splines.level_selector(curve.group, whole.layout)[curve.regressors]
             return self._from(self._respond(selector, problem.loss), terms, problem.loss)
         moments, rows, kernel = smoother.window(problem.at, problem.degree, problem.bandwidth)
-        near = whole.members[curve.group][curve.order[rows]]
+        near = whole.members[curve.group][smoother.order[rows]]
         slope = self._instrumented.near(problem.loss)[1][near]
         chosen = np.eye(len(terms), moments.design.shared.stop) / smoother.design.x_scale[:, None]
         direct = np.zeros((len(terms), whole.panel.nobs))

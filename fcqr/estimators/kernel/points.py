@@ -126,8 +126,8 @@ class Windows(GroupInfluences):
             if (positions := self._positions(curve, covariance.sample)) is not None:
                 regressions = [each.moved(positions) for each in regressions]
             part = gather(regressions, len(known), source.errors, covariance, signed)
-            parts.append(part if multiple == 1 else part.times(multiple))
-        influence = combine(parts) if len(parts) > 1 else parts[0]
+            parts.append((float(multiple), part))
+        influence = combine(parts) if len(parts) > 1 else parts[0][1]
         assert influence
         if isinstance(covariance, PlugIn):
             influence = self._plug_in(influence, estimate, g)

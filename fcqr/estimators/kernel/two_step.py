@@ -12,7 +12,7 @@ a group's rows, and to the other groups' too if time effects or controls link th
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from fcqr.inference.shared import Overlaps, shared_basis, shared_leverage
 from fcqr.panel.arrays import Panel
 from fcqr.panel.samples import representative_rows
 from fcqr.panel.scaling import row_weights
+from fcqr.runtime import threaded_property
 from fcqr.smoothing import GlobalFit, LocalProblem, Nuisance, PooledCurve
 from fcqr.smoothing.error_scale import error_scale
 from fcqr.smoothing.global_fit import Part
@@ -98,7 +99,7 @@ class GlobalErrors:
         scale = error_scale(panel, without_rounding(global_fit.effects().resid, self.tolerance))
         self._parts = global_fit.by_part(partial(PartErrors, global_fit, scale=scale), exact=False)
         self._parameters = round(sum(part.parameters for part in self._parts))
-        self._residuals: dict[Loss, Floats] = {}
+        self._residuals: dict[Loss, list[Floats]] = {}
 
     def part_of(self, group: int | None) -> tuple[PartErrors, Ints | slice]:
         """The part that holds a group or the controls, and their rows among its own."""
@@ -106,17 +107,18 @@ class GlobalErrors:
             return self._parts[group or 0], slice(None)
         return self._parts[0], self.global_fit.members[group]
 
-    def resid(self, loss: Loss) -> Floats:
-        """The residuals under ``loss``, zero in the rows that a vertex would pass through."""
+    def resid(self, loss: Loss, part: PartErrors) -> Floats:
+        """Its residuals under ``loss``, zero in the rows that a vertex would pass through."""
         if loss not in self._residuals:
             resid = without_rounding(self.global_fit.effects(loss).resid, self.tolerance)
-            self._residuals[loss] = errors_under(loss).at_vertex(resid, self._parameters)
-        return self._residuals[loss]
+            resid = errors_under(loss).at_vertex(resid, self._parameters)
+            self._residuals[loss] = [resid[each.rows] for each in self._parts]
+        return self._residuals[loss][self._parts.index(part)]
 
     def of_group(self, curve: PooledCurve) -> TwoStepEstimates:
         return TwoStepEstimates(self, self.residuals_of_group(curve), curve)
 
-    @cached_property
+    @threaded_property
     def of_controls(self) -> TwoStepEstimates:
         return TwoStepEstimates(self, self.residuals_of_controls(), None)
 
@@ -137,7 +139,7 @@ class GlobalErrors:
             panel=panel,
             estimator=estimator,
             bandwidth=bandwidth,
-            resid=self.resid(estimator.loss)[part.rows][rows],
+            resid=self.resid(estimator.loss, part)[rows],
             scale=part.scale[rows],
             local_effects=False,
         )
@@ -158,7 +160,7 @@ class TwoStepEstimates:
         self._fitted: dict[bytes, Fitted] = {}
         self._latest: tuple[Loss, Floats, Floats, Floats] | None = None
         if self._fewer_splines:
-            unbent = self._unbent(errors.resid(errors.global_fit.estimator.loss)[self._part.rows])
+            unbent = self._unbent(errors.resid(errors.global_fit.estimator.loss, self._part))
             self.residuals = replace(residuals, unbent=unbent[self._members])
 
     def local(self, problem: LocalProblem, terms: Ints) -> Regression:
@@ -199,7 +201,7 @@ class TwoStepEstimates:
     ) -> Regression:
         part = self._part
         if not (latest := self._latest) or latest[0] != loss:
-            resid = self._errors.resid(loss)[part.rows]
+            resid = self._errors.resid(loss, part)
             scores = errors_under(loss).row_errors(self._unbent(resid), part.retained, loss)
             scores = scores * part.weights
             latest = self._latest = loss, resid, scores, part.summed(scores)
@@ -221,7 +223,7 @@ class TwoStepEstimates:
             shared_leverage=lambda: self._shared_leverage,
         )
 
-    @cached_property
+    @threaded_property
     def _fewer_splines(self) -> int | None:
         """As many splines as the local fits spend parameters, if the global fit has more."""
         if not (curve := self._curve):
@@ -241,7 +243,7 @@ class TwoStepEstimates:
         found[self._members] += bends
         return without_rounding(found, self._errors.tolerance)
 
-    @cached_property
+    @threaded_property
     def _own_equations(self) -> NormalEquations:
         """Those of the fit behind the scores of the group's rows."""
         return self._equations_on(np.arange(self.residuals.panel.nobs))
@@ -260,7 +262,7 @@ class TwoStepEstimates:
         design = TwoWayDesign([each.take(rows) for each in sets], banded, controls).compact()[0]
         return NormalEquations(design, self._part.curvature[self._members][rows])
 
-    @cached_property
+    @threaded_property
     def _shared_leverage(self) -> Floats:
         """Each row's leverage on the shared columns of the fit behind its score."""
         found = self._part.shared_leverage()
@@ -273,7 +275,7 @@ class TwoStepEstimates:
             self._fitted[key] = replace(self._span, regressors=self._span.regressors[terms])
         return self._fitted[key]
 
-    @cached_property
+    @threaded_property
     def _span(self) -> Fitted:
         """What the group's scores were fitted on; for the controls, those and the effects.
 
