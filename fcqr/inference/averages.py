@@ -51,10 +51,8 @@ class StandIns:
         if sparse and self._movable and ends and self._moved + share <= _MOST_MOVED:
             node, self._moved = ends[g > ends[0].position], self._moved + share
         if node.variance is not None:
-            self._total, self._counted = (
-                self._total + share**2 * node.variance,
-                self._counted + share,
-            )
+            self._total += share**2 * node.variance
+            self._counted += share
             self._ends = [end([*ends, node], key=lambda each: each.position) for end in (min, max)]
         return node.position
 

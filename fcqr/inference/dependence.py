@@ -59,9 +59,8 @@ class Dependence:
     def moulton_factor(self) -> float:
         """The mean of the groups' and the controls', by their rows."""
         rows = [len(each.resid) for each in self.errors]
-        found = self._runner.map(
-            lambda pair: _moulton_factor(*pair), self._groups, "", 5 * sum(rows)
-        )
+        work = 5 * sum(rows)
+        found = self._runner.map(lambda pair: _moulton_factor(*pair), self._groups, "", work)
         return float(np.average(found, weights=rows))
 
     @cached_property

@@ -133,20 +133,12 @@ class PooledCurve:
         radius = smoother.radius(at, h, least)
         rows, starts, values, codes = Reach.of(panel.index_ranks, panel.starts, at, radius)
         powers = polynomial((values - at) / h, fits.coef.shape[1] - 1).take(codes, axis=1)
-        if not self.estimator.constant_effects:
+        if self.estimator.constant_effects:
+            shared, own = interact(powers, self._with_intercept(rows, len(codes))), powers[:0]
+            starts = starts[[0, -1]]
+        else:
             x = columns_at(smoother.design.x, rows) * smoother.design.x_scale[:, None]
             shared, own = interact(powers, x), powers
-        else:
-            x, own, starts = (
-                np.empty((len(self.regressors) + 1, len(codes))),
-                powers[:0],
-                starts[[0, -1]],
-            )
-            centres = smoother.design.x_centre[0] * (not len(panel.terms.intercepts))
-            for column, j, centre in zip(x, self.regressors, centres):
-                np.subtract(panel.x[rows, j], centre, out=column)
-            x[-1] = 1
-            shared = interact(powers, x)
         return LocalProblem(
             rows=np.arange(panel.nobs)[rows] if isinstance(rows, slice) else rows,
             shared=shared.T,
@@ -159,6 +151,14 @@ class PooledCurve:
             degree=len(powers) - 1,
             bandwidth=h,
         )
+
+    def _with_intercept(self, rows: Ints | slice, count: int) -> Floats:
+        """The regressors in ``rows``, centred unless the intercept is a term; and then ones."""
+        found = np.ones((len(self.regressors) + 1, count))
+        centres = self.smoother.design.x_centre[0] * (not len(self.panel.terms.intercepts))
+        for column, j, centre in zip(found, self.regressors, centres):
+            np.subtract(self.panel.x[rows, j], centre, out=column)
+        return found
 
     def _resid(
         self, fits: LocalFits, g: int, rows: Ints | slice, starts: Ints, powers: Floats
