@@ -72,6 +72,20 @@ def test_earlier_horizons_and_backtests_show_what_was_published(version):
     assert len(paths.forecast()) == 10 * 2 * 2 and str(backtest.forecasts["time"][0]) == "2007Q1"
 
 
+@pytest.mark.filterwarnings("ignore::fcqr.exceptions.InferenceWarning")
+@pytest.mark.parametrize("version", range(4, VERSION + 1))
+@pytest.mark.parametrize("name", ["thresholds", "instruments", "indices", "short", "backtests"])
+def test_earlier_studies_show_what_was_published(version, name):
+    folder = SAVED / f"v{version}" / "studies"
+    loaded = fcqr.load(folder / f"{name}.fcqr")
+    for key, expected in json.loads((folder / f"{name}.json").read_text()).items():
+        found = getattr(loaded, key)
+        numbers = pd.DataFrame(found() if callable(found) else found).select_dtypes(float)
+        assert numbers.size
+        close(numbers, expected)
+    assert loaded.summary().tables
+
+
 def test_new_intervals_take_the_covariance_that_the_file_reports():
     """Today's default would cluster this panel, which gives a wider t interval."""
     loaded = fcqr.load(SAVED / "v2" / "quantile.fcqr")

@@ -96,6 +96,47 @@ def save_forecasts(data):
     backtest.forecasts.to_csv(folder / "backtest.csv")
 
 
+def studies(data):
+    """Fits of the further kinds, each with the names of its own tables."""
+
+    def model(formula, rows=data):
+        keys = {"entity": "entity", "time": "quarter", "index": "z"}
+        return fcqr.PanelFCQuantReg.from_formula(formula, rows, **keys)
+
+    draw = np.random.default_rng(0).standard_normal((2, len(data)))
+    data = data.assign(w=data.x1 + draw[0], v=data.x1 + draw[1])
+    stepped = data.assign(y=draw[0] + 2 * data.x1 * (data.z > 0.5))
+    short = simulate(1, n_entities=80, n_periods=5, seed=5).data.rename(columns={"time": "quarter"})
+    effects = ["coef_frame", "average_effects", "resid"]
+    return {
+        "thresholds": (
+            model("y ~ x1", stepped).fit_thresholds(0.47, n_groups=1),
+            ["thresholds", "threshold_tests", "coef_frame", "resid"],
+        ),
+        "instruments": (
+            model("y ~ x2 + [x1 ~ w + v]", data).fit(0.47, n_groups=1),
+            [*effects, "instrument_strength", "test_overidentification"],
+        ),
+        "indices": (model("y ~ x1 + vary(x2, w)", data).fit(0.47, n_groups=2), effects),
+        "short": (model("y ~ x1", short).fit(0.73, entity_effects="leave-out"), effects),
+        "backtests": (
+            model("y ~ x1").fit_horizons([1, 2], q=0.47, n_groups=1).backtest("2007Q1", step=6),
+            ["forecasts"],
+        ),
+    }
+
+
+def save_studies(data):
+    """Those, in a folder of their own with the numbers of their tables."""
+    (folder := FOLDER / "studies").mkdir()
+    for name, (results, tables) in studies(data).items():
+        results.save(folder / f"{name}.fcqr")
+        found = {each: getattr(results, each) for each in tables}
+        found = {k: pd.DataFrame(v() if callable(v) else v) for k, v in found.items()}
+        found = {k: v.select_dtypes(float).to_numpy().tolist() for k, v in found.items()}
+        (folder / f"{name}.json").write_text(json.dumps(found) + "\n")
+
+
 if __name__ == "__main__":
     FOLDER.mkdir()
     data = panel()
@@ -106,3 +147,4 @@ if __name__ == "__main__":
         expected = [values(each, new) for each in (fit.values() if name == "levels" else [fit])]
         (FOLDER / f"{name}.json").write_text(json.dumps(expected) + "\n")
     save_forecasts(data)
+    save_studies(data)
