@@ -12,7 +12,7 @@ import numpy as np
 from fcqr._typing import Bools, Floats, Ints
 from fcqr.entities.own import Remainder
 from fcqr.panel.arrays import Panel
-from fcqr.panel.scaling import entity_medians, row_weights, typical_size
+from fcqr.panel.scaling import entity_medians, mean_traits, row_weights, typical_size
 from fcqr.solvers.loss import CheckLoss, Loss
 
 _ROUNDS = 6  # of the mean and the variance in turn
@@ -37,7 +37,7 @@ def level_shifts(remainder: Remainder, resid: Floats, levels: Floats, loss: Loss
         _shape(panel.select(order, starts), resid[order], loss),
     )
     apart = halves[:, first] - halves[:, first + 1]
-    traits = panel.entity_means(np.column_stack([panel.x, panel.standard_z]))
+    traits = mean_traits(panel, np.column_stack([panel.x, panel.standard_z]))
     unit = scale**2 / panel.lengths
     shifts = _shrunk(levels + centre, apart[0], halved, unit, traits, labels) - levels
     if not isinstance(loss, CheckLoss):

@@ -17,6 +17,12 @@ def centred(panel: Panel, columns: Floats) -> Floats:
     return within if varies.all() else within * np.repeat(varies, panel.lengths, axis=0)
 
 
+def mean_traits(panel: Panel, columns: Floats) -> Floats:
+    """``(N, k)`` entity means; exactly zero where rounding alone would pass for a regressor."""
+    means = panel.entity_means(columns)
+    return np.where(np.abs(means) > 1e-10 * np.abs(columns).mean(axis=0), means, 0)
+
+
 def spread(panel: Panel, columns: Floats) -> Floats:
     """Each column's standard deviation within entities; one where it has none."""
     return standardised(panel, columns)[1]

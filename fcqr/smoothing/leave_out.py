@@ -19,7 +19,7 @@ import numpy as np
 
 from fcqr._typing import Floats, Ints
 from fcqr.panel.arrays import Absorbed, Panel
-from fcqr.panel.scaling import entity_medians, row_weights, typical_size
+from fcqr.panel.scaling import entity_medians, mean_traits, row_weights, typical_size
 from fcqr.runtime import Runner
 from fcqr.smoothing.estimator import Estimator
 from fcqr.smoothing.global_fit import SPLINES, GlobalFit
@@ -235,7 +235,7 @@ def _entity_means(
     total = panel.entity_means(weights)[:, None]
 
     def means(columns: Floats) -> Floats:
-        return np.asarray(panel.entity_means(columns * weights[:, None]) / total)
+        return np.asarray(mean_traits(panel, columns * weights[:, None]) / total)
 
     # Entities with fewer rows have noisier effects, and so may have another tail.
     plain = [means(np.column_stack([panel.x, panel.const, panel.controls, shared]))]
@@ -247,12 +247,10 @@ def _entity_means(
         (further if panel.index_varies else fixed).append(basis)
         for j, x in enumerate(panel.x.T):
             further.append(means((splines.basis_of(code, j).table(panel.z) * x).T))
-    cells = [each.take(first.members[code]) for each in first.nuisance.shared_sets]
+    cells = [each.take(first.members[code]) for each in first.nuisance.uncentred_sets()]
     if few := sum(each.size for each in cells) <= _MOST_CELLS:
         for each in cells:
-            sums = each.sums_by(panel.entity, panel.n_entities, weights)
-            sums = sums if isinstance(sums, np.ndarray) else sums.toarray()
-            further.append(sums / total / panel.lengths[:, None])
+            further += [means((each.values * (each.level == k)).T) for k in range(each.n_levels)]
     base = _independent(np.hstack(fixed), np.empty((panel.n_entities, 0)))
     needed = _independent(np.hstack(plain), base)
     rest = _independent(np.hstack([needed, *further]), base)

@@ -174,6 +174,11 @@ class Nuisance:
         others = [each.effect_set(f"absorbed{k}") for k, each in enumerate(self._others)]
         return [self._time_set, *others] if self._fits_periods else others
 
+    def uncentred_sets(self) -> list[EffectSet]:
+        """The `shared_sets` as they were given, with the entities' means still in them."""
+        others = [EffectSet("", t.term.values.T, t.level, t.n_levels) for t in self._others]
+        return [self._time_set, *others] if self._fits_periods else others
+
     @property
     def _fits_periods(self) -> bool:
         kind = self.panel.time_effects

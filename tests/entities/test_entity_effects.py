@@ -146,6 +146,13 @@ def test_shrunk_levels_predict_new_periods_better(q):
     assert by_entity < 0.99 * by_group and abs(np.mean(errors[0] < 0) - q) < 0.015
 
 
+def test_levels_are_not_shrunk_towards_the_rounding_in_a_demeaned_regressor(cloud):
+    within = cloud.x1 - cloud.groupby("id").x1.transform("mean")
+    frames = (cloud.assign(x1=x) for x in (within + 1, within))
+    exact, rounded = (fit(PanelGroupReg, each).predict(each, by="entity") for each in frames)
+    np.testing.assert_allclose(rounded, exact, atol=1e-8)
+
+
 def test_the_mean_of_a_lags_own_slopes_is_corrected():
     row = fit(PanelGroupReg, drawn.lagged(0, n=400, t=20)).heterogeneity().iloc[0]
     assert row["mean"] == pytest.approx(0.6, abs=0.04)  # own slopes are biased by 0.14

@@ -55,6 +55,28 @@ def test_the_tail_slope_is_unbiased_where_constant_effects_lose_a_third(kind):
     assert old.coef_frame(0.9, intervals=False).coef[0] < frame.b[0] - 0.3
 
 
+@pytest.mark.filterwarnings("ignore::fcqr.exceptions.FcqrWarning")
+@pytest.mark.parametrize("column", ["z", "w", "x1 * w"])
+def test_effects_that_follow_the_means_of_an_absorbed_term_move_no_slope(data, column):
+    def slopes(frame):
+        if column == "z":
+            return model(frame).fit_thresholds(0.9, n_thresholds=1).coef_frame().coef
+        built = model(frame, formula="y ~ x1 + vary(x1, w)")
+        return built.fit(0.9, pooled_bandwidth=1.0).coef_frame([0.0], intervals=False).coef
+
+    effects = 3 * data.eval(column).groupby(data.id).transform("mean")
+    assert_allclose(slopes(data.assign(y=data.y + effects)), slopes(data), atol=1e-6)
+
+
+def test_means_that_are_only_rounding_are_not_fitted(data):
+    within = data.x1 - data.groupby("id").x1.transform("mean")
+    exact, rounded = (
+        model(data.assign(x1=x), PanelGroupQuantReg).fit().coef_frame(0.9).coef
+        for x in (within + 1, within)
+    )
+    assert_allclose(rounded, exact, atol=1e-8)
+
+
 @pytest.mark.parametrize("t", [2, 5])
 @pytest.mark.slow
 def test_errors_match_the_spread_of_the_estimates_and_wider_entities_make_no_difference(t):
