@@ -9,6 +9,7 @@ import textwrap
 import venv
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import fcqr
@@ -70,6 +71,25 @@ def test_page(page, tmp_path):
     text = page.read_text(encoding="utf-8")
     assert len(BLOCK.findall(text + "\n")) == text.count(":: python")
     run_page(page, sys.executable, tmp_path)
+
+
+@pytest.mark.examples
+def test_the_readme_reports_what_its_example_finds(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = (ROOT / "README.rst").read_text(encoding="utf-8"), {}
+    exec(script_of(text), names)
+    slopes = names["results"].coef_frame(np.log10([50, 1000])).query("term != 'sales_growth'")
+    for row in slopes.itertuples():
+        assert f"{row.coef_bc:.2f} ({row.lower:.2f} to {row.upper:.2f})" in text
+
+    def fit(terms="", **keys):
+        formula = "price_growth ~ lag(price_growth) + sales_growth" + terms
+        keys |= {"entity": "city", "index": "market_size", "time": "month"}
+        return fcqr.PanelFCQuantReg.from_formula(formula, names["data"], **keys).fit()
+
+    fits = [names["results"], fit(" + TimeEffects"), fit(factors=1), fit(factors="auto")]
+    *significant, with_two = (each.test_constancy().pvalue.iloc[0] for each in fits)
+    assert max(significant) < 0.001 and with_two > 0.05 and fits[-1].factors.shape[1] == 2
 
 
 CLASSES = [
