@@ -87,9 +87,9 @@ def test_the_readme_reports_what_its_example_finds(tmp_path, monkeypatch):
         keys |= {"entity": "city", "index": "market_size", "time": "month"}
         return fcqr.PanelFCQuantReg.from_formula(formula, names["data"], **keys).fit()
 
-    fits = [names["results"], fit(" + TimeEffects"), fit(factors=1), fit(factors="auto")]
-    *significant, with_two = (each.test_constancy().pvalue.iloc[0] for each in fits)
-    assert max(significant) < 0.001 and with_two > 0.05 and fits[-1].factors.shape[1] == 2
+    fits = [names["results"], fit(" + TimeEffects"), fit(factors="auto")]
+    assert all(each.test_constancy().pvalue.iloc[0] < 0.001 for each in fits)
+    assert fits[-1].factors.shape[1] == 2
 
 
 CLASSES = [

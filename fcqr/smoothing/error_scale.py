@@ -37,6 +37,21 @@ def expected_size(panel: Panel, size: Floats) -> Floats:
     return np.asarray(scale * factors[panel.entity])
 
 
+def unpinning(panel: Panel, resid: Floats, scale: Floats) -> Floats | None:
+    """Each row's weight in the error of a second fit, or ``None`` if they all count in full.
+
+    A quantile fit can be pinned to most of an entity's rows, as when a factor rests on that entity
+    or its weight decides the time effects. Their ``scale`` is then near zero, but a fit of other
+    curves is not pinned there. These weights raise it to a quarter of a typical entity's.
+    """
+    pinned = panel.entity_means((resid == 0).astype(float)) > 0.5
+    if pinned.all() or not pinned.any():
+        return None
+    means = panel.entity_means(scale)
+    least = _LEAST_SCALE * np.median(means[~pinned])
+    return np.where(pinned, np.minimum(means / least, 1), 1)[panel.entity]
+
+
 def relative_scale(panel: Panel, resid: Floats) -> Floats:
     """Each row's scale over its entity's."""
     return _linear_scale(panel, _sizes(panel, resid))

@@ -27,10 +27,10 @@ from fcqr.panel.samples import representative_rows
 from fcqr.panel.scaling import row_weights
 from fcqr.runtime import threaded_property
 from fcqr.smoothing import GlobalFit, LocalProblem, Nuisance, PooledCurve
-from fcqr.smoothing.error_scale import error_scale
+from fcqr.smoothing.error_scale import error_scale, unpinning
 from fcqr.smoothing.global_fit import Part
 from fcqr.smoothing.splines import GroupSplines
-from fcqr.solvers.loss import Loss
+from fcqr.solvers.loss import CheckLoss, Loss
 from fcqr.solvers.normal_equations import NormalEquations
 from fcqr.solvers.twoway import TwoWayDesign
 
@@ -96,7 +96,10 @@ class GlobalErrors:
         #: The fit whose estimates these errors belong to.
         self.reported = global_fit
         self.tolerance = zero_tolerance(panel)
-        scale = error_scale(panel, without_rounding(global_fit.effects().resid, self.tolerance))
+        resid = without_rounding(global_fit.effects().resid, self.tolerance)
+        scale = error_scale(panel, resid)
+        is_quantile = isinstance(global_fit.estimator.loss, CheckLoss)
+        self.unpinning = unpinning(panel, resid, scale) if is_quantile else None
         self._parts = global_fit.by_part(partial(PartErrors, global_fit, scale=scale), exact=False)
         self._parameters = round(sum(part.parameters for part in self._parts))
         self._residuals: dict[Loss, list[Floats]] = {}
@@ -167,11 +170,14 @@ class TwoStepEstimates:
         """A local fit, with the error of what was subtracted from its response."""
         global_fit, part = self._errors.global_fit, self._part
         near = problem.rows if isinstance(self._members, slice) else self._members[problem.rows]
-        window, curvature = problem.kernel * part.weights[near], part.curvature[near]
+        kernel = problem.kernel
+        if (loosened := self._errors.unpinning) is not None:
+            kernel = kernel * loosened[part.rows][near]
+        window, curvature = kernel * part.weights[near], part.curvature[near]
         local = project(
-            problem.shared.T, problem.own.T, problem.starts, problem.kernel * curvature, len(terms)
+            problem.shared.T, problem.own.T, problem.starts, kernel * curvature, len(terms)
         )
-        direct = local.response * problem.kernel
+        direct = local.response * kernel
         products = np.zeros((len(terms), global_fit.layout.size))
         products[:, part.places] = part.products(direct * curvature, near)
         response = part.response(-global_fit.through_subtracted(products))
