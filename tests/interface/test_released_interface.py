@@ -5,15 +5,10 @@ import json
 import pytest
 from public_names import RELEASED, interface
 
-# Defaults that gave wrong results. The old value must still be accepted.
-CORRECTED = {"cov_type='robust'": "cov_type='auto'", "bias='quadratic'": "bias='auto'"}
-CORRECTED |= {"factors=0": "factors=None"}
-
 
 def still_binds(before, now):
     if before is None or now is None:
         return before is now
-    before = [CORRECTED.get(argument, argument) for argument in before]
     star = before.index("*")
     return (
         len(now) >= star
